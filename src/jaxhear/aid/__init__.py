@@ -1,0 +1,1 @@
+"""The hearing aid: the models chained from microphone to ear."""

@@ -1,0 +1,1 @@
+"""The `jaxhear` command: a file per subcommand, each of which parses, calls and prints."""

@@ -1,0 +1,1 @@
+"""The filter contract, and the verbs that work on anything that keeps it."""

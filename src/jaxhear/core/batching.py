@@ -1,0 +1,107 @@
+"""Mapping a function over many examples, on every device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+_CPU_TILE = 16
+"""A CPU runs fastest on as many examples at a time as fit its cache; an accelerator, on all."""
+
+
+def batch(
+    function: Callable[..., Any],
+    *,
+    in_axes: int | tuple[int | None, ...] = 0,
+    tile: int | None = None,
+) -> Callable[..., Any]:
+    """Like `jax.vmap(function)`, but compiled, tiled and spread over all devices.
+
+    `in_axes` gives the batch axis of each argument, or None for one that all examples share.
+    Each device works on `tile` examples at a time. Any batch size works, and so does `jax.grad`.
+
+    >>> import jaxhear, numpy as np
+    >>> model = jaxhear.ARKalman([[0.9]], variances=[1.0], noise_variance=0.1)
+    >>> jaxhear.batch(jaxhear.free_energy, in_axes=(None, 0))(model, np.ones((5, 100))).shape
+    (5,)
+    """
+    if tile is not None and tile < 1:
+        raise ValueError(f"`tile` must be at least 1, but got {tile}.")
+
+    @eqx.filter_jit
+    def batched(*args: PyTree, **kwargs: PyTree) -> PyTree:
+        axes = in_axes if isinstance(in_axes, tuple) else (in_axes,) * len(args)
+        if len(axes) != len(args):
+            raise ValueError(f"`in_axes` has {len(axes)} entries for {len(args)} arguments.")
+        mapped, shared = _split((*args, kwargs), (*axes, 0))
+
+        def apply(example: PyTree) -> PyTree:
+            *positional, named = eqx.combine(example, shared)
+            return function(*positional, **named)
+
+        return _map_over_devices(apply, mapped, tile)
+
+    return batched
+
+
+def _split(args: tuple[PyTree, ...], axes: tuple[int | None, ...]) -> tuple[PyTree, PyTree]:
+    """The arrays to map over, batch axis first, and everything else."""
+    mapped, shared = [], []
+    for arg, axis in zip(args, axes, strict=True):
+        arrays, rest = eqx.partition(arg, eqx.is_array if axis is not None else False)
+        if any(leaf.ndim == 0 for leaf in jax.tree.leaves(arrays)):
+            raise ValueError(
+                f"A {type(arg).__name__} given to `batch` has no batch axis. Stack one for each "
+                "example, or share it by putting None at its place in `in_axes`."
+            )
+        mapped.append(jax.tree.map(lambda x, axis=axis: jnp.moveaxis(x, axis, 0), arrays))
+        shared.append(rest)
+    return tuple(mapped), tuple(shared)
+
+
+def _map_over_devices(
+    apply: Callable[[PyTree], PyTree], examples: PyTree, tile: int | None
+) -> PyTree:
+    sizes = {leaf.shape[0] for leaf in jax.tree.leaves(examples)}
+    if len(sizes) != 1 or 0 in sizes:
+        raise ValueError(
+            f"`batch` needs one batch size above zero, but its arguments have {sorted(sizes)}. "
+            "Put None in `in_axes` for an argument that all examples share."
+        )
+    (size,) = sizes
+    devices = jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.devices()[:1]
+    per_device = -(-size // len(devices))
+    largest = tile or (_CPU_TILE if devices[0].platform == "cpu" else per_device)
+    tiles = -(-per_device // largest)
+    width = -(-per_device // tiles)
+
+    def to_tiles(x: Array) -> Array:
+        repeats_of_last = [(0, len(devices) * tiles * width - size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, repeats_of_last, mode="edge").reshape(-1, width, *x.shape[1:])
+
+    def one_tile(tile: PyTree) -> PyTree:
+        arrays, rest = eqx.partition(eqx.filter_vmap(apply)(tile), eqx.is_array)
+        return arrays, eqx.internal.Static(rest)
+
+    def each_tile(tiled: PyTree) -> PyTree:
+        return jax.lax.map(one_tile, tiled)
+
+    tiled = jax.tree.map(to_tiles, examples)
+    arrays, rest = each_tile(tiled) if len(devices) == 1 else _sharded(each_tile, tiled, devices)
+    arrays = jax.tree.map(lambda y: y.reshape(len(y) * width, *y.shape[2:])[:size], arrays)
+    return eqx.combine(arrays, rest.value)
+
+
+def _sharded(function: Callable[[PyTree], PyTree], tiled: PyTree, devices: list[Any]) -> PyTree:
+    mesh, split = Mesh(np.array(devices), ("examples",)), PartitionSpec("examples")
+    results = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
+        tiled
+    )
+    if jax.process_count() == 1:
+        return results
+    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))

@@ -1,0 +1,92 @@
+"""The sets that parameters live in, each with a smooth map onto it from the real line."""
+
+import abc
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+
+class Constraint(abc.ABC):
+    """A set of allowed values. Its `str` completes the phrase "must be ..."."""
+
+    @abc.abstractmethod
+    def contains(self, value: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray | np.bool, "*shape"]:
+        """Which elements of `value` lie in the set."""
+
+    @abc.abstractmethod
+    def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Map any real number into the set."""
+
+    @abc.abstractmethod
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The inverse of `constrain`, finite on the boundary too."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Real(Constraint):
+    """Any finite number. `fit` moves it in units of `scale`, its typical uncertainty."""
+
+    scale: float = 1.0
+
+    def contains(self, value: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray | np.bool, "*shape"]:
+        return np.isfinite(value)
+
+    def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return free * self.scale
+
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return value / self.scale
+
+    def __str__(self) -> str:
+        return "finite"
+
+
+@dataclasses.dataclass(frozen=True)
+class Positive(Constraint):
+    """Above zero, fitted on a log scale. With `or_zero`, zero can be set but is never learned."""
+
+    or_zero: bool = False
+
+    def contains(self, value: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray | np.bool, "*shape"]:
+        return np.isfinite(value) & (value >= 0 if self.or_zero else value > 0)
+
+    def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.maximum(jnp.exp(free), jnp.finfo(free.dtype).tiny)
+
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
+
+    def __str__(self) -> str:
+        return "zero or positive" if self.or_zero else "positive"
+
+
+@dataclasses.dataclass(frozen=True)
+class Bounded(Constraint):
+    """From `low` to `high` inclusive, fitted on a logit scale."""
+
+    low: float
+    high: float
+
+    def contains(self, value: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray | np.bool, "*shape"]:
+        return (value >= self.low) & (value <= self.high)
+
+    def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        value = self.low + (self.high - self.low) * jax.nn.sigmoid(free)
+        return jnp.clip(value, self.low, self.high)
+
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        margin = 8 * jnp.finfo(value.dtype).eps
+        fraction = (value - self.low) / (self.high - self.low)
+        return jax.scipy.special.logit(jnp.clip(fraction, margin, 1 - margin))
+
+    def __str__(self) -> str:
+        return f"between {self.low:g} and {self.high:g}"
+
+
+REAL = Real()
+POSITIVE = Positive()
+NON_NEGATIVE = Positive(or_zero=True)
+UNIT_INTERVAL = Bounded(0.0, 1.0)

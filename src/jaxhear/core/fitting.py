@@ -1,0 +1,208 @@
+"""Fitting a model by gradient."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jaxhear.core.batching import batch
+from jaxhear.core.driver import free_energy
+from jaxhear.core.inputs import as_series, in_default_precision, series_length
+from jaxhear.core.lbfgs import lbfgs
+from jaxhear.core.module import is_traced
+from jaxhear.core.trainable import Selector, Trainable
+
+_LBFGS = lbfgs()
+_ADAM = optax.adam(0.03)
+
+
+class Fit(NamedTuple):
+    """The best finite model that `fit` met, the loss at each step, and whether it settled."""
+
+    model: Any
+    losses: Float[Array, "*batch steps"]
+    converged: Bool[Array, "*batch"]
+
+
+def fit(
+    model: PyTree,
+    data: PyTree,
+    *,
+    loss: Callable[[Any, Any], Any] = free_energy,
+    optimizer: optax.GradientTransformation | None = None,
+    trainable: Selector = None,
+    steps: int = 300,
+    tolerance: float = 1e-6,
+    batch_size: int | None = None,
+    key: PRNGKeyArray | None = None,
+    callback: Callable[[int, float], object] | None = None,
+) -> Fit:
+    """Minimise `loss(model, data)`, keeping every parameter within its constraint.
+
+    - `optimizer`: any optax optimiser. The default is L-BFGS, or Adam on minibatches.
+    - `trainable`: the parts to fit, as in `lambda model: (model.a, model.b)`, or a pytree of
+      booleans. The default is every float array not declared with `learned=False`.
+    - `steps`, `tolerance`: the fit has converged once the loss has stayed within this fraction
+      of its best for ten steps, and otherwise stops after `steps`.
+    - `batch_size`, `key`: the first axis of `data` counts examples, `loss` takes one example, and
+      its mean is minimised on all devices. A step is one pass over shuffled minibatches.
+    - `callback`: called with the number and the loss of each step.
+
+    A non-finite loss or gradient gives a warning that names the step. `fit` also works under
+    jit and `batch`, where it neither warns nor calls back, and pads `losses` with NaN.
+
+    >>> import jaxhear, numpy as np
+    >>> noise = np.random.default_rng(0).normal(scale=2.0, size=1000)
+    >>> start = jaxhear.ARKalman([[0.0]], variances=[1.0], noise_variance=1.0)
+    >>> fitted = jaxhear.fit(start, noise, trainable=lambda model: model.noise_variance)
+    >>> round(float(fitted.model.noise_variance)), bool(fitted.converged)
+    (3, True)
+    """
+    if steps < 1:
+        raise ValueError(f"`steps` must be at least 1, but got {steps}.")
+    if loss is free_energy:
+        data = as_series(data)
+    if batch_size is not None and not 1 <= batch_size <= series_length(data):
+        examples = series_length(data)
+        raise ValueError(f"`batch_size` must be from 1 to {examples}, but got {batch_size}.")
+    problem = _Problem(
+        Trainable(in_default_precision(model), trainable),
+        in_default_precision(data),
+        loss,
+        optimizer or (_LBFGS if batch_size is None else _ADAM),
+        batch_size,
+        jax.random.key(0) if key is None else key,
+        tolerance,
+    )
+    search = _start(problem, steps)
+    while not is_traced((problem, search)) and search.goes_on:
+        search = _advance(problem, search)
+        if callback is not None and not is_traced(search):
+            callback(int(search.step), float(np.asarray(search.losses)[int(search.step) - 1]))
+    if is_traced((problem, search)):
+        search = jax.lax.while_loop(lambda s: s.goes_on, lambda s: _advance(problem, s), search)
+        losses = search.losses
+    else:
+        losses = jnp.asarray(np.asarray(search.losses)[: int(search.step)])
+        _warn_of_failure(int(search.first_failure))
+    return Fit(_best_model(problem, search), losses, search.converged)
+
+
+class _Problem(NamedTuple):
+    trainable: Trainable
+    data: PyTree
+    loss: Callable[[Any, Any], Any]
+    optimizer: optax.GradientTransformation
+    batch_size: int | None
+    key: PRNGKeyArray
+    tolerance: float
+
+    def objective(self, free: PyTree, data: PyTree) -> Float[Array, ""]:
+        model = self.trainable.bind(free)
+        if self.batch_size is None:
+            return self.loss(model, data)
+        return batch(self.loss, in_axes=(None, 0))(model, data).mean()
+
+
+class _Search(NamedTuple):
+    free: PyTree
+    optimizer_state: PyTree
+    best: PyTree
+    best_loss: Float[Array, ""]
+    losses: Float[Array, " steps"]
+    step: Int[Array, ""]
+    calm_steps: Int[Array, ""]
+    first_failure: Int[Array, ""]
+    converged: Bool[Array, ""]
+    goes_on: Bool[Array, ""]
+
+
+@eqx.filter_jit
+def _start(problem: _Problem, steps: int) -> _Search:
+    free, zero = problem.trainable.free(), jnp.zeros((), int)
+    losses = jnp.full(steps, jnp.nan, zero.astype(float).dtype)
+    state = problem.optimizer.init(free)
+    no, worst = jnp.zeros((), bool), jnp.full_like(losses[0], jnp.inf)
+    return _Search(free, state, free, worst, losses, zero, zero, zero, no, ~no)
+
+
+@eqx.filter_jit
+def _advance(problem: _Problem, search: _Search) -> _Search:
+    descend = _descend if problem.batch_size is None else _descend_by_minibatches
+    free, state, loss, finite = descend(problem, search)
+    step = search.step + 1
+    improved = jnp.isfinite(loss) & (loss < search.best_loss)
+    calm = jnp.abs(loss - search.best_loss) <= problem.tolerance * jnp.abs(loss)
+    calm_steps = jnp.where(calm & finite, search.calm_steps + 1, 0)
+    converged = calm_steps >= 10
+    return _Search(
+        free,
+        state,
+        jax.tree.map(lambda new, old: jnp.where(improved, new, old), search.free, search.best),
+        jnp.where(improved, loss, search.best_loss),
+        search.losses.at[search.step].set(loss),
+        step,
+        calm_steps,
+        jnp.where(~finite & (search.first_failure == 0), step, search.first_failure),
+        converged,
+        ~converged & _all_finite(free) & (finite | (step > 1)) & (step < len(search.losses)),
+    )
+
+
+def _descend(problem: _Problem, search: _Search) -> tuple[PyTree, PyTree, Array, Array]:
+    return _update(problem, search.free, search.optimizer_state, problem.data)
+
+
+def _descend_by_minibatches(
+    problem: _Problem, search: _Search
+) -> tuple[PyTree, PyTree, Array, Array]:
+    def on_minibatch(carry: PyTree, indices: Array) -> tuple[PyTree, Array]:
+        minibatch = jax.tree.map(lambda x: x[indices], problem.data)
+        free, state, _, finite = _update(problem, carry[0], carry[1], minibatch)
+        return (free, state), finite
+
+    assert problem.batch_size is not None
+    examples = series_length(problem.data)
+    order = jax.random.permutation(jax.random.fold_in(problem.key, search.step), examples)
+    minibatches = jnp.resize(order, (-(-examples // problem.batch_size), problem.batch_size))
+    carry, finite = jax.lax.scan(on_minibatch, (search.free, search.optimizer_state), minibatches)
+    return *carry, problem.objective(search.free, problem.data), finite.all()
+
+
+def _update(
+    problem: _Problem, free: PyTree, state: PyTree, data: PyTree
+) -> tuple[PyTree, PyTree, Array, Array]:
+    def objective(free: PyTree) -> Float[Array, ""]:
+        return problem.objective(free, data)
+
+    value, gradient = jax.value_and_grad(objective)(free)
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes step counts with floats
+        updates, state = optax.with_extra_args_support(problem.optimizer).update(
+            gradient, state, free, value=value, grad=gradient, value_fn=objective
+        )
+    return optax.apply_updates(free, updates), state, value, _all_finite((value, gradient))
+
+
+@eqx.filter_jit
+def _best_model(problem: _Problem, search: _Search) -> PyTree:
+    return problem.trainable.bind(search.best)
+
+
+def _all_finite(tree: PyTree) -> Bool[Array, ""]:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def _warn_of_failure(step: int) -> None:
+    if step:
+        warnings.warn(
+            f"The loss or its gradient was not finite at step {step} of the fit. "
+            "The best finite model is returned.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,95 @@
+"""Immutable pytrees whose parameters declare their constraints."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxhear.core.constraints import REAL, Constraint
+
+FloatLike = ArrayLike | list | tuple
+"""What a constructor takes for a parameter: a number, an array or a nested sequence."""
+
+REGISTRY: dict[str, type["Module"]] = {}
+"""Every `Module` class defined so far, by its name in saved files."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Declaration:
+    """What a field says about the array that it holds."""
+
+    constraint: Constraint = REAL
+    learned: bool = True
+
+
+def as_float(value: Any) -> Float[Array, "..."]:
+    """`value` as an array of JAX's default float type."""
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def parameter(constraint: Constraint = REAL, *, learned: bool = True, **kwargs: Any) -> Any:
+    """Declare an array field of a `Module`.
+
+    The value is converted to floats, checked when the module is built, and kept within
+    `constraint` by `fit`. With `learned=False`, `fit` leaves it alone unless `trainable` names
+    this very field. Other arguments, such as `default`, go to `equinox.field`.
+
+    >>> from jaxhear import POSITIVE, Module, parameter
+    >>> class Noise(Module):
+    ...     variance: Array = parameter(POSITIVE)
+    >>> Noise(-1.0)
+    Traceback (most recent call last):
+    ValueError: Noise.variance must be positive, but got -1.
+    """
+    metadata = {"declaration": Declaration(constraint, learned)}
+    return eqx.field(converter=as_float, metadata=metadata, **kwargs)
+
+
+def registered_name(cls: type) -> str:
+    """The library's classes go by their bare names, so that saved files outlive a move."""
+    builtin = cls.__module__.startswith("jaxhear.")
+    return cls.__name__ if builtin else f"{cls.__module__}.{cls.__qualname__}"
+
+
+class Module(eqx.Module):
+    """An `equinox.Module` that checks its `parameter` fields and that `save` can write."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        REGISTRY[registered_name(cls)] = cls
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if "declaration" not in field.metadata or is_traced(value):
+                continue
+            constraint, values = field.metadata["declaration"].constraint, np.asarray(value)
+            outside = values[~constraint.contains(values)]
+            if outside.size:
+                name = f"{type(self).__name__}.{field.name}"
+                raise ValueError(f"{name} must be {constraint}, but got {outside[0]:g}.")
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is abstract, as it is under jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def declarations(tree: PyTree) -> list[Declaration]:
+    """The declaration of each leaf of `tree`, in order. An undeclared leaf is real and learned."""
+
+    def declaration_at(path: tuple[Any, ...]) -> Declaration:
+        node, found = tree, Declaration()
+        for key in path:
+            if dataclasses.is_dataclass(node):
+                field = node.__dataclass_fields__.get(getattr(key, "name", ""))
+                found = field.metadata.get("declaration", Declaration()) if field else found
+            children, _ = jax.tree.flatten_with_path(node, lambda x, parent=node: x is not parent)
+            node = dict(children)[(key,)]
+        return found
+
+    return [declaration_at(path) for path, _ in jax.tree.leaves_with_path(tree)]

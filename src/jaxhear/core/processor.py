@@ -1,0 +1,75 @@
+"""Filters over blocks of audio."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxhear.core.driver import run
+from jaxhear.core.filter import Filter
+from jaxhear.core.inputs import as_series
+
+
+class Processor(Filter):
+    """A `Filter` that takes a block of samples and whose output has an `audio` block.
+
+    A block has shape `(block_size,)`, or `(block_size, channels)` for several microphones. The
+    output is mono and lags the input by `latency` samples. A live system waits for a block to
+    fill, which adds `block_size` samples.
+    """
+
+    sample_rate: eqx.AbstractVar[int]
+    block_size: eqx.AbstractVar[int]
+    latency: eqx.AbstractVar[int]
+
+    @property
+    def channels(self) -> int:
+        """The number of microphones."""
+        return 1
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """The shape of one instant of input."""
+        return () if self.channels == 1 else (self.channels,)
+
+    def blocks(self, audio: ArrayLike | list, *, tail: int = 0) -> Float[Array, "blocks size ..."]:
+        """Cut `audio` into the steps that `run` takes, after at least `tail` zeros at its end."""
+        samples = as_series(audio)
+        self.check_audio(samples)
+        padding = tail + -(len(samples) + tail) % self.block_size
+        samples = jnp.pad(samples, [(0, padding)] + [(0, 0)] * len(self.sample_shape))
+        return samples.reshape(-1, self.block_size, *self.sample_shape)
+
+    def check_audio(self, audio: Any) -> None:
+        """Raise unless `audio` is an array with time first and this processor's channels."""
+        shape = getattr(audio, "shape", None)
+        if not shape or shape[1:] != self.sample_shape:
+            wanted = "(samples,)" if self.channels == 1 else f"(samples, {self.channels})"
+            raise ValueError(
+                f"{type(self).__name__} takes audio of shape {wanted}, but got "
+                f"{shape or type(audio).__name__}. Time is the first axis: transpose a "
+                "channels-first array, and use `batch` for several signals."
+            )
+
+    def check(self, xs: PyTree, /) -> None:
+        block, shape = (self.block_size, *self.sample_shape), getattr(xs, "shape", ())
+        if shape[1:] != block:
+            raise ValueError(
+                f"{type(self).__name__} steps over blocks of shape {block}, but got data of shape "
+                f"{shape}. Pass `processor.blocks(audio)` with time as the first axis of `audio`, "
+                "or call `process(processor, audio)`."
+            )
+
+
+def process(processor: Processor, audio: ArrayLike | list) -> Float[Array, " samples"]:
+    """The processor's output for a whole signal, with the length and alignment of the input."""
+    samples = as_series(audio)
+    processor.check_audio(samples)
+    return _process(processor, samples)
+
+
+@eqx.filter_jit
+def _process(processor: Processor, audio: Float[Array, "samples ..."]) -> Float[Array, " samples"]:
+    _, outputs = run(processor, processor.blocks(audio, tail=processor.latency))
+    return outputs.audio.reshape(-1)[processor.latency :][: len(audio)]

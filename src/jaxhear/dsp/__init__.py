@@ -1,0 +1,1 @@
+"""Deterministic signal processing: framing, filter banks, linear prediction, levels."""

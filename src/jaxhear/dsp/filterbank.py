@@ -1,0 +1,120 @@
+"""A weighted overlap-add filter bank whose delay can be shorter than its frame."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, Complex, Float
+
+from jaxhear.core.module import Module
+from jaxhear.dsp.framing import frame, overlap_add
+
+
+class BankState(NamedTuple):
+    """The input that later frames still need, and the output that they will still add to."""
+
+    history: Float[Array, " past"]
+    overlap: Float[Array, " latency"]
+
+
+class FilterBank(Module):
+    """Short-time Fourier analysis and resynthesis that returns its input, delayed.
+
+    Frames of `frame` seconds, `hop` apart, are analysed, and only the last `delay` seconds of each
+    are resynthesised. Where `delay` is shorter than `frame` the windows are asymmetric, which
+    keeps the frequency resolution of the long frame. `delay` counts the wait for a block to fill.
+    The defaults are the hearing aid's.
+
+    Spectra are scaled so that white noise of variance v has a mean power of v in every bin.
+    """
+
+    sample_rate: int = eqx.field(static=True)
+    frame_size: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+    synthesis_size: int = eqx.field(static=True)
+
+    def __init__(
+        self, sample_rate: int, *, frame: float = 0.032, hop: float = 0.004, delay: float = 0.008
+    ) -> None:
+        if not 0 < 2 * hop <= delay <= frame or hop * sample_rate < 1:
+            raise ValueError(
+                "A filter bank needs one sample <= hop <= delay / 2 <= frame / 2, but got "
+                f"hop={hop}, delay={delay} and frame={frame} seconds at {sample_rate} Hz."
+            )
+        self.sample_rate = sample_rate
+        self.block_size = int(hop * sample_rate + 1e-6)
+        self.synthesis_size = int(delay / hop + 1e-6) * self.block_size
+        self.frame_size = max(round(frame / hop * self.block_size), self.synthesis_size)
+
+    @property
+    def latency(self) -> int:
+        """The samples by which the output lags the input."""
+        return self.synthesis_size - self.block_size
+
+    @property
+    def hop(self) -> float:
+        """The seconds between frames."""
+        return self.block_size / self.sample_rate
+
+    @property
+    def fft_size(self) -> int:
+        """The frame size, rounded up to an even one that transforms quickly."""
+        return 2 * scipy.fft.next_fast_len(-(-self.frame_size // 2), real=True)
+
+    @property
+    def frequencies(self) -> Float[np.ndarray, " bins"]:
+        """The centre of each bin in Hz."""
+        return np.fft.rfftfreq(self.fft_size, 1 / self.sample_rate)
+
+    def init(self) -> BankState:
+        """Silence."""
+        return BankState(jnp.zeros(self.frame_size - self.block_size), jnp.zeros(self.latency))
+
+    def analyse(
+        self, state: BankState, blocks: Float[Array, "blocks size"]
+    ) -> tuple[BankState, Complex[Array, "blocks bins"]]:
+        """The spectrum of the frame that ends with each block. For one, pass `block[None]`."""
+        signal = jnp.concatenate([state.history, blocks.reshape(-1)])
+        window = jnp.asarray(self._windows()[0], signal.dtype)
+        frames = frame(signal, self.frame_size, self.block_size) * window[None]
+        return state._replace(history=signal[blocks.size :]), jnp.fft.rfft(frames, self.fft_size)
+
+    def synthesise(
+        self, state: BankState, spectra: Complex[Array, "blocks bins"]
+    ) -> tuple[BankState, Float[Array, "blocks size"]]:
+        """The block of output that each spectrum completes."""
+        frames = jnp.fft.irfft(spectra, self.fft_size)
+        frames = frames[:, self.frame_size - self.synthesis_size : self.frame_size]
+        window = jnp.asarray(self._windows()[1], frames.dtype)
+        finished = len(spectra) * self.block_size
+        signal = overlap_add(frames * window[None], self.block_size)
+        signal += jnp.pad(state.overlap, (0, finished))
+        blocks = signal[:finished].reshape(len(spectra), self.block_size)
+        return state._replace(overlap=signal[finished:]), blocks
+
+    def _windows(self) -> tuple[Float[np.ndarray, " frame"], Float[np.ndarray, " synthesis"]]:
+        """Analysis and synthesis windows whose product is a Hann window that overlaps to one."""
+        falling = self.synthesis_size // 2
+        rising = self.frame_size - falling
+        phase = np.append(
+            (np.arange(rising) + 0.5) / rising, 1 + (np.arange(falling) + 0.5) / falling
+        )
+        analysis = np.sin(np.pi / 2 * phase)
+        analysis /= np.linalg.norm(analysis)
+        hann = np.sin(np.pi * (np.arange(self.synthesis_size) + 0.5) / self.synthesis_size) ** 2
+        product = hann * 2 * self.block_size / self.synthesis_size
+        return analysis, product / analysis[-self.synthesis_size :]
+
+
+def apply_gain(
+    spectrum: Complex[Array, "*shape"], gain: Float[Array, "*#shape"]
+) -> Complex[Array, "*shape"]:
+    """A complex spectrum times a real gain."""
+    return spectrum * gain.astype(spectrum.dtype)
+
+
+def power(spectrum: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The squared magnitude, whose gradient is finite at zero."""
+    return spectrum.real**2 + spectrum.imag**2

@@ -1,0 +1,29 @@
+"""Cutting a signal into overlapping frames, and adding frames back together."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+
+def frame(signal: Inexact[Array, "samples ..."], size: int, hop: int) -> Inexact[Array, "..."]:
+    """Every whole frame of `size` samples, `hop` apart, with shape `(frames, size, ...)`."""
+    count, hops = max((len(signal) - size) // hop + 1, 0), -(-size // hop)
+    length, rest = (count + hops - 1) * hop, signal.shape[1:]
+    padding = [(0, max(length - len(signal), 0))] + [(0, 0)] * len(rest)
+    blocks = jnp.pad(signal, padding)[:length].reshape(count + hops - 1, hop, *rest)
+    return jnp.concatenate([blocks[k : k + count] for k in range(hops)], axis=1)[:, :size]
+
+
+def overlap_add(frames: Inexact[Array, "frames size"], hop: int) -> Inexact[Array, " samples"]:
+    """The sum of `frames` laid `hop` apart."""
+    count, size = frames.shape
+    hops = -(-size // hop)
+    parts = jnp.pad(frames, [(0, 0), (0, hops * hop - size)]).reshape(count, hops, hop)
+    shifted = [jnp.pad(parts[:, k], [(k, hops - 1 - k), (0, 0)]) for k in range(hops)]
+    return sum(shifted[1:], shifted[0]).reshape(-1)[: (count - 1) * hop + size]
+
+
+def shift_in(
+    history: Inexact[Array, "size ..."], block: Inexact[Array, "block ..."]
+) -> Inexact[Array, "size ..."]:
+    """The most recent `len(history)` samples once `block` has arrived, oldest first."""
+    return jnp.concatenate([history, block])[len(block) :]

@@ -1,0 +1,1 @@
+"""Beliefs, factor nodes and the kernels that the models share."""

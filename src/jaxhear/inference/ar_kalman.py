@@ -1,0 +1,107 @@
+"""The exact filter for a sum of autoregressive sources in white noise."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
+from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.module import parameter
+from jaxhear.inference import companion
+from jaxhear.inference.companion import ARState, Innovation
+
+
+class ARInput(NamedTuple):
+    """Observations with the parameters that hold at each step. None keeps the model's own."""
+
+    observation: Float[ArrayLike, "..."]
+    coefficients: Float[ArrayLike, "... sources order"] | None = None
+    variances: Float[ArrayLike, "... sources"] | None = None
+    noise_variance: Float[ArrayLike, "..."] | None = None
+
+
+class AROutput(NamedTuple):
+    """Each source's posterior given the samples so far, and -ln p(sample | the past)."""
+
+    mean: Float[Array, "*time sources"]
+    variance: Float[Array, "*time sources"]
+    free_energy: Float[Array, "*time"]
+
+
+class ARKalman(Filter):
+    """The Kalman filter for y[t] = Σ x[s, t] + N(0, noise_variance), where each source s follows
+
+        x[s, t] = Σ coefficients[s, k] x[s, t-1-k] + N(0, variances[s])
+
+    and is zero before the first sample. For another prior pass an `ARState` to `run`, and for
+    parameters that change at every step pass an `ARInput` as the data. The free energy is the
+    exact -ln p(y).
+
+    >>> import jaxhear, numpy as np
+    >>> model = jaxhear.ARKalman([[1.6, -0.9], [-0.5, 0.0]], [1.0, 0.5], noise_variance=0.1)
+    >>> _, outputs = jaxhear.run(model, np.sin(np.arange(100.0)))
+    >>> outputs.mean.shape
+    (100, 2)
+    """
+
+    coefficients: Float[Array, "sources order"] = parameter()
+    variances: Float[Array, " sources"] = parameter(POSITIVE)
+    noise_variance: Float[Array, ""] = parameter(NON_NEGATIVE)
+
+    def __check_init__(self) -> None:
+        shapes = self.coefficients.shape, self.variances.shape, self.noise_variance.shape
+        if len(shapes[0]) < 2 or 0 in shapes[0] or shapes[1:] != (shapes[0][:-1], shapes[0][:-2]):
+            raise ValueError(
+                "ARKalman needs coefficients of shape (sources, order), variances of shape "
+                f"(sources,) and a scalar noise variance, but got shapes {shapes}."
+            )
+
+    def init(self) -> ARState:
+        return companion.at_rest(*self.coefficients.shape)
+
+    def step(self, state: ARState, x: Float[Array, ""] | ARInput) -> tuple[ARState, AROutput]:
+        state, summary = self._advance(state, x)
+        return state, _output(summary, x)
+
+    def scan(self, state: ARState, xs: Float[Array, " time"] | ARInput) -> tuple[ARState, AROutput]:
+        state, summaries = jax.lax.scan(functools.partial(self._advance), state, xs, unroll=2)
+        return state, _output(summaries, xs)
+
+    def check(self, xs: PyTree) -> None:
+        inputs = _as_input(xs)
+        require_step_shape(self, inputs.observation, ())
+        for name, values in zip(ARInput._fields[1:], inputs[1:], strict=True):
+            wanted = (jnp.shape(inputs.observation)[0], *getattr(self, name).shape)
+            if values is not None and jnp.shape(values) != wanted:
+                raise ValueError(f"ARInput.{name} must have shape {wanted}: {jnp.shape(values)}.")
+
+    def _advance(
+        self, state: ARState, x: Float[Array, ""] | ARInput
+    ) -> tuple[ARState, Float[Array, " summary"]]:
+        """One step, with its results in one array: each array stored costs the loop a kernel."""
+        inputs, sources = _as_input(x), len(self.variances)
+        own = self.coefficients, self.variances, self.noise_variance
+        coefficients, variances, noise_variance = (
+            default if given is None else jnp.asarray(given)
+            for given, default in zip(inputs[1:], own, strict=True)
+        )
+        state = companion.predict(state, coefficients, variances)
+        state, innovation, _ = companion.update(
+            state, jnp.asarray(inputs.observation), noise_variance, sources
+        )
+        variance = jnp.stack([state.covariance[s, s] for s in range(sources)])
+        return state, jnp.concatenate([jnp.stack(innovation), state.mean[:sources], variance])
+
+
+def _as_input(x: PyTree) -> ARInput:
+    return x if isinstance(x, ARInput) else ARInput(x)
+
+
+def _output(summary: Float[Array, "*time summary"], x: Array | ARInput) -> AROutput:
+    innovation = Innovation(summary[..., 0], summary[..., 1])
+    mean, variance = jnp.split(summary[..., 2:], 2, axis=-1)
+    energy = companion.innovation_energy(innovation, jnp.asarray(_as_input(x).observation))
+    return AROutput(mean, jnp.maximum(variance, 0), energy)

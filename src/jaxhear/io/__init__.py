@@ -1,0 +1,1 @@
+"""Reading and writing audio, audiograms, tables and saved models."""

@@ -1,0 +1,1 @@
+"""Measures of signal quality and of feedback cancellation."""

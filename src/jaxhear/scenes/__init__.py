@@ -1,0 +1,1 @@
+"""Simulated acoustics: mixtures, microphones and the feedback loop."""

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import pytest
+
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real recordings."""
+    if not os.environ.get("JAXHEAR_DATA"):
+        pytest.skip("JAXHEAR_DATA does not name the folder of recordings")
+    return Path(os.environ["JAXHEAR_DATA"])
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs `jaxhear ARGUMENTS...` in this process."""
+    from jaxhear.cli.main import main
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Result(stop.value.code or 0, *capsys.readouterr())
+
+    return call

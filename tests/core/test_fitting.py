@@ -1,0 +1,93 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxhear
+from jaxhear import POSITIVE, UNIT_INTERVAL, Module, parameter
+
+SAMPLES = np.random.default_rng(0).normal(3, 0.01, 200)
+
+
+class Normal(Module):
+    mean: jax.Array = parameter(default=0.0)
+    variance: jax.Array = parameter(POSITIVE, default=1.0)
+    weight: jax.Array = parameter(UNIT_INTERVAL, default=0.5)
+    offset: jax.Array = parameter(learned=False, default=0.0)
+
+
+def energy(model, x):
+    squares = (x - model.mean - model.offset) ** 2 / model.variance
+    return jnp.mean(squares + jnp.log(model.variance)) / 2 - model.weight
+
+
+def test_default_finds_the_maximum_likelihood_within_the_constraints():
+    seen = []
+    model, losses, converged = jaxhear.fit(
+        Normal(), SAMPLES, loss=energy, callback=lambda step, loss: seen.append(loss)
+    )
+    assert converged
+    assert float(model.mean) == pytest.approx(SAMPLES.mean(), abs=1e-4)
+    assert float(model.variance) == pytest.approx(SAMPLES.var(), rel=1e-2)
+    assert 0.99 < model.weight <= 1
+    assert model.offset == 0
+    assert seen == losses.tolist()
+
+
+def test_trainable_names_leaves_subtrees_or_flags():
+    def moved(trainable):
+        start = {"a": Normal(), "b": Normal()}
+        fitted = jaxhear.fit(
+            start, SAMPLES, loss=lambda m, x: energy(m["a"], x) + energy(m["b"], x),
+            trainable=trainable, steps=2, optimizer=optax.sgd(0.01),
+        )  # fmt: skip
+        return [
+            int(a != b) for a, b in zip(*map(jax.tree.leaves, (start, fitted.model)), strict=True)
+        ]
+
+    assert moved(lambda m: (m["a"], m["b"].offset)) == [1, 1, 1, 0, 0, 0, 0, 1]
+    assert moved({"a": False, "b": True}) == [0, 0, 0, 0, 1, 1, 1, 1]
+    with pytest.raises(ValueError, match="nothing to fit"):
+        moved(False)
+
+
+def test_a_nan_names_its_step_and_the_best_finite_model_returns():
+    def cliff(model, _):
+        return jnp.where(model.mean > 2.5, jnp.nan, 1) * -model.mean
+
+    with pytest.warns(RuntimeWarning, match="at step 4"):
+        model, losses, converged = jaxhear.fit(Normal(), None, loss=cliff, optimizer=optax.sgd(1.0))
+    assert (model.mean, len(losses), converged) == (2, 4, False)
+
+
+def test_optax_line_search_and_a_network_work():
+    network = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, key=jax.random.key(0))
+    x = np.linspace(-1, 1, 20)
+
+    def loss(network, x):
+        return jnp.mean((jax.vmap(network)(x) - x**2) ** 2)
+
+    assert jaxhear.fit(network, x, loss=loss, optimizer=optax.lbfgs(), steps=60).losses[-1] < 1e-3
+
+
+def test_many_fits_run_in_one_batch():
+    data = SAMPLES + np.arange(3.0)[:, None]
+    fits = jaxhear.batch(lambda x: jaxhear.fit(Normal(), x, loss=energy))(data)
+    np.testing.assert_allclose(fits.model.mean, data.mean(1), atol=1e-3)
+    assert fits.converged.all()
+
+
+def test_minibatches_reach_the_optimum_of_all_the_data():
+    data = np.random.default_rng(1).normal(1, 2, (50, 8))
+    fitted = jaxhear.fit(Normal(), data, loss=energy, batch_size=16, steps=100)
+    assert float(fitted.model.mean) == pytest.approx(data.mean(), abs=0.05)
+    assert float(fitted.model.variance) == pytest.approx(data.var(), rel=0.05)
+    assert float(fitted.losses.min()) == pytest.approx(float(energy(fitted.model, data)), rel=1e-5)
+
+
+@pytest.mark.parametrize("field", [{"variance": 0.0}, {"weight": 1.1}, {"mean": np.nan}])
+def test_a_setting_out_of_range_fails_at_once(field):
+    with pytest.raises(ValueError, match=f"Normal.{next(iter(field))} must be"):
+        Normal(**field)

@@ -1,0 +1,82 @@
+import jax
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import jaxhear
+from experiments.peers import dynamax_free_energy
+from jaxhear import ARInput, ARKalman
+from tests.reference.ar_kalman import dense_filter
+
+
+def varying_problem(sources, order, steps=30):
+    rng = np.random.default_rng(order)
+    y = rng.normal(size=steps)
+    y[[3, 4, 17]] = np.nan
+    coefficients = rng.normal(0, 0.3, (steps, sources, order))
+    return ARInput(
+        y, coefficients, rng.uniform(0.2, 2, (steps, sources)), rng.uniform(0.1, 1, steps)
+    )
+
+
+@pytest.mark.parametrize(("sources", "order"), [(1, 1), (2, 4), (3, 2)])
+def test_equals_the_dense_joint_gaussian(sources, order, float64):
+    inputs = varying_problem(sources, order)
+    model = ARKalman(np.zeros((sources, order)), np.ones(sources), 1.0)
+    _, outputs = jaxhear.run(model, inputs)
+    mean, variance, energy = dense_filter(*inputs[1:], inputs.observation)
+    np.testing.assert_allclose(outputs.mean, mean, atol=1e-10)
+    np.testing.assert_allclose(outputs.variance, variance, atol=1e-10)
+    assert float(outputs.free_energy.sum()) == pytest.approx(energy, rel=1e-11)
+
+
+def test_gradient_equals_that_of_the_dense_joint_gaussian(float64):
+    inputs, rng = varying_problem(2, 4), np.random.default_rng(0)
+    model = ARKalman(np.zeros((2, 4)), np.ones(2), 1.0)
+    gradient = jax.grad(jaxhear.free_energy, argnums=1)(model, inputs)
+    for name in ARInput._fields:
+        value = getattr(inputs, name)
+        nudge = 1e-6 * rng.normal(size=value.shape)
+        up, down = (inputs._replace(**{name: value + sign * nudge}) for sign in (1, -1))
+        change = dense_filter(*up[1:], up[0])[2] - dense_filter(*down[1:], down[0])[2]
+        assert change / 2 == pytest.approx(np.vdot(getattr(gradient, name), nudge), rel=1e-5)
+
+
+def test_equals_dynamax_in_value_gradient_and_curvature(float64):
+    rng = np.random.default_rng(1)
+    model = ARKalman(rng.normal(0, 0.15, (2, 10)), [1.0, 0.3], 0.2)
+    y = rng.normal(size=1031)  # A prime, so that checkpointing leaves a remainder.
+
+    def derivatives(energy):
+        return jax.jvp(jax.value_and_grad(lambda model: energy(model, y)), (model,), (model,))
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        expected = derivatives(dynamax_free_energy)
+    pairs = zip(*map(jax.tree.leaves, (derivatives(jaxhear.free_energy), expected)), strict=True)
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize("gain", [1.0, 1e-5])
+def test_covariance_stays_positive_over_a_minute_in_float32(gain):
+    rng = np.random.default_rng(2)
+    poles = 0.995 * np.exp(1j * np.array([[0.1, 0.5], [0.3, 2.0]]))
+    denominators = np.array([np.poly(np.r_[p, p.conj()]).real for p in poles])
+    sources = [lfilter([gain], d, rng.normal(size=1_024_000)) for d in denominators]
+    y = sum(sources) + 0.1 * gain * rng.normal(size=1_024_000)
+    model = ARKalman(-denominators[:, 1:], [gain**2] * 2, 0.01 * gain**2)
+    state, outputs = jaxhear.run(model, y)
+    eigenvalues = np.linalg.eigvalsh(np.asarray(state.covariance, float))
+    assert eigenvalues[0] > 0
+    error = np.asarray(outputs.mean)[:, 0] - sources[0]
+    assert np.mean(error**2) == pytest.approx(float(outputs.variance[-1, 0]), rel=0.1)
+
+
+def test_wrong_shapes_are_named():
+    with pytest.raises(ValueError, match=r"\(sources, order\)"):
+        ARKalman([0.5, 0.1], [1.0], 1.0)
+    model = ARKalman([[0.5]], [1.0], 1.0)
+    with pytest.raises(ValueError, match="transpose a channels-first"):
+        jaxhear.run(model, np.zeros((2, 640000)))
+    with pytest.raises(ValueError, match=r"ARInput\.variances"):
+        jaxhear.run(model, ARInput(np.zeros(5), variances=np.ones((5, 2))))
