@@ -1,0 +1,132 @@
+"""Delimited text as people and spreadsheets save it."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from typing import NamedTuple
+
+from jaxhear.io.files import PathLike, existing_file
+
+MAX_BYTES = 128 << 20
+MAX_COLUMNS = 4096
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_PLAIN = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u2019": "'"} | dict.fromkeys("\ufeff\u200b\x1a")
+)
+_QUANTITY = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?(?: ?[^\W\d]+)*")
+_SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: (?:k?Hz|dB|HL|[(\[][^)\]]*[)\]])(?!\S))*', re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    """The trimmed cells of one row, and the line of the file on which it ends."""
+
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int) -> str:
+        """The cell in `column`, which is empty beyond the end of the row."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+class Table(NamedTuple):
+    """Every row that holds something, titles included, and the separator if there is one."""
+
+    rows: list[Row]
+    separator: str | None
+
+
+def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
+    """A text file in UTF-8, UTF-16, UTF-32 or cp1252, with plain spaces, signs and line ends."""
+    content = existing_file(path, limit=limit).read_bytes()
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook or an archive: save the sheet as CSV.")
+    for encoding in _likely_encodings(content):
+        try:
+            text = unicodedata.normalize("NFKC", content.decode(encoding)).translate(_PLAIN)
+        except UnicodeDecodeError:
+            continue
+        if not re.search(r"[\x00-\x08]", text):
+            return re.sub(r"\r*\n|\r", "\n", text)
+    raise ValueError(f"{path} is not text in UTF-8, UTF-16 or cp1252.")
+
+
+def parse_table(text: str, name: PathLike, *, one_column: bool = False) -> Table:
+    """Split `text` at tabs, semicolons, bars, commas or spaces. Lines that open with # are notes.
+
+    With `one_column`, lines such as `20,7` under a header of one cell have a decimal comma.
+    """
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text)
+    text = re.sub(r"(?m)^#(?![,;\t]).*$", "", text[declared.end() - 1 :] if declared else text)
+    separator = declared[1] if declared else _separator(text, one_column)
+    if separator == " ":
+        lines = enumerate(text.split("\n"), 1)
+        rows = [Row(number, _split_at_spaces(line)) for number, line in lines]
+    else:
+        rows = _split(text, separator or "\t", name)
+    rows = [row for row in rows if any(row.cells)]
+    if not rows:
+        raise ValueError(f"{name} holds no data.")
+    if max(len(row.cells) for row in rows) > MAX_COLUMNS:
+        raise ValueError(f"{name} has more than {MAX_COLUMNS} columns.")
+    return Table(rows, separator)
+
+
+def _likely_encodings(content: bytes) -> list[str]:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return [encoding]
+    for start, encoding in enumerate(["utf-16-be", "utf-16-le"]):
+        if content[start::2].count(0) > 0.4 * len(content):
+            return [encoding]
+    return ["utf-8", "cp1252"]
+
+
+def _separator(text: str, one_column: bool) -> str | None:
+    lines = [line for line in text[:100_000].split("\n")[:200] if line.strip()]
+    unquoted = [re.sub(r'"[^"]*"', "_", line).strip(" ") for line in lines]
+    for separator in "\t;|":
+        if sum(separator in line for line in unquoted) > len(lines) / 2:
+            return separator
+    with_comma = [line for line in unquoted if "," in line]
+    if one_column and _is_one_headed_column(unquoted):
+        return None
+
+    def quantities(cells: list[str]) -> int:
+        return sum(bool(_QUANTITY.fullmatch(cell.strip(' "'))) for cell in cells)
+
+    by_comma = sum(quantities(line.split(",")) for line in lines) if with_comma else -1
+    spaced = [cells for line in lines if len(cells := _split_at_spaces(line)) > 1]
+    if len(spaced) > len(lines) / 2 and sum(map(quantities, spaced)) > by_comma:
+        return " "
+    return "," if with_comma else next((s for s in "\t;|" if s in "".join(unquoted)), None)
+
+
+def _is_one_headed_column(lines: list[str]) -> bool:
+    numbers = [re.fullmatch(r"[-+]?[\d.]+(,\d+)?([eE][-+]?\d+)?", line) for line in lines]
+    header = next((index for index, number in enumerate(numbers) if number), 0) - 1
+    pairs = zip(numbers[header:], lines[header:], strict=True)
+    return header >= 0 and all(number or not re.search("[,;\t]", line) for number, line in pairs)
+
+
+def _split(text: str, separator: str, name: PathLike) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise ValueError(f"{name}, line {reader.line_num}: {error}.") from None
+    if rows and any("\n" in cell for cell in rows[-1].cells) and text.count('"') % 2:
+        line = rows[-2].line + 1 if len(rows) > 1 else 1
+        raise ValueError(f"{name}, line {line}: a quotation mark is never closed.")
+    return rows
+
+
+def _split_at_spaces(line: str) -> list[str]:
+    return [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
