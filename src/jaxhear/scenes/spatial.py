@@ -1,0 +1,109 @@
+"""Talkers around a listener, as a front and a rear microphone hear them.
+
+Azimuths are in degrees, clockwise from straight ahead. The target is always at 0.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+from jaxtyping import ArrayLike, Float
+
+from jaxhear.models.loco.cardioids import DEFAULT_SPACING, SPEED_OF_SOUND
+
+Signal = Float[ArrayLike, " _samples"]
+
+
+class Scene(NamedTuple):
+    """What each microphone hears of the target and of everything else, front microphone first."""
+
+    target: Float[np.ndarray, "samples microphones"]
+    noise: Float[np.ndarray, "samples microphones"]
+
+    @property
+    def mixture(self) -> Float[np.ndarray, "samples microphones"]:
+        """What the microphones record."""
+        return self.target + self.noise
+
+    def at_snr(self, snr: float | int) -> "Scene":
+        """The scene with its noise scaled to lie `snr` dB below the target at the front."""
+        target, noise = (float(np.linalg.norm(part[:, 0])) for part in self)
+        if not (target > 0 and noise > 0):
+            raise ValueError("An SNR needs a target and noise that are not silent. Pass snr=None.")
+        return self._replace(noise=self.noise * (target / noise * 10 ** (-float(snr) / 20)))
+
+
+def measured_scene(
+    target: Signal,
+    interferers: Mapping[float | int, Signal],
+    responses: Mapping[float | int, Float[ArrayLike, "_taps microphones"]],
+    *,
+    snr: float | int | None = 0.0,
+) -> Scene:
+    """Mono signals heard through impulse responses. Both mappings are by azimuth.
+
+    The scene is as long as `target`: interferers are cut or repeated to fit. Their sum is set
+    `snr` dB below the target at the front microphone, or with None is left as it comes.
+    """
+    if missing := sorted({0, *interferers} - set(responses)):
+        raise ValueError(f"There is no response for {missing}°: choose from {sorted(responses)}.")
+
+    def hear(signal: np.ndarray, azimuth: float | int) -> np.ndarray:
+        response = np.asarray(responses[azimuth], float)
+        return scipy.signal.fftconvolve(signal[:, None], response, axes=0)[: len(signal)]
+
+    return _scene(hear, target, interferers, snr)
+
+
+def free_field_scene(
+    target: Signal,
+    interferers: Mapping[float | int, Signal],
+    sample_rate: int,
+    *,
+    spacing: float = DEFAULT_SPACING,
+    snr: float | int | None = 0.0,
+) -> Scene:
+    """As `measured_scene`, for plane waves at two microphones `spacing` metres apart.
+
+    The front microphone hears each signal as it is, and the rear one spacing cos(azimuth) / c later.
+
+    >>> talker, other = np.random.default_rng(0).normal(size=(2, 800))
+    >>> free_field_scene(talker, {135: other}, 16000, snr=5.0).mixture.shape
+    (800, 2)
+    """
+    if not 0 < spacing <= 1:
+        raise ValueError(f"`spacing` must be above 0 and at most 1 metre, but got {spacing}.")
+
+    def hear(signal: np.ndarray, azimuth: float | int) -> np.ndarray:
+        delay = spacing * np.cos(np.radians(azimuth)) / SPEED_OF_SOUND
+        size = scipy.fft.next_fast_len(len(signal) + sample_rate // 10, real=True)
+        shift = np.exp(-2j * np.pi * np.fft.rfftfreq(size, 1 / sample_rate) * delay)
+        rear = np.fft.irfft(np.fft.rfft(signal, size) * shift, size)[: len(signal)]
+        return np.stack([signal, rear], axis=1)
+
+    return _scene(hear, target, interferers, snr)
+
+
+def _scene(
+    hear: Callable[[np.ndarray, float | int], np.ndarray],
+    target: Signal,
+    interferers: Mapping[float | int, Signal],
+    snr: float | int | None,
+) -> Scene:
+    heard = hear(_mono(target), 0)
+    noise = np.zeros_like(heard)
+    for azimuth, signal in interferers.items():
+        noise += hear(np.resize(_mono(signal), len(heard)), azimuth)
+    scene = Scene(heard, noise)
+    return scene if snr is None or not interferers else scene.at_snr(snr)
+
+
+def _mono(signal: Signal) -> Float[np.ndarray, " samples"]:
+    samples = np.asarray(signal, float)
+    if samples.ndim != 1 or not samples.size:
+        raise ValueError(
+            f"A source must have shape (samples,), not {samples.shape}: pass one channel."
+        )
+    return samples
