@@ -1,0 +1,125 @@
+"""Beliefs about the precision, or inverse variance, of Gaussian errors."""
+
+import abc
+
+import jax.numpy as jnp
+from jax.scipy.special import digamma, gammaln
+from jaxtyping import Array, Float
+
+from jaxhear.core.constraints import POSITIVE
+from jaxhear.core.module import Module, as_float, parameter
+from jaxhear.inference.gaussian import LOG_2PI
+
+Count = Float[Array, "..."] | float | int
+
+
+class Precision(Module):
+    """A belief about the precision γ of errors N(0, 1/γ)."""
+
+    @property
+    @abc.abstractmethod
+    def mean(self) -> Float[Array, "..."]:
+        """E[γ]."""
+
+    @property
+    @abc.abstractmethod
+    def mean_log(self) -> Float[Array, "..."]:
+        """E[ln γ]."""
+
+    @property
+    @abc.abstractmethod
+    def error_variance(self) -> Float[Array, "..."]:
+        """E[1/γ], the variance of the next error."""
+
+    @abc.abstractmethod
+    def condition(self, message: "Gamma") -> "Precision":
+        """The normalised product with a message."""
+
+    @abc.abstractmethod
+    def divergence(self, prior: "Precision") -> Float[Array, "..."]:
+        """The KL divergence from the belief that this one was conditioned from."""
+
+    def energy(self, count: Count, squared_error: Float[Array, "..."]) -> Float[Array, "..."]:
+        """-E[ln p] of `count` errors whose squares are expected to sum to `squared_error`."""
+        return (count * (LOG_2PI - self.mean_log) + self.mean * squared_error) / 2
+
+
+class KnownPrecision(Precision):
+    """A precision that no message changes."""
+
+    value: Float[Array, "..."] = parameter(POSITIVE)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return self.value
+
+    @property
+    def mean_log(self) -> Float[Array, "..."]:
+        return jnp.log(self.value)
+
+    @property
+    def error_variance(self) -> Float[Array, "..."]:
+        return 1 / self.value
+
+    def condition(self, message: "Gamma") -> Precision:
+        return self
+
+    def divergence(self, prior: Precision) -> Float[Array, "..."]:
+        return jnp.zeros_like(self.value)
+
+
+class Gamma(Precision):
+    """The density proportional to γ^(shape-1) exp(-rate γ).
+
+    As a prior it is worth 2 `shape` errors of variance `rate / shape`.
+
+    >>> belief = Gamma(1.0, 1.0).condition(error_message(count=8, squared_error=2.0))
+    >>> float(belief.mean)
+    2.5
+    """
+
+    shape: Float[Array, "..."] = parameter(POSITIVE, learned=False)
+    rate: Float[Array, "..."] = parameter(POSITIVE)
+
+    def __init__(self, shape: Count, rate: Count) -> None:
+        self.shape, self.rate = as_float(shape), as_float(rate)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return self.shape / self.rate
+
+    @property
+    def mean_log(self) -> Float[Array, "..."]:
+        return digamma(self.shape) - jnp.log(self.rate)
+
+    @property
+    def error_variance(self) -> Float[Array, "..."]:
+        """E[1/γ], held to at most 2 / E[γ], since it is infinite for a shape of 1 or less."""
+        return self.rate / jnp.maximum(self.shape - 1, self.shape / 2)
+
+    def condition(self, message: "Gamma") -> Precision:
+        return Gamma(self.shape + (message.shape - 1), self.rate + message.rate)
+
+    def divergence(self, prior: Precision) -> Float[Array, "..."]:
+        """Written in the increments, so that one more error after a million keeps its digits."""
+        assert isinstance(prior, Gamma)
+        added_shape, added_rate = self.shape - prior.shape, self.rate - prior.rate
+        return (
+            added_shape * (1 + digamma(self.shape) - jnp.log(self.shape))
+            - (prior.shape - 0.5) * jnp.log1p(added_shape / prior.shape)
+            + (_stirling_error(prior.shape) - _stirling_error(self.shape))
+            + prior.shape * jnp.log1p(added_rate / prior.rate)
+            - self.mean * added_rate
+        )
+
+
+def error_message(count: Count, squared_error: Count) -> Gamma:
+    """What `count` errors, whose squares sum to `squared_error`, say about their precision."""
+    return Gamma(1 + count / 2, squared_error / 2)
+
+
+def _stirling_error(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """ln Γ(x) less Stirling's approximation to it."""
+    small, inverse = jnp.where(x < 30, x, 1), 1 / jnp.where(x < 30, 30, x)
+    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_2PI / 2
+    return jnp.where(x < 30, direct, inverse / 12 - inverse**3 / 360 + inverse**5 / 1260)

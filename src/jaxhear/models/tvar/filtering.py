@@ -1,0 +1,100 @@
+"""Looking forward in time: the update for one new sample, and forecasts."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.inference import ar_node
+from jaxhear.inference.gamma import error_message
+from jaxhear.inference.gaussian import Gaussian, entropy
+from jaxhear.inference.matrices import apply, bordered, root
+from jaxhear.inference.multivariate import Canonical, MultivariateGaussian, condition
+from jaxhear.models.tvar.beliefs import (
+    FreeEnergy,
+    TVARState,
+    measurement_errors,
+    measurement_message,
+)
+
+
+class Forecast(NamedTuple):
+    """Each coming sample: the hidden `signal`, and the `observation` of it in noise."""
+
+    signal: Gaussian
+    observation: Gaussian
+
+
+def diffuse(belief: MultivariateGaussian, drift: Float[Array, " n"] | None) -> MultivariateGaussian:
+    """The belief about the coefficients one sample later."""
+    if drift is None:
+        return belief
+    return belief._replace(covariance=belief.covariance + jnp.diag(drift))
+
+
+def update(prior: TVARState, y: Float[Array, ""], iterations: int) -> tuple[TVARState, FreeEnergy]:
+    """Minimise the free energy of one sample, by turns over the samples and the parameters."""
+    seen = jnp.where(jnp.isnan(y), 0, jnp.ones_like(y))
+    samples_root, weights_root = root(prior.samples.covariance), root(prior.coefficients.covariance)
+
+    def iterate(_: Array, carry: tuple[TVARState, Array]) -> tuple[TVARState, Array]:
+        _, weights, process, noise = carry[0]
+        following = Canonical.flat(prior.order).times(measurement_message(y, noise))
+        message, transition = ar_node.eliminate(following, weights, process)
+        past, past_divergence = condition(prior.samples, message, samples_root)
+        joint = transition.extend(past)
+
+        message = ar_node.to_coefficients(joint, process, bias=prior.has_bias).power(seen)
+        weights, weights_divergence = condition(prior.coefficients, message, weights_root)
+
+        process_error = ar_node.squared_error(joint, weights)
+        _, noise_error = measurement_errors(y, Gaussian(joint.mean[0], joint.covariance[0, 0]))
+        process = prior.process_precision.condition(error_message(seen, seen * process_error))
+        noise = prior.noise_precision.condition(error_message(seen, noise_error))
+
+        divergence = past_divergence + weights_divergence
+        summary = jnp.stack([divergence, transition.variance, process_error, noise_error])
+        return TVARState(joint.head(prior.order), weights, process, noise), summary
+
+    state, summary = jax.lax.fori_loop(0, iterations, iterate, (prior, jnp.zeros(4)))
+    divergence, variance, process_error, noise_error = summary
+    complexity = (
+        divergence
+        + state.process_precision.energy(1, process_error)
+        - entropy(Gaussian(0.0, variance))
+        + state.process_precision.divergence(prior.process_precision)
+        + state.noise_precision.divergence(prior.noise_precision)
+    )
+    return state, FreeEnergy(-state.noise_precision.energy(seen, noise_error), seen * complexity)
+
+
+@eqx.filter_jit
+def forecast(state: TVARState, drift: Float[Array, " n"] | None, steps: int) -> Forecast:
+    """Carry the samples forward jointly with the coefficients, whose errors add up over steps."""
+    order, size = state.order, len(state.coefficients.mean)
+    theta = state.coefficients.mean[:order]
+
+    def step(carry: tuple, _: None) -> tuple[tuple, Gaussian]:
+        samples, weights, coupling = carry
+        weights = diffuse(weights, drift)
+        regressor = jnp.append(samples.mean, 1.0)[:size]
+        with_samples = apply(samples.covariance, theta) + apply(coupling, regressor)
+        with_weights = apply(coupling.T, theta) + apply(weights.covariance, regressor)
+        mean = (weights.mean * regressor).sum()
+        variance = (
+            (with_samples * theta).sum()
+            + (with_weights * regressor).sum()
+            + (weights.covariance[:order, :order] * samples.covariance).sum()
+            + state.process_precision.error_variance
+        )
+        covariance = bordered(jnp.append(variance, with_samples), samples.covariance)
+        samples = MultivariateGaussian(jnp.append(mean, samples.mean), covariance).head(order)
+        coupling = jnp.concatenate([with_weights[None], coupling[:-1]])
+        return (samples, weights, coupling), Gaussian(mean, variance)
+
+    start = state.samples, state.coefficients, jnp.zeros((order, size))
+    _, signal = jax.lax.scan(step, start, length=steps)
+    noise_variance = state.noise_precision.error_variance
+    return Forecast(signal, Gaussian(signal.mean, signal.variance + noise_variance))

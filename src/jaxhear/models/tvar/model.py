@@ -1,0 +1,176 @@
+"""The time-varying autoregressive model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxhear.core.constraints import NON_NEGATIVE
+from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.inputs import as_series, in_default_precision
+from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
+from jaxhear.inference.gamma import Gamma, KnownPrecision, Precision
+from jaxhear.inference.gaussian import Gaussian
+from jaxhear.inference.multivariate import MultivariateGaussian
+from jaxhear.models.tvar import filtering, smoothing
+from jaxhear.models.tvar.beliefs import TVAROutput, TVARPosterior, TVARState, split_bias
+from jaxhear.models.tvar.filtering import Forecast
+
+MAX_ORDER = 128
+MAX_ITERATIONS = 100_000
+MAX_FORECAST = 10_000_000
+
+_STANDARD = Gaussian(0.0, 1.0)
+
+
+class TVARPrior(Module):
+    """Independent Gaussians, which `fit` leaves alone unless it is told their fields."""
+
+    mean: Float[Array, "..."] = parameter(learned=False)
+    variance: Float[Array, "..."] = parameter(NON_NEGATIVE, learned=False)
+
+
+class TVAR(Filter):
+    """An autoregressive signal x, whose coefficients θ may drift, observed in noise as y:
+
+        θ[t] = θ[t-1] + N(0, drift I)
+        x[t] = Σ θ[t, k] x[t-1-k] + bias + N(0, 1 / process_precision)
+        y[t] = x[t] + N(0, 1 / noise_precision)
+
+    `coefficients`, `bias` and `initial` are the priors of θ[0], of the bias if there is one, and
+    of the samples before the first. A variance of zero makes a value known. Each precision is a
+    known number or has a `Gamma` prior, by default Gamma(1, 1). The defaults suit a series of
+    about unit variance. `iterations` counts the variational updates for each filtered sample.
+
+    After Podusenko, Kouw and de Vries, "Message Passing-Based Inference for Time-Varying
+    Autoregressive Models", Entropy 23(6):683, 2021.
+
+    >>> import numpy as np
+    >>> model = TVAR(2, noise_precision=100.0, process_precision=Gamma(1.0, 0.01))
+    >>> posterior = model.smooth(np.sin(np.pi / 3 * np.arange(300)))
+    >>> posterior.coefficients.mean.round(1)
+    Array([ 1., -1.], dtype=float32)
+    """
+
+    coefficients: TVARPrior
+    bias: TVARPrior | None
+    initial: TVARPrior
+    drift: Float[Array, "..."] = parameter(NON_NEGATIVE)
+    process_precision: Precision
+    noise_precision: Precision
+    order: int = eqx.field(static=True)
+    drifts: bool = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: int | np.integer,
+        *,
+        drift: FloatLike = 0.0,
+        coefficients: Gaussian = _STANDARD,
+        bias: Gaussian | None = None,
+        initial: Gaussian = _STANDARD,
+        process_precision: Precision | FloatLike | None = None,
+        noise_precision: Precision | FloatLike | None = None,
+        iterations: int = 5,
+    ) -> None:
+        self.order = checked_count("order", order, MAX_ORDER)
+        self.coefficients = _prior("coefficients", coefficients, (self.order,))
+        self.bias = None if bias is None else _prior("bias", bias, ())
+        self.initial = _prior("initial", initial, (self.order,))
+        self.drift = as_float(drift)
+        self.drifts = is_traced(drift) or bool(np.any(drift))
+        self.process_precision = _precision(process_precision)
+        self.noise_precision = _precision(noise_precision)
+        self.iterations = iterations
+
+    def __check_init__(self) -> None:
+        checked_count("order", self.order, MAX_ORDER)
+        checked_count("iterations", self.iterations, MAX_ITERATIONS)
+        scalars = self.drift, self.bias, self.process_precision, self.noise_precision
+        shapes = {leaf.shape for leaf in jax.tree.leaves(scalars)}
+        shapes |= {x.shape[:-1] for x in jax.tree.leaves((self.coefficients, self.initial))}
+        if len(shapes) != 1 or self.coefficients.mean.shape[-1:] != (self.order,):
+            raise ValueError("TVAR needs one number for its drift and for each precision.")
+
+    @classmethod
+    def random_walk(cls, **settings: Any) -> "TVAR":
+        """x[t] = x[t-1] + noise: the model of order 1 whose coefficient is known to be 1."""
+        return cls(1, coefficients=Gaussian(1.0, 0.0), **settings)
+
+    def init(self) -> TVARState:
+        weights = [self.coefficients] if self.bias is None else [self.coefficients, self.bias]
+        return TVARState(
+            _joined([self.initial]), _joined(weights), self.process_precision, self.noise_precision
+        )
+
+    def step(self, state: TVARState, y: Float[Array, ""]) -> tuple[TVARState, TVAROutput]:
+        drifted = filtering.diffuse(state.coefficients, self.weight_drift)
+        state, energy = filtering.update(state._replace(coefficients=drifted), y, self.iterations)
+        return state, TVAROutput(
+            Gaussian(state.samples.mean[0], state.samples.covariance[0, 0]),
+            *split_bias(state.coefficients.marginals, self.order),
+            state.process_precision,
+            state.noise_precision,
+            *energy,
+            energy.total,
+        )
+
+    def check(self, xs: PyTree) -> None:
+        require_step_shape(self, xs, ())
+        if len(xs) == 0:
+            raise ValueError("TVAR needs at least one sample.")
+
+    def smooth(self, y: ArrayLike | list, *, iterations: int = 20) -> TVARPosterior:
+        """The posterior given all of `y`, in which NaN is a missing sample."""
+        y = as_series(y)
+        self.check(y)
+        iterations = checked_count("iterations", iterations, MAX_ITERATIONS)
+        return _smooth(in_default_precision(self), y, iterations)
+
+    def forecast(self, state: TVARState, steps: int) -> Forecast:
+        """The `steps` samples that follow a `state` from `run` or from `smooth`."""
+        steps = checked_count("steps", steps, MAX_FORECAST)
+        return filtering.forecast(*in_default_precision((state, self.weight_drift)), steps)
+
+    @property
+    def weight_drift(self) -> Float[Array, " n"] | None:
+        """The drift of each of `TVARState.coefficients`, or None if the model is static."""
+        if not self.drifts:
+            return None
+        return jnp.pad(jnp.full(self.order, self.drift), (0, int(self.bias is not None)))
+
+
+def checked_count(name: str, value: Any, limit: int) -> int:
+    """`value`, if it is a whole number from 1 to `limit`."""
+    if not isinstance(value, int | np.integer) or not 1 <= value <= limit:
+        raise ValueError(f"`{name}` must be a whole number from 1 to {limit}, but got {value}.")
+    return int(value)
+
+
+@eqx.filter_jit
+def _smooth(model: TVAR, y: Float[Array, " time"], iterations: int) -> TVARPosterior:
+    return smoothing.smooth(model.init(), model.weight_drift, y, iterations)
+
+
+def _prior(name: str, belief: Any, shape: tuple[int, ...]) -> TVARPrior:
+    parts = [as_float(part) for part in belief] if isinstance(belief, Gaussian) else []
+    if not parts or any(part.shape not in ((), shape) for part in parts):
+        sizes = f"numbers or of shape {shape}" if shape else "numbers"
+        raise ValueError(f"`{name}` must be a Gaussian(mean, variance) whose parts are {sizes}.")
+    broadcast = jnp.broadcast_to if is_traced(parts) else np.broadcast_to
+    return TVARPrior(*(as_float(broadcast(part, shape)) for part in parts))
+
+
+def _precision(value: Precision | FloatLike | None) -> Precision:
+    if value is None:
+        return Gamma(1.0, 1.0)
+    return value if isinstance(value, Precision) else KnownPrecision(as_float(value))
+
+
+def _joined(priors: list[TVARPrior]) -> MultivariateGaussian:
+    variance = jnp.hstack([prior.variance for prior in priors])
+    return MultivariateGaussian(jnp.hstack([prior.mean for prior in priors]), jnp.diag(variance))
