@@ -1,0 +1,23 @@
+"""Acoustic feedback cancellation, after Bernardi, van Waterschoot, Wouters and Moonen."""
+
+from jaxhear.models.feedback.algorithms import ALGORITHMS, named_canceller
+from jaxhear.models.feedback.amplifier import Amplifier
+from jaxhear.models.feedback.baselines import FDAF, NLMS
+from jaxhear.models.feedback.canceller import Cancelled, Canceller, CancellerInput
+from jaxhear.models.feedback.default import FeedbackCanceller
+from jaxhear.models.feedback.fdkf import FDKF
+from jaxhear.models.feedback.shift import FrequencyShift
+
+__all__ = [
+    "ALGORITHMS",
+    "FDAF",
+    "FDKF",
+    "NLMS",
+    "Amplifier",
+    "Cancelled",
+    "Canceller",
+    "CancellerInput",
+    "FeedbackCanceller",
+    "FrequencyShift",
+    "named_canceller",
+]

@@ -1,0 +1,113 @@
+"""The gradient-descent cancellers that the paper compares with."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL
+from jaxhear.core.module import FloatLike, as_float, parameter
+from jaxhear.dsp.filterbank import power
+from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
+from jaxhear.models.feedback.partitions import check_partitions, correction, paper_sizes, transform
+
+
+class FDAF(Canceller):
+    """PEM-FDAF, with several `partitions` PEM-PBFDAF, and with `order=0` the plain FDAF.
+
+        F(κ+1) = F(κ) + G¹⁰ μ conj(U) E / (δ + |U|²)    (Bernardi et al. 2017, eq. 73)
+
+    μ is the `step_size` and δ the `regularisation`. The sizes are set as for `FDKF`.
+    """
+
+    sample_rate: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+    taps: int = eqx.field(static=True)
+    partitions: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    window_size: int = eqx.field(static=True)
+    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL)
+    regularisation: Float[Array, ""] = parameter(POSITIVE)
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        length: float = 0.005,
+        partitions: int = 1,
+        overlap: int = 1,
+        order: int = 14,
+        window: float = 0.01,
+        step_size: FloatLike = 0.01,
+        regularisation: FloatLike = 5e-5,
+    ) -> None:
+        self.taps, self.block_size = paper_sizes(sample_rate, length, partitions, overlap)
+        self.sample_rate, self.window_size = sample_rate, round(window * sample_rate)
+        self.partitions, self.order = partitions, order
+        self.step_size, self.regularisation = as_float(step_size), as_float(regularisation)
+
+    def __check_init__(self) -> None:
+        check_partitions(self.taps, self.partitions)
+
+    @property
+    def span(self) -> int:
+        return self.taps // self.partitions
+
+    def init_adaptation(self) -> None:
+        return None
+
+    def adapt(self, path: Float[Array, " taps"], adaptation: None, evidence: Evidence) -> Update:
+        spectra = transform(path, evidence, self.partitions)
+        step = self.step_size / (self.regularisation + power(spectra.loudspeaker))
+        return Update(path + correction(spectra, step, self.taps, self.span), None)
+
+
+class NLMS(Canceller):
+    """Normalised least mean squares, and with an `order` above zero PEM-AFROW.
+
+        f(t+1) = f(t) + μ u(t) e(t) / (δ + |u(t)|²)
+
+    The path moves at every sample. For PEM-AFROW, u and e are whitened by a predictor that is
+    fitted once in each block, to the output that the path at the start of the block would give.
+    """
+
+    sample_rate: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+    taps: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    window_size: int = eqx.field(static=True)
+    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL)
+    regularisation: Float[Array, ""] = parameter(POSITIVE)
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        length: float = 0.005,
+        block_size: int | None = None,
+        order: int = 0,
+        window: float = 0.01,
+        step_size: FloatLike = 0.005,
+        regularisation: FloatLike = 5e-5,
+    ) -> None:
+        self.sample_rate, self.order = sample_rate, order
+        self.taps, self.window_size = round(length * sample_rate), round(window * sample_rate)
+        self.block_size = self.taps if block_size is None else block_size
+        self.step_size, self.regularisation = as_float(step_size), as_float(regularisation)
+
+    def init_adaptation(self) -> None:
+        return None
+
+    def adapt(self, path: Float[Array, " taps"], adaptation: None, evidence: Evidence) -> Update:
+        newest_first = jnp.stack([evidence.whitened_loudspeaker, evidence.loudspeaker])[:, ::-1]
+
+        def each_sample(moved: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+            age, error = sample
+            whitened, played = jax.lax.dynamic_slice_in_dim(newest_first, age, self.taps, axis=1)
+            error -= jnp.sum(moved * whitened)
+            step = self.step_size / (self.regularisation + jnp.sum(whitened**2))
+            return moved + step * error * whitened, jnp.sum(moved * played)
+
+        samples = jnp.arange(self.block_size)[::-1], evidence.error
+        moved, further_feedback = jax.lax.scan(each_sample, jnp.zeros_like(path), samples)
+        return Update(path + moved, None, further_feedback)

@@ -1,0 +1,60 @@
+"""A path cut into partitions, and the overlap-save transforms that adapt it bin by bin."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxhear.dsp.convolution import pad_to
+from jaxhear.dsp.framing import frame
+from jaxhear.models.feedback.canceller import Evidence
+
+MAX_PARTITIONS = 256
+
+
+class Spectra(NamedTuple):
+    """The paper's F and U for each partition, and its E, by an unnormalised DFT."""
+
+    path: Complex[Array, "partitions bins"]
+    loudspeaker: Complex[Array, "partitions bins"]
+    error: Complex[Array, "1 bins"]
+
+
+def transform(path: Float[Array, " taps"], evidence: Evidence, partitions: int) -> Spectra:
+    """All three in one call, at the size M = L + V of a partition plus the span of the errors."""
+    length = len(path) // partitions
+    size = length + len(evidence.error)
+    rows = [
+        pad_to(path.reshape(partitions, length), size),
+        frame(evidence.whitened_loudspeaker, size, length)[::-1],
+        jnp.pad(evidence.error, (length, 0))[None],
+    ]
+    return Spectra(*jnp.split(jnp.fft.rfft(jnp.concatenate(rows)), [partitions, 2 * partitions]))
+
+
+def correction(
+    spectra: Spectra, step: Float[Array, "partitions bins"], taps: int, span: int
+) -> Float[Array, " taps"]:
+    """The taps of `step` conj(U) E, each partition cut to its own length (the constraint G¹⁰)."""
+    length = taps // len(step)
+    change = step.astype(spectra.error.dtype) * spectra.loudspeaker.conj() * spectra.error
+    return jnp.fft.irfft(change, length + span)[:, :length].reshape(taps)
+
+
+def paper_sizes(sample_rate: int, length: float, partitions: int, overlap: int) -> tuple[int, int]:
+    """The taps, rounded up to fill the partitions, and the block size R = taps / (P γ)."""
+    if partitions < 1 or overlap < 1:
+        raise ValueError(
+            f"`partitions` and `overlap` must be at least 1, but got {partitions} and {overlap}."
+        )
+    block_size = -(-round(length * sample_rate) // (partitions * overlap))
+    return block_size * partitions * overlap, block_size
+
+
+def check_partitions(taps: int, partitions: int) -> None:
+    """Raise unless the partitions are of one length and within the limit."""
+    if not 1 <= partitions <= MAX_PARTITIONS or taps % partitions:
+        raise ValueError(
+            f"There must be 1 to {MAX_PARTITIONS} partitions of equal length, but got {partitions} "
+            f"for {taps} taps. Shorten the path or lengthen the partitions."
+        )

@@ -1,0 +1,117 @@
+"""The acoustic loop from a device's loudspeaker back to its microphones."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxhear.core.module import FloatLike, as_float, parameter
+from jaxhear.core.processor import Processor
+from jaxhear.dsp.convolution import convolve
+from jaxhear.dsp.framing import shift_in
+from jaxhear.dsp.levels import SOUND_LEVELS
+from jaxhear.models.feedback.amplifier import DEFAULT_SATURATION, saturate
+from jaxhear.scenes.paths import MAX_TAPS, MovingPath
+
+
+class LoopState(NamedTuple):
+    """`loudspeaker` ends with what is still to be played, and `elapsed` counts blocks."""
+
+    device: Any
+    loudspeaker: Float[Array, "*batch samples"]
+    elapsed: Int[Array, "*batch"]
+
+
+class Looped(NamedTuple):
+    """What was played and picked up during a block, the true path, and the device's own output."""
+
+    audio: Float[Array, "*time block"]
+    microphone: Float[Array, "..."]
+    path: Float[Array, "..."]
+    device: Any
+    free_energy: Float[Array, "*time"]
+
+
+class FeedbackLoop(Processor):
+    """Any `device` with its loudspeaker heard by its microphones: y = v + f * u, u = device(y).
+
+    The input is the sound v as it would reach the microphones without feedback, and the output is
+    the loudspeaker's u. The device's block n is played during block n + 1, or `delay` seconds
+    later still. The loudspeaker clips at `saturation` dB SPL, where an RMS of 1 is 100 dB, and is
+    exact below. `path` has the shape (taps,) or (taps, microphones), or is a `MovingPath`.
+
+    >>> import jaxhear, numpy as np
+    >>> from jaxhear.models.feedback import Amplifier
+    >>> from jaxhear.scenes.paths import synthetic_path
+    >>> loop = FeedbackLoop(Amplifier(16000, gain=25.0), synthetic_path(16000), saturation=100.0)
+    >>> whisper = np.random.default_rng(0).normal(scale=1e-4, size=8000)
+    >>> float(np.abs(jaxhear.process(loop, whisper)).max())  # It howls.
+    1.0
+    """
+
+    device: Processor
+    path: MovingPath
+    delay_size: int = eqx.field(static=True)
+    saturation: Float[Array, ""] = parameter(SOUND_LEVELS, learned=False)
+
+    def __init__(
+        self,
+        device: Processor,
+        path: MovingPath | FloatLike,
+        *,
+        delay: float = 0.0,
+        saturation: FloatLike = DEFAULT_SATURATION,
+    ) -> None:
+        still = not isinstance(path, MovingPath)
+        self.path = MovingPath(as_float(path)[None], interval=1.0) if still else path
+        self.device, self.saturation = device, as_float(saturation)
+        self.delay_size = round(delay * device.sample_rate)
+
+    def __check_init__(self) -> None:
+        shape = self.path.responses.shape[1:]
+        if (*shape, 1)[1] != self.channels:
+            raise ValueError(
+                f"{type(self.device).__name__} needs one path for each microphone, in the shape "
+                f"(taps, {self.channels}), but got {shape}."
+            )
+        if not 0 <= self.delay_size <= MAX_TAPS:
+            raise ValueError(
+                f"The extra delay must be from 0 to {MAX_TAPS} samples, but is {self.delay_size}: "
+                "a block cannot be played before the device has made it."
+            )
+
+    @property
+    def sample_rate(self) -> int:
+        return self.device.sample_rate
+
+    @property
+    def block_size(self) -> int:
+        return self.device.block_size
+
+    @property
+    def channels(self) -> int:
+        return self.device.channels
+
+    @property
+    def latency(self) -> int:
+        """The forward delay in samples, from the microphone to the loudspeaker."""
+        return self.device.latency + self.block_size + self.delay_size
+
+    def init(self) -> LoopState:
+        samples = self.path.responses.shape[1] - 1 + self.block_size + self.delay_size
+        return LoopState(self.device.init(), jnp.zeros(samples), jnp.zeros((), jnp.int32))
+
+    def step(self, state: LoopState, source: Float[Array, "block ..."]) -> tuple[LoopState, Looped]:
+        responses = self.path.responses
+        blocks_each = max(round(self.path.interval * self.sample_rate / self.block_size), 1)
+        path = responses[0] if len(responses) == 1 else responses[state.elapsed // blocks_each]
+        played = state.loudspeaker[: len(state.loudspeaker) - self.delay_size]
+        microphone = source + convolve(played, path.T).T.reshape(source.shape)
+        device, output = self.device.step(state.device, microphone)
+
+        loudspeaker = shift_in(state.loudspeaker, saturate(output.audio, self.saturation))
+        elapsed = jnp.minimum(state.elapsed + 1, (len(responses) - 1) * blocks_each)
+        picked_up = jnp.where(jnp.isnan(microphone), 0, microphone)
+        looped = Looped(played[-self.block_size :], picked_up, path, output, output.free_energy)
+        return LoopState(device, loudspeaker, elapsed), looped
