@@ -2,6 +2,7 @@
 
 from jaxhear.inference.gamma import Gamma
 from jaxhear.models.tvar.comparison import compare
+from jaxhear.models.tvar.enhancer import TVAREnhancer, enhance
 from jaxhear.models.tvar.model import TVAR
 
-__all__ = ["TVAR", "Gamma", "compare"]
+__all__ = ["TVAR", "Gamma", "TVAREnhancer", "compare", "enhance"]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.inference import ar_node
-from jaxhear.inference.gamma import error_message
+from jaxhear.inference.gamma import KnownPrecision, error_message
 from jaxhear.inference.gaussian import Gaussian, entropy
 from jaxhear.inference.matrices import apply, bordered, root
 from jaxhear.inference.multivariate import Canonical, MultivariateGaussian, condition
@@ -35,14 +35,25 @@ def diffuse(belief: MultivariateGaussian, drift: Float[Array, " n"] | None) -> M
 
 
 def update(prior: TVARState, y: Float[Array, ""], iterations: int) -> tuple[TVARState, FreeEnergy]:
-    """Minimise the free energy of one sample, by turns over the samples and the parameters."""
+    """Minimise the free energy of one sample, by turns over the samples and the parameters.
+
+    The first turn counts the doubt about the coefficients as process noise. Started from the prior
+    instead, broad coefficients pull the samples to zero and the data are put down to noise.
+    """
     seen = jnp.where(jnp.isnan(y), 0, jnp.ones_like(y))
     samples_root, weights_root = root(prior.samples.covariance), root(prior.coefficients.covariance)
 
-    def iterate(_: Array, carry: tuple[TVARState, Array]) -> tuple[TVARState, Array]:
+    unextended = jax.tree.map(lambda x: jnp.pad(x, (1, 0)), prior.samples)
+    doubt = ar_node.doubt(unextended, prior.coefficients)
+
+    def iterate(turn: Array | int, carry: tuple[TVARState, Array]) -> tuple[TVARState, Array]:
         _, weights, process, noise = carry[0]
         following = Canonical.flat(prior.order).times(measurement_message(y, noise))
-        message, transition = ar_node.eliminate(following, weights, process)
+        message, transition = ar_node.eliminate(
+            following,
+            weights._replace(covariance=jnp.where(turn == 0, 0, weights.covariance)),
+            KnownPrecision(process.mean / (1 + jnp.where(turn == 0, process.mean * doubt, 0))),
+        )
         past, past_divergence = condition(prior.samples, message, samples_root)
         joint = transition.extend(past)
 

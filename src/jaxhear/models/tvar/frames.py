@@ -1,0 +1,65 @@
+"""The paper's speech system: five models compete for each frame of 10 ms."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhear.dsp.filterbank import BankState, FilterBank
+from jaxhear.dsp.framing import frame, overlap_add
+from jaxhear.inference.gamma import Gamma
+from jaxhear.inference.gaussian import Gaussian
+from jaxhear.models.tvar.comparison import compare
+from jaxhear.models.tvar.estimator import Estimate, SpeechEstimator
+from jaxhear.models.tvar.model import TVAR
+
+
+class FrameSelection(SpeechEstimator):
+    """Keeps the smoothed signal of whichever model has the lowest free energy in each frame.
+
+    The models are the random walk, AR(1), AR(2), TVAR(1) and TVAR(2), in units of the standard
+    deviation of the noise. That is taken to be white, at the median of its spectrum.
+    """
+
+    bank: FilterBank
+    models: tuple[TVAR, ...]
+    iterations: int = eqx.field(static=True)
+
+    def __init__(self, sample_rate: int) -> None:
+        self.bank = FilterBank(sample_rate, frame=0.03, hop=0.0075, delay=0.03)
+        shared: dict = {
+            "initial": Gaussian(0.0, 1e4),
+            "process_precision": Gamma(1.0, 0.1),
+            "noise_precision": 1.0,
+        }
+        others = [TVAR(order, drift=drift, **shared) for drift in (0.0, 0.01) for order in (1, 2)]
+        self.models = (TVAR.random_walk(**shared), *others)
+        self.iterations = 20
+
+    @property
+    def latency(self) -> int:
+        return self.bank.block_size // 3
+
+    def __call__(
+        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, " bins"]
+    ) -> tuple[BankState, Estimate]:
+        def estimate(samples: Float[Array, " size"]) -> tuple[Array, Array, Array]:
+            scores = compare(self.models, samples, iterations=self.iterations)
+            return scores.select().mean, scores.probabilities, scores.free_energy.min()
+
+        hop, scale = self.bank.block_size, jnp.sqrt(jnp.median(noise))
+        signal = jnp.concatenate([state.history, hops.reshape(-1)])
+        frames = frame(signal, hop + self.latency, hop)
+        missing = jnp.isnan(frames)
+        scaled = jnp.where(missing, jnp.nan, jnp.where(missing, 0, frames) / scale)
+        speech, probabilities, energies = jax.vmap(estimate)(scaled)
+
+        fade = (np.arange(self.latency) + 0.5) / self.latency
+        window = jnp.asarray(np.r_[fade, np.ones(hop - self.latency), fade[::-1]], speech.dtype)
+        audio = overlap_add(scale * speech * window[None], hop)
+        audio += jnp.pad(state.overlap, (0, hops.size))
+        energy = energies.sum() + (~missing).sum().astype(scale.dtype) * jnp.log(scale)
+        return BankState(signal[hops.size :], audio[hops.size :]), Estimate(
+            audio[: hops.size].reshape(hops.shape), probabilities, energy * hop / frames.shape[1]
+        )
