@@ -1,8 +1,10 @@
-"""First-order recursions along blocks."""
+"""Carrying values from block to block: running means, delays and smooth changes."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from jaxhear.dsp.framing import frame
 
 SILENCE = 1e-16
 """A power that counts as none: -60 dB SPL at the reference level."""
@@ -30,3 +32,29 @@ def preceding(
 ) -> Float[Array, "blocks *shape"]:
     """The value before each of `values`."""
     return jnp.concatenate([first[None], values[:-1]])
+
+
+def glide(
+    first: Float[Array, ""], values: Float[Array, " blocks"], size: int
+) -> Float[Array, "blocks size"]:
+    """Straight lines that reach each value at the end of its block."""
+    start = preceding(first, values)[:, None]
+    return start + (values[:, None] - start) * jnp.arange(1.0, size + 1)[None] / size
+
+
+def with_history(
+    history: Float[Array, "past *channels"], blocks: Float[Array, "blocks size *channels"]
+) -> tuple[Float[Array, "past *channels"], Float[Array, "blocks past+size *channels"]]:
+    """The next history, and each block with the samples that came before it."""
+    count, size, *channels = blocks.shape
+    samples = jnp.concatenate([history, blocks.reshape(-1, *channels)])
+    return samples[count * size :], frame(samples, len(history) + size, size)
+
+
+def delay(
+    history: Float[Array, "past *channels"], blocks: Float[Array, "blocks size *channels"]
+) -> tuple[Float[Array, "past *channels"], Float[Array, "blocks size *channels"]]:
+    """The next history, and the blocks as they are `len(history)` samples later."""
+    count, size, *channels = blocks.shape
+    samples = jnp.concatenate([history, blocks.reshape(-1, *channels)])
+    return samples[count * size :], samples[: count * size].reshape(blocks.shape)

@@ -2,28 +2,33 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import FloatLike, parameter
-from jaxhear.inference.gaussian import LOG_2PI
-from jaxhear.models.loco.averaging import SILENCE, preceding
+from jaxhear.dsp.convolution import convolve
+from jaxhear.models.loco import matching
+from jaxhear.models.loco.averaging import delay, glide, preceding, with_history
+from jaxhear.models.loco.balance import Balance, balance
 from jaxhear.models.loco.cardioids import DEFAULT_SPACING, CardioidFilters, CardioidState, Paths
-from jaxhear.models.loco.pair import PairProcessor, fill_gaps
-from jaxhear.models.loco.steering import Moments, Steering, no_moments, steer
+from jaxhear.models.loco.null import NullState, place_null
+from jaxhear.models.loco.pair import PairProcessor, fill_gaps, white_energy
 
 
-class BeamState(NamedTuple):
-    """The memory of the fixed filters and of the adaptation, and the last steering."""
+class Steering(NamedTuple):
+    """How the microphones are combined by the end of a block."""
 
-    filters: CardioidState
-    moments: Moments
-    steering: Float[Array, " 5"]
+    balance: Balance
+    leak: Float[Array, "*time"]
+    beta: Float[Array, "*time"]
+    equaliser: Float[Array, "*time taps"]
 
 
 class Beam(NamedTuple):
-    """A block of the beam and of the two equalised cardioids, and how they were formed."""
+    """A block of the beam and of the two cardioids, all aligned, and how they were formed."""
 
     audio: Float[Array, "*time block"]
     front: Float[Array, "*time block"]
@@ -32,12 +37,45 @@ class Beam(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
+class BeamState(NamedTuple):
+    """The memory of each stage, in order."""
+
+    filters: CardioidState
+    powers: Float[Array, " 3"]
+    matching: matching.MatchingState | None
+    null: NullState
+    steering: Steering
+    beam: Float[Array, " past"]
+    cardioids: Float[Array, "ahead 2"]
+
+
 class Beamformer(PairProcessor):
-    """Keeps a talker in front, and turns a null towards the loudest sound behind or to the side."""
+    """Keeps a talker in front, and turns a null towards the loudest sound behind or to the side.
+
+        beam = front cardioid - β back cardioid
+
+    after Elko and Pong (1995). β = 0 nulls 180°, β = 1 nulls 90°, and β = -1 hears all around,
+    which is best in quiet and in wind. `beta_range` bounds it, and it follows the last `adaptation`
+    seconds. `spacing` is in metres. With `matched`, it need only be right to within a factor of
+    two: the microphones' sensitivities and their response to the front are learned from the last
+    `memory` seconds. A dead microphone, or two identical ones, give the other one unchanged.
+
+    The free energy is that of the beam as white noise of the likeliest variance in each block.
+
+    >>> import jaxhear, numpy as np
+    >>> from jaxhear.scenes.spatial import free_field_scene
+    >>> talker, other = np.random.default_rng(0).normal(size=(2, 8000))
+    >>> scene, model = free_field_scene(talker, {180: other}, 16000), Beamformer(16000)
+    >>> _, beam = jaxhear.run(model, model.blocks(scene.mixture))
+    >>> bool(abs(beam.steering.beta[-1]) < 0.1)
+    True
+    """
 
     filters: CardioidFilters
+    matched: bool = eqx.field(static=True)
+    beta_range: tuple[float, float] = eqx.field(static=True)
     adaptation: Float[Array, ""] = parameter(POSITIVE)
-    matching: Float[Array, ""] = parameter(POSITIVE)
+    memory: Float[Array, ""] = parameter(POSITIVE)
 
     def __init__(
         self,
@@ -45,13 +83,21 @@ class Beamformer(PairProcessor):
         *,
         block_size: int | None = None,
         spacing: float = DEFAULT_SPACING,
+        matched: bool = True,
+        beta_range: tuple[float | int, float | int] = (-1.0, 1.3),
         adaptation: FloatLike = 0.2,
-        matching: FloatLike = 3.0,
+        memory: FloatLike = 3.0,
     ) -> None:
         size = sample_rate // 250 if block_size is None else block_size
         self.filters = CardioidFilters(sample_rate, size, spacing)
+        self.matched = matched
+        self.beta_range = float(beta_range[0]), float(beta_range[1])
         self.adaptation = adaptation
-        self.matching = matching
+        self.memory = memory
+
+    def __check_init__(self) -> None:
+        if not -1 <= self.beta_range[0] <= self.beta_range[1] <= 2:
+            raise ValueError(f"`beta_range` must ascend within -1 to 2, not {self.beta_range}.")
 
     @property
     def sample_rate(self) -> int:
@@ -63,46 +109,80 @@ class Beamformer(PairProcessor):
 
     @property
     def latency(self) -> int:
-        return self.filters.latency
+        return self.filters.latency + self._extent[0]
 
     def init(self) -> BeamState:
-        return BeamState(self.filters.init(), no_moments(), jnp.array([1.0, 0.0, -1.0, 1.0, 0.0]))
+        (ahead, taps), zero, one = self._extent, jnp.zeros(()), jnp.ones(())
+        return BeamState(
+            self.filters.init(),
+            jnp.zeros(3),
+            matching.unmatched(self.filters) if self.matched else None,
+            NullState(jnp.zeros(3), jnp.zeros(2)),
+            Steering(Balance(one, one, zero), zero, zero, jnp.zeros(taps)),
+            jnp.zeros(taps - 1),
+            jnp.zeros((ahead, 2)),
+        )
 
     def scan(
         self, state: BeamState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[BeamState, Beam]:
+        hop = self.block_size / self.sample_rate
         blocks, observed = fill_gaps(blocks)
         filters, paths = self.filters(state.filters, blocks)
-        hop = self.block_size / self.sample_rate
-        moments, steering = steer(state.moments, paths, hop, self.adaptation, self.matching)
-        audio, front, back = _form(paths, state.steering, steering)
-        variance = jnp.mean(audio**2, axis=1) + SILENCE
-        energy = observed.sum(1) * (LOG_2PI + 1 + jnp.log(variance)) / 2
-        state = BeamState(filters, moments, jnp.stack(steering)[:, -1])
-        return state, Beam(audio, front, back, steering, energy)
+        powers, pair = balance(state.powers, paths.direct, self.memory / hop)
+
+        if state.matching is None:
+            learned, leak, pair = None, None, pair._replace(gain=jnp.ones(len(blocks)))
+        else:
+            nominal = jnp.stack(paths.cardioids(pair.gain[:, None]), axis=-1)
+            learned, leak = matching.learn_leak(
+                self.filters, state.matching, nominal, self.memory / hop
+            )
+        overall = jnp.zeros(len(blocks)) if leak is None else leak.overall
+        front, back = paths.cardioids(pair.gain[:, None], overall[:, None])
+        null, beta = place_null(state.null, front, back, hop, self.adaptation, self.beta_range)
+        if leak is None:
+            taps = jnp.zeros((len(blocks), 1))
+        else:
+            paired = 1 - pair.front_only - pair.rear_only
+            taps = paired[:, None] * matching.equaliser(self.filters, leak, beta)
+
+        steering = Steering(pair, overall, beta, taps)
+        state = state._replace(filters=filters, powers=powers, matching=learned, null=null)
+        state, signals = self._form(state, paths, steering)
+        return state, Beam(*signals, steering, white_energy(signals[0], observed))
 
     def replay(
         self, outputs: Beam, blocks: Float[Array, "blocks size 2"]
     ) -> Float[Array, "blocks size"]:
         start = self.init()
-        _, paths = self.filters(start.filters, blocks)
-        return _form(paths, start.steering, outputs.steering)[0]
+        _, paths = self.filters(start.filters, fill_gaps(blocks)[0])
+        return self._form(start, paths, outputs.steering)[1][0]
 
+    @property
+    def _extent(self) -> tuple[int, int]:
+        return matching.extent(self.filters) if self.matched else (0, 1)
 
-def _form(
-    paths: Paths, previous: Float[Array, " 5"], steering: Steering
-) -> tuple[Array, Array, Array]:
-    """The beam and the matched cardioids, with the steering gliding over each block."""
-    size = paths.outside.shape[1]
-    ends, progress = jnp.stack(steering, axis=1), jnp.arange(1.0, size + 1)[None] / size
-    starts = preceding(previous, ends)
-    gain, leak, beta, front_only, rear_only = (
-        start[:, None] + progress * (end - start)[:, None]
-        for start, end in zip(starts.T, ends.T, strict=True)
-    )
-    front, back = paths.cardioids(gain)
-    front, back = (front - leak * back) / (1 - leak), (back - leak * front) / (1 - leak)
-    paired = 1 - front_only - rear_only
-    single = front_only * paths.plain[..., 0] + rear_only * paths.plain[..., 1]
-    front, back = paired * (front + paths.outside) + single, paired * back
-    return front - beta * back, front, back
+    def _form(
+        self, state: BeamState, paths: Paths, steering: Steering
+    ) -> tuple[BeamState, tuple[Array, Array, Array]]:
+        """The beam and the two cardioids, with the steering gliding over each block."""
+        size, (ahead, taps) = self.block_size, self._extent
+        pair, leak, beta = jax.tree.map(
+            lambda first, values: glide(first, values, size), state.steering[:3], steering[:3]
+        )
+        front, back = paths.cardioids(pair.gain, leak)
+        paired = 1 - pair.front_only - pair.rear_only
+        single = pair.front_only * paths.plain[..., 0] + pair.rear_only * paths.plain[..., 1]
+        front, back = paired * (front + paths.outside) + single, paired * back
+
+        history, frames = with_history(state.beam, front - beta * back)
+        responses = [preceding(state.steering.equaliser, steering.equaliser), steering.equaliser]
+        old, new = jnp.unstack(jax.vmap(convolve)(frames, jnp.stack(responses, axis=1)), axis=1)
+        correction = old + (new - old) * jnp.arange(1.0, size + 1)[None] / size
+        audio = frames[:, taps - 1 - ahead :][:, :size] + correction
+
+        waiting, cardioids = delay(state.cardioids, jnp.stack([front, back], axis=-1))
+        last = jax.tree.map(lambda values: values[-1], steering)
+        state = state._replace(steering=last, beam=history, cardioids=waiting)
+        return state, (audio, cardioids[..., 0], cardioids[..., 1])

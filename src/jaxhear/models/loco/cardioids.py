@@ -16,14 +16,13 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxhear.core.module import Module
-from jaxhear.dsp.framing import frame
-from jaxhear.models.loco.averaging import accumulate, preceding
+from jaxhear.models.loco.averaging import accumulate, delay, preceding, with_history
 
 SPEED_OF_SOUND = 343.0
-DEFAULT_SPACING = 0.022
+DEFAULT_SPACING = 0.02
 MAX_BLOCK_SIZE = 2048
 
-_CORNERS = np.array([12.0, 3.0])
+_CORNERS = np.array([16.0, 4.0])
 """In Hz. The equaliser stops rising below the first, and falls to zero below the second."""
 
 
@@ -35,10 +34,17 @@ class Paths(NamedTuple):
     delayed: Float[Array, "blocks size 2"]
     outside: Float[Array, "blocks size"]
 
-    def cardioids(self, gain: Float[Array, "blocks #size"]) -> tuple[Array, Array]:
-        """The front and the back cardioid, once the rear microphone is scaled by `gain`."""
+    def cardioids(
+        self, gain: Float[Array, "blocks #size"], leak: Float[Array, "blocks #size"] | float = 0.0
+    ) -> tuple[Float[Array, "blocks size"], Float[Array, "blocks size"]]:
+        """The front and the back cardioid, with the rear microphone scaled by `gain`.
+
+        Taking `leak` of each from the other makes them those of a spacing that is
+        (1 - leak) / (1 + leak) times the nominal one.
+        """
         front = self.direct[..., 0] - gain * self.delayed[..., 1]
-        return front, gain * self.direct[..., 1] - self.delayed[..., 0]
+        back = gain * self.direct[..., 1] - self.delayed[..., 0]
+        return (front - leak * back) / (1 - leak), (back - leak * front) / (1 - leak)
 
 
 class CardioidState(NamedTuple):
@@ -69,7 +75,12 @@ class CardioidFilters(Module):
     @property
     def latency(self) -> int:
         """Half the length of the fractional-delay filters."""
-        return round(max(0.0005, 7 * self.spacing / SPEED_OF_SOUND) * self.sample_rate)
+        return round(max(0.0005 * self.sample_rate, 7 * self._travel))
+
+    def responses(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """z, and how far E applies from 0 to 1, in the bins of a real FFT that it covers."""
+        z, band = _delay_and_band(2 * np.pi * np.fft.rfftfreq(size), self._travel)
+        return z[band > 0], band[band > 0]
 
     def init(self) -> CardioidState:
         """Silence."""
@@ -79,24 +90,23 @@ class CardioidFilters(Module):
         self, state: CardioidState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[CardioidState, Paths]:
         """Filter whole blocks, by matrix products: only the two modes are left to recur."""
-        count, size, _ = blocks.shape
-        integrator = _integrator(self.sample_rate, size)
-        within, into_modes, from_modes, decay = (jnp.asarray(m, blocks.dtype) for m in integrator)
+        rate, size = self.sample_rate, self.block_size
+        within, into_modes, from_modes, decay, fractional = (
+            jnp.asarray(matrix, blocks.dtype)
+            for matrix in (*_integrator(rate, size), _delays(self._travel, self.latency, size))
+        )
         modes = accumulate(state.modes, _product(into_modes, blocks), decay[:, None])
         integrated = _product(within, blocks) + _product(from_modes, preceding(state.modes, modes))
-        integrated = jnp.concatenate([state.integrated, integrated.reshape(-1, 2)])
-
-        delays = jnp.asarray(
-            _delays(self.sample_rate, self.spacing, self.latency, size), blocks.dtype
-        )
-        filtered = _product(delays, frame(integrated, size + 2 * self.latency, size))
-        direct, delayed, twice_delayed = jnp.split(filtered, 3, axis=1)
-
-        samples = jnp.concatenate([state.plain, blocks.reshape(-1, 2)])
-        plain = samples[: count * size].reshape(blocks.shape)
+        recent, frames = with_history(state.integrated, integrated)
+        direct, delayed, twice_delayed = jnp.split(_product(fractional, frames), 3, axis=1)
+        waiting, plain = delay(state.plain, blocks)
         outside = (plain - direct + twice_delayed)[..., 0]
-        state = CardioidState(modes[-1], samples[count * size :], integrated[count * size :])
-        return state, Paths(plain, direct, delayed, outside)
+        return CardioidState(modes[-1], waiting, recent), Paths(plain, direct, delayed, outside)
+
+    @property
+    def _travel(self) -> float:
+        """The samples that sound takes from one microphone to the other."""
+        return self.spacing / SPEED_OF_SOUND * self.sample_rate
 
 
 def _product(
@@ -114,17 +124,20 @@ def _integrator(sample_rate: int, size: int) -> tuple[np.ndarray, ...]:
     return within, powers[-2::-1].T, powers[1:] * residues, powers[-1]
 
 
-@functools.lru_cache(8)
-def _delays(sample_rate: int, spacing: float, latency: int, size: int) -> np.ndarray:
-    """What E, z E and z² E leave once the integrator is taken out, as stacked convolutions."""
-    delay = spacing / SPEED_OF_SOUND * sample_rate
-    omega = np.pi * (np.arange(16 * latency) + 0.5) / (16 * latency)
-    edge = np.pi / max(delay, 1)
+def _delay_and_band(omega: np.ndarray, travel: float) -> tuple[np.ndarray, np.ndarray]:
+    edge = np.pi / max(travel, 1)
     band = np.sin(np.pi / 2 * np.clip((edge - omega) / (0.4 * edge), 0, 1)) ** 2
-    z = np.exp(-1j * np.minimum(omega, 0.999 * edge) * delay)
+    return np.exp(-1j * np.minimum(omega, 0.999 * edge) * travel), band
+
+
+@functools.lru_cache(8)
+def _delays(travel: float, latency: int, size: int) -> np.ndarray:
+    """What E, z E and z² E leave once the integrator is taken out, as stacked convolutions."""
+    omega = np.pi * (np.arange(16 * latency) + 0.5) / (16 * latency)
+    z, band = _delay_and_band(omega, travel)
     wanted = band * (1 - np.exp(-1j * omega)) / (1 - z**2) * z ** np.arange(3)[:, None]
     basis = np.exp(-1j * np.outer(np.arange(-latency, latency + 1), omega))
-    weight = 1 / np.minimum(omega, edge)  # The integrator magnifies errors by this much.
+    weight = 1 / np.minimum(omega, np.pi / travel)  # The integrator magnifies errors by this much.
     basis, wanted = (np.hstack([(m * weight).real, (m * weight).imag]).T for m in (basis, wanted))
     taps = np.linalg.solve(basis.T @ basis, basis.T @ wanted).T
     return np.vstack(

@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhear.core.driver import run
 from jaxhear.core.inputs import as_series
 from jaxhear.core.processor import Processor
+from jaxhear.inference.gaussian import LOG_2PI
+from jaxhear.models.loco.averaging import SILENCE
 
 
 class PairProcessor(Processor):
@@ -60,3 +62,10 @@ def fill_gaps(
     """Silence at both microphones wherever either is NaN, and 1 wherever neither is."""
     observed = ~jnp.isnan(blocks).any(-1)
     return jnp.where(observed[..., None], blocks, 0), observed.astype(blocks.dtype)
+
+
+def white_energy(
+    audio: Float[Array, "blocks size"], observed: Float[Array, "blocks size"]
+) -> Float[Array, " blocks"]:
+    """-ln p(block) for white Gaussian noise of the block's own power."""
+    return observed.sum(1) * (LOG_2PI + 1 + jnp.log(jnp.mean(audio**2, axis=1) + SILENCE)) / 2

@@ -1,0 +1,126 @@
+"""Learning, while in use, how a frontal talker reaches the two microphones.
+
+On a head, frontal sound does not take the nominal time from one microphone to the other, so it
+leaks into the back cardioid, by a ratio Λ(f) to the front one. No direction gives a lower ratio than
+straight ahead. Λ is therefore a regression of the back cardioid on the front one, weighted towards
+the times and frequencies where they are coherent and the ratio is low.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, Complex, Float
+
+from jaxhear.dsp.filterbank import power
+from jaxhear.models.loco.averaging import SILENCE, average, with_history
+from jaxhear.models.loco.cardioids import CardioidFilters
+
+_FRAME, _MOMENT = 0.016, 0.012
+"""Seconds: the frames that are transformed, and the time over which one source may dominate."""
+
+_LOOKAHEAD, _TAIL = 0.00025, 0.006
+"""Seconds of the equaliser's response before and after its main tap."""
+
+_MAX_LEAK = 0.45
+"""The ratio at 0.38 of the nominal spacing. Higher ones are taken to come from the side."""
+
+_PRIOR = 0.002
+"""The weight of the nominal spacing, as a share of all the power heard."""
+
+
+class MatchingState(NamedTuple):
+    """The cardioids' recent samples, their recent spectra, and the regression's sums."""
+
+    history: Float[Array, "past 2"]
+    recent: Float[Array, "4 bins"]
+    frontal: Float[Array, "4 bins"]
+
+
+class Leak(NamedTuple):
+    """Λ as one real number, and in each bin."""
+
+    overall: Float[Array, " blocks"]
+    spectrum: Complex[Array, "blocks bins"]
+
+
+def fft_size(filters: CardioidFilters) -> int:
+    """The samples in a frame."""
+    return scipy.fft.next_fast_len(
+        max(round(_FRAME * filters.sample_rate), filters.block_size), True
+    )
+
+
+def extent(filters: CardioidFilters) -> tuple[int, int]:
+    """The equaliser's taps before its main one, and its length."""
+    ahead = int(_LOOKAHEAD * filters.sample_rate)
+    return ahead, ahead + int(_TAIL * filters.sample_rate)
+
+
+def unmatched(filters: CardioidFilters) -> MatchingState:
+    """Nothing has been heard."""
+    size = fft_size(filters)
+    sums = jnp.zeros((4, len(filters.responses(size)[0])))
+    return MatchingState(jnp.zeros((size - filters.block_size, 2)), sums, sums)
+
+
+def learn_leak(
+    filters: CardioidFilters,
+    state: MatchingState,
+    cardioids: Float[Array, "blocks size 2"],
+    memory: Float[Array, ""],
+) -> tuple[MatchingState, Leak]:
+    """The leak after each block, from the last `memory` blocks."""
+    history, frames = with_history(state.history, cardioids)
+    window = np.hanning(frames.shape[1] + 2)[1:-1]
+    window = jnp.asarray(window / np.linalg.norm(window), frames.dtype)
+    spectra = jnp.fft.rfft(frames.mT * window[None, None])[..., : state.recent.shape[1]]
+    front, back = spectra[:, 0], spectra[:, 1]
+    cross = back * front.conj()
+    products = jnp.stack([power(front), cross.real, cross.imag, power(back)], axis=1)
+    recent = average(state.recent, products, _MOMENT * filters.sample_rate / filters.block_size)
+
+    total = recent[:, :1] + recent[:, 3:]
+    weight = _frontal_weight(*jnp.unstack(recent / (total + SILENCE), axis=1))
+    terms = jnp.concatenate([weight[:, None] * recent[:, :3], _PRIOR * total], axis=1)
+    frontal = average(state.frontal, terms, memory)
+    evidence, real, imaginary, prior = jnp.unstack(frontal, axis=1)
+    prior += SILENCE
+    overall = jnp.clip(real.sum(1) / (evidence + prior).sum(1), -_MAX_LEAK, _MAX_LEAK)
+    real += prior * overall[:, None]
+    spectrum = jax.lax.complex(real / (evidence + prior), imaginary / (evidence + prior))
+    return MatchingState(history, recent[-1], frontal[-1]), Leak(overall, spectrum)
+
+
+def _frontal_weight(front: Array, real: Array, imaginary: Array, back: Array) -> Array:
+    """How far a bin looks like one source ahead, from its covariance scaled to a trace of 1."""
+    determinant = jnp.maximum(front * back - real**2 - imaginary**2, 0)
+    coherent = (0.005 / (determinant + 0.005)) ** 2
+    ahead = jax.nn.sigmoid((_MAX_LEAK**2 / (1 + _MAX_LEAK**2) - back) / 0.02)
+    lowest = jnp.exp(-jnp.maximum(real / (front + 1e-6), -0.3) / 0.18)
+    return coherent * ahead * lowest
+
+
+def equaliser(
+    filters: CardioidFilters, leak: Leak, beta: Float[Array, " blocks"]
+) -> Float[Array, "blocks taps"]:
+    """What to add to a plain delay so that the beam passes a frontal talker unchanged.
+
+    The beam is a Cf - b Cb, and the front microphone Cf + z Cb, so within the cardioids' band the
+    talker's gain is (a - b Λ) / (1 + z Λ). Its inverse is held back where it would exceed 7 dB.
+    """
+    size, (ahead, taps), kind = fft_size(filters), extent(filters), leak.spectrum.dtype
+    z, band = (jnp.asarray(response[None], kind) for response in filters.responses(size))
+    a, b = (
+        (weight / (1 - leak.overall))[:, None].astype(kind)
+        for weight in (1 + beta * leak.overall, beta + leak.overall)
+    )
+    microphone = 1 + z * leak.spectrum
+    beam = band * (a - b * leak.spectrum) + (1 - band) * microphone
+    correction = (microphone - beam) * beam.conj() / (power(beam) + 0.05).astype(kind)
+    response = jnp.roll(jnp.fft.irfft(correction, size), ahead, axis=1)[:, :taps]
+    rise = np.sin(np.pi / 2 * np.arange(1, ahead + 1) / (ahead + 1)) ** 2
+    fall = np.cos(np.pi / 2 * np.arange(taps - ahead) / (taps - ahead))
+    return response * jnp.asarray(np.append(rise, fall)[None], response.dtype)
