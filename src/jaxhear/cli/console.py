@@ -33,3 +33,8 @@ def progress(description: str, total: float | None = None) -> Iterator[Callable[
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(escape(description), total=total)
         yield lambda amount: bar.advance(task, amount)
+
+
+def decimals(values: Any) -> list[float]:
+    """Numbers without the noise that float32 leaves in their last digits."""
+    return [float(f"{value:.6g}") for value in values.tolist()]

@@ -55,7 +55,7 @@ def _checked(
     model: Filter, xs: PyTree, mask: ArrayLike | list | None
 ) -> tuple[PyTree, Bool[Array, " time"] | None]:
     xs = as_series(xs)
-    model.check(xs)
+    in_default_precision(model).check(xs)
     return xs, None if mask is None else as_mask(mask, series_length(xs))
 
 

@@ -18,6 +18,7 @@ from jaxhear.core.lbfgs import lbfgs
 from jaxhear.core.module import is_traced
 from jaxhear.core.trainable import Selector, Trainable
 
+_PATIENCE = 20
 _LBFGS = lbfgs()
 _ADAM = optax.adam(0.03)
 
@@ -49,7 +50,7 @@ def fit(
     - `trainable`: the parts to fit, as in `lambda model: (model.a, model.b)`, or a pytree of
       booleans. The default is every float array not declared with `learned=False`.
     - `steps`, `tolerance`: the fit has converged once the loss has stayed within this fraction
-      of its best for ten steps, and otherwise stops after `steps`.
+      of its best for 20 steps, and otherwise stops after `steps`.
     - `batch_size`, `key`: the first axis of `data` counts examples, `loss` takes one example, and
       its mean is minimised on all devices. A step is one pass over shuffled minibatches.
     - `callback`: called with the number and the loss of each step.
@@ -140,7 +141,7 @@ def _advance(problem: _Problem, search: _Search) -> _Search:
     improved = jnp.isfinite(loss) & (loss < search.best_loss)
     calm = jnp.abs(loss - search.best_loss) <= problem.tolerance * jnp.abs(loss)
     calm_steps = jnp.where(calm & finite, search.calm_steps + 1, 0)
-    converged = calm_steps >= 10
+    converged = calm_steps >= _PATIENCE
     return _Search(
         free,
         state,

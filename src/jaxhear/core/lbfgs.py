@@ -57,7 +57,10 @@ def lbfgs() -> optax.GradientTransformationExtraArgs:
         line = state.line
         slope = tree_utils.tree_vdot(gradient, line.direction)
         promised = line.value + _SUFFICIENT_DECREASE * line.length * line.slope
-        descends = (value <= promised) & jnp.isfinite(value) & jnp.isfinite(slope)
+        # In a narrow valley rounding hides the decrease, and only the slope still shows it.
+        rounding = jnp.finfo(value.dtype).eps ** (2 / 3) * jnp.abs(line.value)
+        seems_lower = (value <= line.value + rounding) & (slope <= -_CURVATURE * line.slope)
+        descends = ((value <= promised) | seems_lower) & jnp.isfinite(value) & jnp.isfinite(slope)
         flattens = slope >= _CURVATURE * line.slope
         too_short = jnp.where(descends, line.length, line.too_short)
         too_long = jnp.where(descends, line.too_long, line.length)

@@ -28,7 +28,10 @@ class Declaration:
 
 def as_float(value: Any) -> Float[Array, "..."]:
     """`value` as an array of JAX's default float type."""
-    return jnp.asarray(value, dtype=jnp.result_type(float))
+    dtype = jnp.result_type(float)
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    return jax.device_put(np.asarray(value, dtype))  # Unlike jnp.asarray, this compiles nothing.
 
 
 def parameter(constraint: Constraint = REAL, *, learned: bool = True, **kwargs: Any) -> Any:

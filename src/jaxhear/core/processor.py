@@ -10,6 +10,8 @@ from jaxhear.core.driver import run
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import as_series
 
+MAX_BLOCK_SIZE = 1 << 20
+
 
 class Processor(Filter):
     """A `Filter` that takes a block of samples and whose output has an `audio` block.
@@ -22,6 +24,13 @@ class Processor(Filter):
     sample_rate: eqx.AbstractVar[int]
     block_size: eqx.AbstractVar[int]
     latency: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        if not (self.sample_rate > 0 and 0 < self.block_size <= MAX_BLOCK_SIZE):
+            raise ValueError(
+                f"{type(self).__name__} needs a positive sample rate and blocks of 1 to "
+                f"{MAX_BLOCK_SIZE} samples, but got {self.sample_rate} Hz and {self.block_size}."
+            )
 
     @property
     def channels(self) -> int:

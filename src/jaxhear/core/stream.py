@@ -20,7 +20,8 @@ class Stream:
 
     Each call returns the output of the blocks that it completes, and `flush` returns the rest.
     The output lags by `processor.latency`, as that of `run` does. With `aligned`, the lag is
-    removed and the samples are those of `process`.
+    removed and the samples are those of `process`. With `wait`, the stream works on exactly that
+    many blocks at a time, which suits files: it compiles once.
 
     >>> import jaxhear, numpy as np
     >>> stream = jaxhear.Stream(jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 16000))
@@ -32,7 +33,12 @@ class Stream:
     _pending: np.ndarray
     _to_drop: int
 
-    def __init__(self, processor: Processor, *, aligned: bool = False) -> None:
+    def __init__(
+        self, processor: Processor, *, aligned: bool = False, wait: int | None = None
+    ) -> None:
+        if wait is not None and wait < 1:
+            raise ValueError(f"`wait` must be at least one block, but got {wait}.")
+        self._counts = _BLOCKS_PER_CALL if wait is None else (wait,)
         self.processor = in_default_precision(processor)
         self._lag = processor.latency if aligned else 0
         arrays, rest = eqx.partition(self.processor, eqx.is_array)
@@ -49,7 +55,7 @@ class Stream:
         self.processor.check_audio(samples)
         self._pending = np.concatenate([self._pending, samples], dtype=self._pending.dtype)
         size, ready = self.processor.block_size, [np.zeros(0, self._pending.dtype)]
-        for count in _BLOCKS_PER_CALL:
+        for count in self._counts:
             while len(self._pending) >= count * size:
                 blocks = self._pending[: count * size].reshape(count, size, *samples.shape[1:])
                 self._state, audio = _advance(self._skeleton, self._arrays, self._state, blocks)
@@ -63,7 +69,8 @@ class Stream:
     def flush(self) -> Float[np.ndarray, " samples"]:
         """End the signal and return the rest of its output. The next call starts a new signal."""
         owed = len(self._pending) + self._lag - self._to_drop
-        silence = self._lag + -(len(self._pending) + self._lag) % self.processor.block_size
+        quantum = self._counts[-1] * self.processor.block_size
+        silence = self._lag + -(len(self._pending) + self._lag) % quantum
         output = self(np.zeros((silence, *self.processor.sample_shape)))[:owed]
         self._restart()
         return output

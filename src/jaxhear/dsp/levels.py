@@ -5,6 +5,10 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxhear.core.constraints import Bounded
+
+SOUND_LEVELS = Bounded(0.0, 200.0)
+
 REFERENCE_LEVEL = 100.0
 """The level in dB SPL of a signal whose RMS is 1, unless a model is given another."""
 

@@ -1,6 +1,7 @@
 """Audio files: whatever libsndfile reads, whole or in chunks."""
 
 import contextlib
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 import soxr
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxhear.io.files import PathLike, atomic, existing_file
 
@@ -141,10 +142,16 @@ def audio_writer(
 
 
 def write_audio(
-    path: PathLike, samples: np.ndarray, sample_rate: int, subtype: str | None = None
+    path: PathLike, samples: ArrayLike, sample_rate: int, subtype: str | None = None
 ) -> None:
     """Write a whole signal of shape (samples,) or (samples, channels), as `audio_writer` does."""
-    channels = 1 if samples.ndim == 1 else samples.shape[1]
+    samples = np.asarray(samples)
+    channels = math.prod(samples.shape[1:])
+    if samples.dtype.kind != "f" or samples.ndim not in (1, 2) or channels > MAX_CHANNELS:
+        raise ValueError(
+            f"Audio must be floats with time first and at most {MAX_CHANNELS} channels, but got "
+            f"{samples.dtype} of shape {samples.shape}."
+        )
     with audio_writer(path, sample_rate, channels, subtype) as write:
         write(samples)
 

@@ -1,6 +1,7 @@
 """Models as versioned JSON. Loading runs no code from the file and builds only `Module`s."""
 
 import dataclasses
+import hashlib
 import importlib
 import json
 import math
@@ -25,9 +26,10 @@ def save(model: Module, path: PathLike) -> None:
     """Write `model` to `path`, whole or not at all."""
     if not isinstance(model, Module):
         raise TypeError(f"`save(model, path)` needs a jaxhear.Module, not {type(model).__name__}.")
-    document = {"format": "jaxhear", "version": FORMAT_VERSION, "model": _encode(model, "model")}
-    text = json.dumps(document, indent=1, allow_nan=False)
-    _decode(document["model"], 0)  # Never write what could not be read back.
+    encoded = _encode(model, "model")
+    header = {"format": "jaxhear", "version": FORMAT_VERSION, "checksum": _checksum(encoded)}
+    text = json.dumps(header | {"model": encoded}, indent=1, allow_nan=False)
+    _decode(encoded, 0)  # Never write what could not be read back.
     if len(text) > MAX_BYTES:
         raise ValueError(f"The model is too large to save: the limit is {MAX_BYTES >> 20} MB.")
     with atomic(path) as temporary:
@@ -55,10 +57,16 @@ def load(path: PathLike) -> Any:
         model = _decode(document["model"], 0)
         if not isinstance(model, Module):
             raise ValueError("it holds no model")
+        if "checksum" in document and document["checksum"] != _checksum(document["model"]):
+            raise ValueError('it is damaged. If you edited it on purpose, delete its "checksum"')
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
         cause = f"the entry {error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(f"Cannot load {path}: {str(cause).rstrip('.')}.") from None
     return model
+
+
+def _checksum(encoded: Any) -> str:
+    return hashlib.sha256(json.dumps(encoded, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _encode(value: Any, where: str) -> Any:

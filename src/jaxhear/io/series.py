@@ -48,7 +48,8 @@ def _header_and_body(table: Table, path: PathLike) -> tuple[list[str], list[Row]
     widths = [filled(row) for row in rows[:200]]
     full = min(2, max(widths, key=widths.count))
     numeric = (i for i, row in enumerate(rows) if any(map(_NUMBER.fullmatch, row.cells)))
-    start = next((i for i in numeric if filled(rows[i]) >= full), None)
+    starts = (i for i in numeric if filled(rows[i]) >= full and not _is_title(rows[i : i + 2]))
+    start = next(starts, None)
     if start is None:
         raise ValueError(f"{path} holds no numbers.")
     while start and _is_all_missing(rows[start - 1]):
@@ -66,6 +67,14 @@ def _header_and_body(table: Table, path: PathLike) -> tuple[list[str], list[Row]
             )
     named = len(above.cells) == width
     return above.cells if named else [str(number + 1) for number in range(width)], body
+
+
+def _is_title(rows: list[Row]) -> bool:
+    """Whether the first row is such as `Melbourne, 1981`, with a header after it."""
+    first, following = " ".join(rows[0].cells), rows[-1]
+    has_numbers = any(re.search(r"(?<!\w)\d", cell) for cell in following.cells)
+    dated_text = re.fullmatch(r"\D{3,} (19|20)\d\d *", first)
+    return bool(dated_text) and not has_numbers and not _is_all_missing(following)
 
 
 def _is_all_missing(row: Row) -> bool:

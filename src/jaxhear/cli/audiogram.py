@@ -1,0 +1,45 @@
+"""`jaxhear audiogram`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxhear.cli import console, options
+
+
+def audiogram(
+    source: Annotated[
+        str,
+        typer.Argument(metavar="A", help="N1-N7, S1-S3, a list like 500:30,1000:40, or a file."),
+    ],
+    listener: options.Listener = None,
+    plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw it.")] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Show an audiogram as it is understood."""
+    from jaxhear.io.audiograms import read_audiogram
+    from jaxhear.io.results import check_figure_output, write_figure
+    from jaxhear.models.hlc import Ears
+
+    check_figure_output(plot, source)
+    hearing = read_audiogram(source, listener)
+    both = hearing if isinstance(hearing, Ears) else Ears(hearing, hearing)
+    ears = {
+        side: {
+            "frequencies": console.decimals(ear.frequencies),
+            "levels": console.decimals(ear.levels),
+        }
+        for side, ear in (("left", both.left), ("right", both.right))
+    }
+    if plot:
+        from jaxhear.plots.audiograms import audiogram_figure
+
+        write_figure(plot, audiogram_figure(hearing))
+    if as_json:
+        console.print_json(ears)
+        return
+    left, right = (dict(zip(*ear.values(), strict=True)) for ear in ears.values())
+    print(f"{'Hz':>6}{'left':>8}{'right':>8}  dB HL")
+    for frequency in sorted(left | right):
+        print(f"{frequency:>6g}{left.get(frequency, '-'):>8}{right.get(frequency, '-'):>8}")

@@ -1,0 +1,89 @@
+"""`jaxhear fit`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxhear.cli import console, options
+
+_LENGTH_TOLERANCE_SECONDS = 0.05
+
+
+def fit(
+    source: Annotated[str, typer.Argument(metavar="IN", help="The recording, or FILE:CHANNEL.")],
+    preferred: Annotated[
+        str, typer.Argument(metavar="PREFERRED", help="The version that the listener preferred.")
+    ],
+    target: Annotated[Path, typer.Argument(metavar="MODEL.json", help="For `process --model`.")],
+    ear: options.EarChoice = options.Ear.both,
+    input_level: options.InputLevel = 100.0,
+    output_level: options.OutputLevel = 120.0,
+    limit: options.Limit = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Infer the audiogram from a recording and the version that the listener preferred."""
+    from jaxhear.io.audio import split_channel
+    from jaxhear.io.files import check_output
+    from jaxhear.io.saving import save
+    from jaxhear.models.hlc import Ears, fit_audiogram
+
+    check_output(target, split_channel(source)[0], split_channel(preferred)[0])
+    pairs, rate = _read_pairs(source, preferred, ear)
+    settings = {"reference_level": input_level} | ({} if limit is None else {"limit": limit})
+    to_input_scale = 10 ** ((output_level - input_level) / 20)
+    fits = {}
+    for side, (recording, liked) in pairs.items():
+        with console.progress(f"Fitting {side}"):
+            fits[side] = fit_audiogram(recording, liked * to_input_scale, rate, **settings)
+        if not fits[side].converged:
+            console.warn(f"The fit of {side} stopped before it had converged.")
+    models = [fitted.compensator for fitted in fits.values()]
+    save(Ears(*models) if len(models) == 2 else models[0], target)
+    results = {
+        side: {
+            "frequencies": console.decimals(fitted.audiogram.frequencies),
+            "levels": console.decimals(fitted.audiogram.levels),
+            "sd": console.decimals(fitted.sd),
+            "free_energy": fitted.free_energy,
+        }
+        for side, fitted in fits.items()
+    }
+    if as_json:
+        console.print_json(next(iter(results.values())) | (results if len(results) == 2 else {}))
+    else:
+        _print_tables(results)
+
+
+def _read_pairs(source: str, preferred: str, ear: options.Ear) -> tuple[dict[str, Any], int]:
+    """The recording and its preferred version for each ear that is to be fitted."""
+    from jaxhear.io.audio import AudioFile, read_audio
+    from jaxhear.models.hlc.audiogram_fit import MAX_SECONDS
+
+    for file in map(AudioFile, (source, preferred)):
+        if file.channels > 2:
+            raise ValueError(f"{file.path} has {file.channels} channels: choose one with FILE:N.")
+        if file.length > MAX_SECONDS * file.sample_rate:
+            raise ValueError(f"{file.path} is longer than the {MAX_SECONDS} s that a fit takes.")
+    recording, rate = read_audio(source)
+    liked, _ = read_audio(preferred, rate)
+    if abs(len(recording) - len(liked)) > _LENGTH_TOLERANCE_SECONDS * rate:
+        raise ValueError(
+            f"{source} lasts {len(recording) / rate:.2f} s and {preferred} "
+            f"{len(liked) / rate:.2f} s: they must be the same recording, aligned."
+        )
+    length = min(len(recording), len(liked))
+    if liked.shape[1] == 1 and recording.shape[1] == 2 and ear == "both":
+        raise ValueError(f"{source} is stereo but {preferred} is not: choose with --ear or FILE:N.")
+    sides = {"left": 0, "right": -1} if ear == "both" else {ear.value: -(ear == "right")}
+    if liked.shape[1] == 1 and ear == "both":
+        sides = {"the ear": 0}
+    return {side: (recording[:length, i], liked[:length, i]) for side, i in sides.items()}, rate
+
+
+def _print_tables(results: dict[str, Any]) -> None:
+    for side, result in results.items():
+        print(f"Audiogram of {side}: free energy {result['free_energy']:.1f} nats")
+        print(f"{'Hz':>6}{'dB HL':>8}{'sd':>7}")
+        for row in zip(result["frequencies"], result["levels"], result["sd"], strict=True):
+            print("{:>6g}{:>8.1f}{:>7.1f}".format(*row))

@@ -1,0 +1,54 @@
+"""Options that several commands share."""
+
+import enum
+import math
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+class Ear(enum.StrEnum):
+    left = "left"
+    right = "right"
+    both = "both"
+
+
+def _sound_level(value: float | None) -> float | None:
+    if value is not None and not (math.isfinite(value) and 0 <= value <= 200):
+        raise typer.BadParameter("a level must be from 0 to 200 dB SPL")
+    return value
+
+
+Source = Annotated[str, typer.Argument(metavar="IN", help="Audio file, FILE:CHANNEL or folder.")]
+Target = Annotated[Path, typer.Argument(metavar="OUT", help="Audio file or folder to write.")]
+Listener = Annotated[str | None, typer.Option(metavar="ID", help="Whose audiogram in the file.")]
+EarChoice = Annotated[Ear, typer.Option(case_sensitive=False, help="Which of two ears.")]
+InputLevel = Annotated[
+    float, typer.Option(callback=_sound_level, help="dB SPL of an input whose RMS is 1.")
+]
+OutputLevel = Annotated[
+    float, typer.Option(callback=_sound_level, help="dB SPL of an output whose RMS is 1.")
+]
+Limit = Annotated[
+    float | None, typer.Option(help="dB SPL that no peak of the output passes.  [default: 115]")
+]
+Mics = Annotated[
+    str | None, typer.Option(metavar="FRONT,REAR", help="The channels of two microphones, from 0.")
+]
+Subtype = Annotated[
+    str | None, typer.Option(help="Sample format, such as PCM_16. A WAV is otherwise float.")
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="In a folder, also redo the finished files.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
+
+
+def parse_mics(text: str) -> tuple[int, int]:
+    """The two channels in FRONT,REAR."""
+    match = re.fullmatch(r"\s*(\d+)\s*,\s*(\d+)\s*", text)
+    if not match or int(match[1]) == int(match[2]):
+        raise ValueError(f"--mics takes two different channels, such as 0,1, not {text!r}.")
+    return int(match[1]), int(match[2])

@@ -1,0 +1,60 @@
+"""A peak limiter with no latency."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.core.constraints import POSITIVE, Bounded
+from jaxhear.core.inputs import split_missing
+from jaxhear.core.module import parameter
+from jaxhear.core.processor import Processor
+from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS, db_to_amplitude
+
+DEFAULT_LIMIT = 115.0
+
+
+class Limited(NamedTuple):
+    """A block of limited audio and the gain that it ends on. A limiter has no free energy."""
+
+    audio: Float[Array, "*time block"]
+    gain: Float[Array, "*time"]
+    free_energy: Float[Array, "*time"]
+
+
+class Limiter(Processor):
+    """Keeps every sample within `level` dB SPL, and leaves quieter sound exactly as it is.
+
+    Over each block the gain follows the gentlest straight line that passes under every peak. It
+    recovers with the time constant `release`. `fit` moves none of this unless told to.
+    """
+
+    sample_rate: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+    level: Float[Array, ""] = parameter(Bounded(0.0, 140.0), learned=False, default=DEFAULT_LIMIT)
+    release: Float[Array, ""] = parameter(POSITIVE, learned=False, default=0.08)
+    reference_level: Float[Array, ""] = parameter(
+        SOUND_LEVELS, learned=False, default=REFERENCE_LEVEL
+    )
+
+    @property
+    def latency(self) -> int:
+        return 0
+
+    def init(self) -> Float[Array, ""]:
+        return jnp.ones(())
+
+    def step(
+        self, gain: Float[Array, ""], block: Float[Array, " block"]
+    ) -> tuple[Float[Array, ""], Limited]:
+        block, _ = split_missing(block)
+        peak = db_to_amplitude(self.level - self.reference_level)
+        allowed = jnp.where(jnp.abs(block) > peak, peak / jnp.maximum(jnp.abs(block), peak), 1)
+        recovered = 1 - (1 - gain) * jnp.exp(-self.block_size / self.sample_rate / self.release)
+        target = jnp.minimum(allowed.min(), recovered)
+        elapsed = jnp.arange(1.0, self.block_size + 1)
+        slope = jnp.minimum(((allowed - gain) / elapsed).min(), (target - gain) / self.block_size)
+        ramp = jnp.maximum(gain + slope * elapsed, jnp.minimum(target, gain))
+        audio = jnp.clip(block * ramp, -peak, peak)  # Only rounding errors are left to clip.
+        return target, Limited(audio, target, jnp.zeros(()))

@@ -1,0 +1,51 @@
+"""Expectation-maximisation as messages to the parameters of a Gaussian node.
+
+The rules are Table II of Duijkers, "A Factor Graph Approach to Hearing Loss Compensation". Each
+gives the E-step's message, exp E[ln f], and the M-step takes the mode of a product of them.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float
+
+from jaxhear.inference.gaussian import Gaussian, combine, multiply
+
+Value = Float[Array | float, "..."]
+
+
+class InverseGamma(NamedTuple):
+    """A belief about a variance v, proportional to v^(-shape-1) exp(-scale / v)."""
+
+    shape: Value
+    scale: Value
+
+    @property
+    def mode(self) -> Value:
+        return self.scale / (self.shape + 1)
+
+
+def combine_inverse_gamma(a: InverseGamma, b: InverseGamma) -> InverseGamma:
+    """The normalised product of two beliefs about a variance."""
+    return InverseGamma(a.shape + b.shape + 1, a.scale + b.scale)
+
+
+def mean_message(x: Gaussian, mean: Value, variance: Value) -> Gaussian:
+    """To the mean of the node N(x | mean, variance), given its estimate `mean` (rule 1)."""
+    return Gaussian(combine(Gaussian(mean, variance), x).mean, variance)
+
+
+def variance_message(x: Gaussian, mean: Value, variance: Value) -> InverseGamma:
+    """To the variance of N(x | mean, variance), given its estimate `variance` (rule 2)."""
+    posterior = combine(Gaussian(mean, variance), x)
+    return InverseGamma(-0.5, ((posterior.mean - mean) ** 2 + posterior.variance) / 2)
+
+
+def coefficient_message(x: Gaussian, y: Gaussian, coefficient: Value, variance: Value) -> Gaussian:
+    """To the coefficient of N(y | coefficient x, variance), given its estimate (rule 3)."""
+    predicted = multiply(x, coefficient)
+    total = predicted.variance + variance + y.variance
+    error = (y.mean - predicted.mean) / total
+    x_mean, y_mean = x.mean + coefficient * x.variance * error, y.mean - y.variance * error
+    xx = x_mean**2 + x.variance * (variance + y.variance) / total
+    xy = x_mean * y_mean + coefficient * x.variance * y.variance / total
+    return Gaussian(xy / xx, variance / xx)

@@ -1,0 +1,95 @@
+"""Streaming an audio file through processors into another, in constant memory."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import soxr
+from jaxtyping import Float
+
+from jaxhear.core.processor import Processor
+from jaxhear.core.stream import Stream
+from jaxhear.io.audio import AudioFile, audio_writer
+from jaxhear.io.files import PathLike
+
+_SECONDS_PER_CALL = 1.0
+
+
+class Route(NamedTuple):
+    """One output channel: a processor, the input channels that feed it, and gains around it."""
+
+    processor: Processor
+    channels: tuple[int, ...]
+    gain_before: float = 1.0
+    gain_after: float = 1.0
+
+
+class MeanSquares(NamedTuple):
+    """Of the input channels that were used, and of the output."""
+
+    input: float
+    output: float
+
+
+def render(
+    source: AudioFile,
+    target: PathLike,
+    routes: Sequence[Route],
+    subtype: str | None = None,
+    advance: Callable[[float], None] = lambda fraction: None,
+) -> MeanSquares:
+    """Write a channel for each route, with the length, rate and alignment of `source`."""
+    used = sorted({channel for route in routes for channel in route.channels})
+    lanes = [_Lane(route, source.sample_rate) for route in routes]
+    read = written = 0
+    energy_in = energy_out = 0.0
+    waiting = [np.zeros(0, np.float32) for _ in lanes]
+    with audio_writer(target, source.sample_rate, len(routes), subtype) as write:
+        for chunk, last in _then_end(source.chunks(), source.channels):
+            read += len(chunk)
+            waiting = [
+                np.append(w, lane(chunk, last)) for w, lane in zip(waiting, lanes, strict=True)
+            ]
+            ready = min(read - written, *map(len, waiting))
+            output = np.stack([samples[:ready] for samples in waiting], axis=1)
+            waiting = [samples[ready:] for samples in waiting]
+            write(output)
+            written += ready
+            energy_in += float(np.square(chunk[:, used], dtype=float).sum()) / len(used)
+            energy_out += float(np.square(output, dtype=float).sum()) / len(routes)
+            advance(len(chunk) / max(source.length, 1))
+    return MeanSquares(energy_in / read, energy_out / written)
+
+
+class _Lane:
+    """A route at work, resampling around a processor that was built for another rate."""
+
+    def __init__(self, route: Route, rate: int) -> None:
+        self.route, own_rate = route, route.processor.sample_rate
+        blocks = max(round(_SECONDS_PER_CALL * own_rate / route.processor.block_size), 1)
+        self.stream = Stream(route.processor, aligned=True, wait=blocks)
+        self.resamplers = (
+            None
+            if own_rate == rate
+            else (
+                soxr.ResampleStream(rate, own_rate, len(route.channels)),
+                soxr.ResampleStream(own_rate, rate, 1),
+            )
+        )
+
+    def __call__(self, chunk: np.ndarray, last: bool) -> Float[np.ndarray, " samples"]:
+        samples = np.ascontiguousarray(chunk[:, self.route.channels]) * self.route.gain_before
+        if self.resamplers:
+            spare = np.zeros((64 * last, samples.shape[1]), samples.dtype)  # Covers rounding.
+            samples = self.resamplers[0].resample_chunk(np.concatenate([samples, spare]), last)
+        output = self.stream(samples.reshape(-1, *self.route.processor.sample_shape))
+        output = np.append(output, self.stream.flush()) if last else output
+        if self.resamplers:
+            output = self.resamplers[1].resample_chunk(output.astype(np.float32), last)
+        return output * self.route.gain_after
+
+
+def _then_end(chunks: Iterable[np.ndarray], channels: int) -> Iterator[tuple[np.ndarray, bool]]:
+    end = np.zeros((0, channels), np.float32)
+    return itertools.chain(((chunk, False) for chunk in chunks), [(end, True)])

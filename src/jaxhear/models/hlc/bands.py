@@ -1,0 +1,30 @@
+"""The bands in which levels are measured and gains are set."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhear.dsp.filterbank import FilterBank
+
+BAND_CENTRES = (250.0, 500.0, 750.0, 1000.0, 1500.0, 2000.0, 3000.0, 4000.0, 6000.0, 8000.0)
+_OUTER_EDGES = (50.0, 20_000.0)
+
+
+def band_powers(bank: FilterBank, power: Float[Array, "*time bins"]) -> Float[Array, "*time bands"]:
+    """Each band's share of the mean square of the signal."""
+    mirrored = np.r_[1, np.full(len(bank.frequencies) - 2, 2), 1]
+    weights = _triangles(bank) * mirrored / bank.fft_size
+    return jnp.matmul(power, jnp.asarray(weights.T, power.dtype), precision="highest")
+
+
+def spread_over_bins(
+    bank: FilterBank, decibels: Float[Array, "*time bands"]
+) -> Float[Array, "*time bins"]:
+    """Band gains interpolated over log frequency, fading to none at 50 Hz and 20 kHz."""
+    return jnp.matmul(decibels, jnp.asarray(_triangles(bank), decibels.dtype), precision="highest")
+
+
+def _triangles(bank: FilterBank) -> Float[np.ndarray, "bands bins"]:
+    knots = np.log([_OUTER_EDGES[0], *BAND_CENTRES, _OUTER_EDGES[1]])
+    bins = np.log(np.maximum(bank.frequencies, 1))
+    return np.stack([np.interp(bins, knots, peak) for peak in np.eye(len(knots))[1:-1]])

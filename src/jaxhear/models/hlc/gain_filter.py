@@ -1,0 +1,66 @@
+"""The gain that makes an impaired ear hear what a normal one would."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxhear.core.constraints import POSITIVE
+from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.inputs import split_missing
+from jaxhear.core.module import parameter
+from jaxhear.inference.gaussian import Gaussian, add, combine, subtract, surprise
+from jaxhear.models.hlc.losses import HearingLoss
+
+
+class GainEstimate(NamedTuple):
+    """The posterior of the gain in dB."""
+
+    mean: Float[Array, "..."]
+    variance: Float[Array, "..."]
+    free_energy: Float[Array, "*time"]
+
+
+class GainFilter(Filter):
+    """Infers the gain g from the input level s, both in dB, under the model
+
+        g[t] = g[t-1] + N(0, process_variance)
+        s[t] = loss(s[t] + g[t]) + N(0, observation_variance)
+
+    of Duijkers, "A Factor Graph Approach to Hearing Loss Compensation", from a flat prior. With a
+    `LinearLoss` it is that paper's eq. 16. Parameters with a band axis filter that many bands.
+
+    >>> import jaxhear
+    >>> from jaxhear.models.hlc import GainFilter, LinearLoss
+    >>> _, gain = jaxhear.run(GainFilter(LinearLoss(2.0, -100.0)), [60.0, 60.0])
+    >>> gain.mean
+    Array([20., 20.], dtype=float32)
+    """
+
+    loss: HearingLoss
+    process_variance: Float[Array, "..."] = parameter(POSITIVE, default=0.1)
+    observation_variance: Float[Array, "..."] = parameter(POSITIVE, default=10.0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one step's levels."""
+        percept = jax.eval_shape(lambda: self.loss(jnp.zeros(())))
+        variances = self.process_variance.shape, self.observation_variance.shape
+        return jnp.broadcast_shapes(percept.shape, *variances)
+
+    def init(self) -> Gaussian:
+        return Gaussian(jnp.zeros(self.shape), jnp.zeros(self.shape) + jnp.inf)
+
+    def step(self, gain: Gaussian, level: Float[Array, "..."]) -> tuple[Gaussian, GainEstimate]:
+        level, observed = split_missing(level)
+        predicted = add(gain, Gaussian(0.0, self.process_variance))
+        output_level = self.loss.backward(Gaussian(level, self.observation_variance))
+        wanted = subtract(output_level, Gaussian(level, 0.0))
+        wanted = Gaussian(wanted.mean, jnp.where(observed, wanted.variance, jnp.inf))
+        mean, variance = posterior = combine(predicted, wanted)
+        energy = surprise(predicted, wanted).sum()
+        return posterior, GainEstimate(jnp.asarray(mean), jnp.asarray(variance), energy)
+
+    def check(self, xs: PyTree) -> None:
+        require_step_shape(self, xs, self.shape)

@@ -1,0 +1,105 @@
+"""Models of hearing loss: the level that an impaired ear perceives for the level that it gets."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.core.constraints import POSITIVE, Real
+from jaxhear.core.module import Module, parameter
+from jaxhear.inference.gaussian import Gaussian
+
+Levels = Float[Array, "..."]
+
+_SEARCH_RANGE = 512.0
+_NARROWEST_RECRUITMENT = 20.0
+
+
+class HearingLoss(Module):
+    """An increasing, differentiable, elementwise map between levels in dB.
+
+    A subclass need only define `__call__`. Its inverse is then found numerically, within ±512 dB.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, level: Levels) -> Levels:
+        """The level perceived."""
+
+    def inverse(self, percept: Levels) -> Levels:
+        """The level that is perceived as `percept`."""
+        return jax.lax.custom_root(
+            lambda level: self(level) - percept,
+            jnp.zeros(jax.eval_shape(lambda: self(percept)).shape),
+            solve=_bisect,
+            tangent_solve=lambda linear, change: change / linear(jnp.ones_like(change)),
+        )
+
+    def backward(self, percept: Gaussian) -> Gaussian:
+        """The message to the level that the ear gets, linearised where it gives `percept`.
+
+        Going through the inverse, the filter cannot stall where the curve is flat.
+        """
+        mean = jnp.asarray(percept.mean)
+        level = self.inverse(mean)
+        _, slope = jax.jvp(lambda level: self(level), (level,), (jnp.ones_like(level),))
+        return Gaussian(level, percept.variance / slope**2)
+
+
+class LinearLoss(HearingLoss):
+    """The paper's model, `alpha * level + beta`."""
+
+    alpha: Float[Array, "..."] = parameter(POSITIVE)
+    beta: Float[Array, "..."] = parameter(Real(scale=10.0))
+
+    def __call__(self, level: Levels) -> Levels:
+        return self.alpha * level + self.beta
+
+    def inverse(self, percept: Levels) -> Levels:
+        return (percept - self.beta) / self.alpha
+
+
+class ZurekDeslogeLoss(HearingLoss):
+    """Nothing is heard below `threshold`, and loudness then grows to normal at `recruitment`.
+
+    Levels are in dB HL. Full recruitment is put at least 20 dB above the threshold.
+    """
+
+    threshold: Float[Array, "..."] = parameter(Real(scale=10.0))
+    recruitment: Float[Array, "..."] = parameter(POSITIVE, default=105.0)
+
+    def __call__(self, level: Levels) -> Levels:
+        top, slope = self._line()
+        return jnp.where(level < top, jnp.maximum(slope * (level - self.threshold), 0), level)
+
+    def inverse(self, percept: Levels) -> Levels:
+        top, slope = self._line()
+        return jnp.where(percept < top, self.threshold + jnp.maximum(percept, 0) / slope, percept)
+
+    def backward(self, percept: Gaussian) -> Gaussian:
+        top, slope = self._line()
+        mean = jnp.asarray(percept.mean)
+        return Gaussian(self.inverse(mean), percept.variance / jnp.where(mean < top, slope**2, 1))
+
+    def _line(self) -> tuple[Levels, Levels]:
+        top = jnp.maximum(self.recruitment, self.threshold + _NARROWEST_RECRUITMENT)
+        return top, top / (top - self.threshold)
+
+
+class FunctionLoss(HearingLoss):
+    """Any increasing `function(level)`. If it is a pytree, `fit` can learn its arrays."""
+
+    function: Callable[[Any], Any]
+
+    def __call__(self, level: Levels) -> Levels:
+        return self.function(level)
+
+
+def _bisect(excess: Callable[[Levels], Levels], middle: Levels) -> Levels:
+    def halve(level: Levels, step: Float[Array, ""]) -> tuple[Levels, None]:
+        return jnp.where(excess(level) > 0, level - step, level + step), None
+
+    halvings = jnp.arange(1, jnp.finfo(middle.dtype).nmant + 6, dtype=middle.dtype)
+    return jax.lax.scan(halve, middle, _SEARCH_RANGE * 0.5**halvings)[0]

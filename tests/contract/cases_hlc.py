@@ -1,0 +1,25 @@
+from jaxhear import Audiogram, Compensator
+from jaxhear.models import hlc
+from tests.contract.case import Case, noise
+
+
+def gain_filter():
+    return hlc.GainFilter(hlc.ZurekDeslogeLoss([30.0, 60.0]))
+
+
+def preferences(*shape):
+    level, gain = noise(*shape, mean=60, scale=9), noise(*shape, mean=20, scale=5)
+    return lambda rng, steps: hlc.Preference(level(rng, steps), gain(rng, steps))
+
+
+def loud():
+    return Compensator(Audiogram([400, 2500], [25, 70]), 8000, limit=95.0)
+
+
+CASES = {
+    "GainFilter": Case(gain_filter, noise(2, mean=50, scale=10)),
+    "PreferenceModel": Case(lambda: hlc.PreferenceModel(gain_filter()), preferences(2)),
+    "OnlineEM": Case(lambda: hlc.OnlineEM(iterations=2), preferences()),
+    "Compensator": Case(loud, noise(32, scale=0.05)),
+    "NALR": Case(lambda: Compensator.nal_r(Audiogram.standard("N3"), 8000), noise(32, scale=0.2)),
+}

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxhear
+
+PROCESSOR = jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 8000)
+AUDIO = np.random.default_rng(0).normal(0, 0.02, 1000)
+
+
+@given(
+    cuts=st.lists(st.integers(0, 1000), max_size=12),
+    aligned=st.booleans(),
+    wait=st.sampled_from([None, 16]),
+)
+def test_any_chunks_give_the_samples_of_one_pass(cuts, aligned, wait):
+    stream = jaxhear.Stream(PROCESSOR, aligned=aligned, wait=wait)
+    delayed = jaxhear.run(PROCESSOR, PROCESSOR.blocks(AUDIO))[1].audio.ravel()[:1000]
+    expected = jaxhear.process(PROCESSOR, AUDIO) if aligned else delayed
+    for _signal in range(2):
+        pieces = [stream(chunk) for chunk in np.split(AUDIO, sorted(cuts))]
+        np.testing.assert_allclose(np.concatenate([*pieces, stream.flush()]), expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("length", [0, 1, 5])
+def test_a_signal_shorter_than_the_latency_keeps_its_length(length):
+    stream = jaxhear.Stream(PROCESSOR, aligned=True)
+    assert len(stream(AUDIO[:length])) + len(stream.flush()) == length
+
+
+def test_integer_samples_are_refused():
+    with pytest.raises(TypeError, match="floats"):
+        jaxhear.Stream(PROCESSOR)(np.zeros(10, np.int16))

@@ -1,0 +1,76 @@
+import contextlib
+import json
+
+import equinox as eqx
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxhear
+from jaxhear.models.hlc import FunctionLoss
+
+MODEL = jaxhear.Compensator(jaxhear.Audiogram.standard("S2"), 16000, reference_level=94.0)
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("models") / "model.json"
+
+
+def saved_text(path):
+    jaxhear.save(MODEL, path)
+    return path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"version": 1', '"version": 2', "newer than 1: upgrade"),
+        ('"Limiter"', '"os.system"', "os.system is unknown"),
+        ('"Limiter"', '"Processor"', "Processor"),
+        ('"release"', '"relax"', "has the fields"),
+        ("115.0", "500.0", "Limiter.level must be between"),
+        ('"block_size": 64', '"block_size": 0', "blocks of 1 to"),
+        ("115.0", "114.0", "damaged"),
+        ('"format"', '"format', "damaged"),
+        ("115.0", "[" * 5000, "damaged"),
+    ],
+)
+def test_a_damaged_file_is_refused_with_its_cause(path, old, new, cause):
+    path.write_text(saved_text(path).replace(old, new))
+    with pytest.raises(ValueError, match=cause):
+        jaxhear.load(path)
+
+
+def slots(node):
+    for key in (
+        node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ()
+    ):
+        yield node, key
+        yield from slots(node[key])
+
+
+@given(st.integers(0, 10**6), st.sampled_from([None, -1, 0, 10**30, 1.5, "x", [], {}, [[1]], True]))
+def test_any_one_change_is_refused_or_changes_nothing(path, position, value):
+    document = json.loads(saved_text(path))
+    places = list(slots(document))
+    node, key = places[position % len(places)]
+    node[key] = value
+    path.write_text(json.dumps(document))
+    with contextlib.suppress(ValueError):
+        assert eqx.tree_equal(jaxhear.load(path), MODEL)
+
+
+class Own(jaxhear.Module):
+    parts: dict
+
+
+def test_a_users_class_is_saved_but_a_function_is_not(path):
+    model = Own({"a": [np.float32([np.inf, 0.1]), (1, "x", None)], "z": np.complex64([1j])})
+    jaxhear.save(model, path)
+    assert jaxhear.load(path).parts["a"][1] == (1, "x", None)
+    np.testing.assert_array_equal(jaxhear.load(path).parts["a"][0], model.parts["a"][0])
+    np.testing.assert_array_equal(jaxhear.load(path).parts["z"], [1j])
+    with pytest.raises(TypeError, match=r"model\.function"):
+        jaxhear.save(FunctionLoss(abs), path)

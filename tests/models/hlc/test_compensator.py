@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+
+import jaxhear
+from jaxhear import Audiogram, Compensator, at_level, process, sound_level
+from jaxhear.models import hlc
+
+RATE = 16000
+N3 = Audiogram.standard("N3")
+NOISE = np.random.default_rng(0).normal(size=RATE)
+
+
+def tone(frequency, level):
+    return at_level(np.sin(2 * np.pi * frequency / RATE * np.arange(RATE)), level)
+
+
+@pytest.mark.parametrize("rate", [16000, 44100])
+def test_normal_hearing_returns_the_input_within_8_ms(rate):
+    compensator = Compensator(Audiogram([500, 4000], [0, -10]), rate)
+    np.testing.assert_allclose(process(compensator, 0.3 * NOISE), 0.3 * NOISE, atol=5e-6)
+    assert (compensator.latency + compensator.block_size) / rate <= 0.008
+
+
+@pytest.mark.parametrize(("frequency", "level", "strength"), [(1000, 50, 1.0), (4000, 70, 0.5)])
+def test_a_tone_is_heard_at_its_normal_loudness(frequency, level, strength):
+    output = process(Compensator(N3, RATE, strength=strength), tone(frequency, float(level)))
+    threshold, normal = {1000: (40, 2.4), 4000: (60, -5.4)}[frequency]
+    restoring = threshold * (1 - (level - normal) / 105)
+    assert float(sound_level(output[8000:-500])) == pytest.approx(
+        level + strength * restoring, abs=1
+    )
+
+
+def test_a_door_slam_after_silence_stays_under_the_limit():
+    slam = np.r_[np.zeros(8000), 3 * NOISE[:8000] * np.exp(-np.arange(8000) / 800)]
+    peak = np.abs(process(Compensator(Audiogram.standard("N6"), RATE, limit=105.0), slam)).max()
+    assert 104 < 100 + 20 * np.log10(peak) <= 105 + 1e-5
+
+
+def test_the_limiter_turns_a_tone_down_without_distorting_it():
+    output = np.asarray(process(jaxhear.Limiter(RATE, 64, 100.0), tone(1000, 120.0)))[8000:]
+    spectrum = np.abs(np.fft.rfft(output)) ** 2
+    assert spectrum[500] > 0.9999 * spectrum.sum()
+    assert np.abs(output).max() == pytest.approx(1, abs=1e-3)
+
+
+def test_the_gain_stays_under_its_ceiling():
+    output = process(
+        Compensator(Audiogram.standard("N7"), RATE, gain_ceiling=30.0), tone(1000, 20.0)
+    )
+    assert float(sound_level(output[8000:-500])) == pytest.approx(50, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["N3", "N6", "S2"])
+def test_nal_r_matches_pyclarity(name):
+    judges = pytest.importorskip("experiments.judges")
+    from clarity.enhancer.nalr import NALR
+
+    audiogram = Audiogram.standard(name)
+    taps, _ = NALR(512, RATE).build(judges.for_clarity(audiogram))
+    for frequency in (750, 1500, 3000, 5000):
+        gain = sound_level(process(Compensator.nal_r(audiogram, RATE), tone(frequency, 50.0))) - 50
+        expected = 20 * np.log10(np.abs(np.fft.rfft(taps, RATE)[frequency]))
+        assert float(gain) == pytest.approx(expected, abs=0.3)
+
+
+def test_audiograms_match_the_published_tables(data):
+    header, *rows = (
+        line.split(",") for line in (data / "audiograms/bisgaard2010.csv").read_text().split()
+    )
+    for name, *levels in rows:
+        np.testing.assert_array_equal(Audiogram.standard(name).frequencies, np.float32(header[1:]))
+        np.testing.assert_array_equal(Audiogram.standard(name).levels, np.float32(levels))
+    iso = np.loadtxt(data / "audiograms/iso389_7_free_field.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(
+        Audiogram(iso[:, 0], np.full(len(iso), 10)).to_spl(), iso[:, 1] + 10, atol=1e-4
+    )
+
+
+def test_bad_settings_and_arrays_are_named():
+    with pytest.raises(ValueError, match="strength must be between 0 and 1"):
+        Compensator(N3, RATE, strength=1.5)
+    with pytest.raises(ValueError, match="ascend"):
+        Audiogram([1000, 500], [10, 20])
+    with pytest.raises(ValueError, match="transpose a channels-first"):
+        process(Compensator(N3, RATE), np.zeros((2, 640000)))
+    with pytest.raises(ValueError, match=r"processor\.blocks"):
+        jaxhear.run(Compensator(N3, RATE), NOISE)
+
+
+def test_a_fit_is_wide_where_the_recording_says_nothing():
+    spectrum = np.fft.rfft(NOISE) * (np.fft.rfftfreq(RATE, 1 / RATE) < 1800)
+    recording = at_level(np.fft.irfft(spectrum) * np.hanning(RATE), 65.0)
+    fitted = jaxhear.fit_audiogram(recording, process(Compensator(N3, RATE), recording), RATE)
+    np.testing.assert_allclose(fitted.audiogram.levels[:5], N3.at(hlc.BAND_CENTRES[:5]), atol=0.5)
+    assert (fitted.sd[:5] < 1).all()
+    assert (fitted.sd[7:] > 10).all()
