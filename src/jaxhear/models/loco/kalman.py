@@ -1,0 +1,249 @@
+"""Kalman LOCO: the beam as speech plus noise, two AR processes whose models come from direction."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, Float
+
+from jaxhear.core.constraints import Bounded
+from jaxhear.core.module import FloatLike, parameter
+from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.levels import db_to_power
+from jaxhear.dsp.prediction import levinson
+from jaxhear.inference import companion
+from jaxhear.inference.companion import ARState
+from jaxhear.models.loco.averaging import SILENCE, average, delay, with_history
+from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
+from jaxhear.models.loco.pair import PairProcessor, fill_gaps
+from jaxhear.models.loco.rls import RLSState, rls, rls_start
+from jaxhear.models.loco.schemes import SourceModels, filter_frames, filter_stream
+from jaxhear.models.loco.spectra import (
+    PAPER_FRAME,
+    SpatialSpectra,
+    SpectraState,
+    beamformer_at,
+    paper_beamformer,
+    whole_blocks,
+)
+
+MAX_ORDER = 32
+
+_FLOOR = 1e-4
+"""White noise, as a share of each source's power, that keeps its poles off the unit circle."""
+
+_LEVEL_MEMORY = 0.25
+"""The seconds of the level that the measurement noise is relative to."""
+
+
+class EstimationState(NamedTuple):
+    """What the estimation of the models remembers. Only the SS scheme has predictors."""
+
+    history: Float[Array, "past 2"]
+    spectra: SpectraState
+    level: Float[Array, ""]
+    predictors: RLSState | None
+
+
+class SeparationState(NamedTuple):
+    """The beam that waits for its models, the belief about both sources, and FF's overlap."""
+
+    history: Float[Array, " past"]
+    belief: ARState
+    overlap: Float[Array, " past"] | None
+
+
+class LOCOState(NamedTuple):
+    """The memory of each stage, and which samples inside the beamformer are missing."""
+
+    beam: BeamState
+    missing: Float[Array, " latency"]
+    estimation: EstimationState
+    separation: SeparationState
+
+
+class LOCOOutput(NamedTuple):
+    """A block of speech, the models that separated it, and the beam that it came from."""
+
+    audio: Float[Array, "*time block"]
+    models: SourceModels
+    beam: Beam
+    free_energy: Float[Array, "*time"]
+
+
+class KalmanLOCO(PairProcessor):
+    """Separates the beam into speech s and noise i, each autoregressive, by a Kalman filter:
+
+        beam[t] = s[t] + i[t] + N(0, σ²),    s[t] = Σ a[k] s[t-1-k] + N(0, σs²),  and so for i.
+
+    This is eqs. 6 to 14 of the Kalman LOCO paper, whose settings `paper` gives. The free energy is
+    the exact -ln p(beam | the sequence of models).
+
+    - `scheme`: "FS" estimates the models in frames of `frame` seconds and filters as a stream,
+      "FF" also filters frame by frame, and "SS" estimates them at every sample.
+    - `order`, `lag`: the order of both models, and the samples of fixed-lag smoothing. That is by
+      default `order - 1`, all that the state holds.
+    - `inferred`, `noise_scale`, `smoothing`, `memory`: see `SpatialSpectra`.
+    - `measurement_noise`: σ², in dB relative to the recent level.
+
+    >>> import jaxhear, numpy as np
+    >>> model = KalmanLOCO(16000)
+    >>> jaxhear.process(model, np.zeros((800, 2))).shape, model.latency
+    ((800,), 53)
+    """
+
+    beamformer: Beamformer
+    spectra: SpatialSpectra
+    scheme: str = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    lag: int = eqx.field(static=True)
+    frame_size: int = eqx.field(static=True)
+    measurement_noise: Float[Array, ""] = parameter(Bounded(-70.0, 0.0))
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        beamformer: Beamformer | None = None,
+        scheme: str = "FS",
+        order: int = 10,
+        lag: int | None = None,
+        frame: float = 0.008,
+        inferred: bool = True,
+        noise_scale: FloatLike = 1.8,
+        smoothing: FloatLike = 0.004,
+        memory: FloatLike = 1.0,
+        measurement_noise: FloatLike = -50.0,
+    ) -> None:
+        self.beamformer = beamformer_at(sample_rate, beamformer)
+        self.spectra = SpatialSpectra(inferred, noise_scale, smoothing, memory)
+        self.scheme = scheme
+        self.order = order
+        self.lag = order - 1 if lag is None else lag
+        self.frame_size = self.beamformer.block_size * whole_blocks(self.beamformer, frame, "frame")
+        self.measurement_noise = measurement_noise
+
+    def __check_init__(self) -> None:
+        if self.scheme not in ("FS", "FF", "SS"):
+            raise ValueError(f"`scheme` must be 'FS', 'FF' or 'SS', not {self.scheme!r}.")
+        if not 1 <= self.order <= MAX_ORDER:
+            raise ValueError(f"`order` must be from 1 to {MAX_ORDER}, not {self.order}.")
+        if not 0 <= self.lag < self.order:
+            raise ValueError(f"`lag` must be from 0 to {self.order - 1} samples, not {self.lag}.")
+
+    @classmethod
+    def paper(
+        cls, sample_rate: int = 20480, *, scheme: str = "FS", order: int = 10, lag: int = 0
+    ) -> "KalmanLOCO":
+        """The paper's settings, with its durations kept at any other rate than its own."""
+        return cls(
+            sample_rate,
+            beamformer=paper_beamformer(sample_rate),
+            scheme=scheme,
+            order=order,
+            lag=lag,
+            frame=PAPER_FRAME,
+            inferred=False,
+            noise_scale=0.0,
+            smoothing=-PAPER_FRAME / 4 / math.log(0.95),
+            measurement_noise=-50.0,
+        )
+
+    @property
+    def sample_rate(self) -> int:
+        return self.beamformer.sample_rate
+
+    @property
+    def block_size(self) -> int:
+        return self.beamformer.block_size
+
+    @property
+    def latency(self) -> int:
+        return self.beamformer.latency + self._wait + self.lag
+
+    def init(self) -> LOCOState:
+        predictors = jax.tree.map(lambda x: jnp.stack([x, x]), rls_start(self.order))
+        estimation = EstimationState(
+            jnp.zeros((self.frame_size - self.block_size, 2)),
+            self.spectra.init(self._fft_size // 2 + 1),
+            jnp.zeros(()),
+            predictors if self.scheme == "SS" else None,
+        )
+        waiting = jnp.zeros(self._wait)
+        separation = SeparationState(
+            waiting, companion.at_rest(2, self.order), waiting if self.scheme == "FF" else None
+        )
+        missing = jnp.zeros(self.beamformer.latency)
+        return LOCOState(self.beamformer.init(), missing, estimation, separation)
+
+    def scan(
+        self, state: LOCOState, blocks: Float[Array, "blocks size 2"]
+    ) -> tuple[LOCOState, LOCOOutput]:
+        beam_state, beam = self.beamformer.scan(state.beam, blocks)
+        estimation, models = self._estimate(state.estimation, beam)
+        waiting, missing = delay(state.missing, 1 - fill_gaps(blocks)[1])
+        observations = jnp.where(missing > 0, jnp.nan, beam.audio)
+        separation, speech, energy = self._separate(state.separation, observations, models)
+        state = LOCOState(beam_state, waiting, estimation, separation)
+        return state, LOCOOutput(speech, models, beam, energy)
+
+    def replay(
+        self, outputs: LOCOOutput, blocks: Float[Array, "blocks size 2"]
+    ) -> Float[Array, "blocks size"]:
+        beam = self.beamformer.replay(outputs.beam, blocks)
+        return self._separate(self.init().separation, beam, outputs.models)[1]
+
+    @property
+    def _wait(self) -> int:
+        """The samples by which the beam waits for its models."""
+        past = self.frame_size - self.block_size
+        return {"FS": past // 2, "FF": past, "SS": 0}[self.scheme]
+
+    @property
+    def _fft_size(self) -> int:
+        return 2 * scipy.fft.next_fast_len(-(-(self.frame_size + self.order) // 2), real=True)
+
+    def _estimate(self, state: EstimationState, beam: Beam) -> tuple[EstimationState, SourceModels]:
+        hop = self.block_size / self.sample_rate
+        signals = jnp.stack([self.spectra.speech_signal(beam), beam.back], axis=-1)
+        history, frames = with_history(state.history, signals)
+        window = np.sin(np.pi * (np.arange(self.frame_size) + 0.5) / self.frame_size) ** 2
+        window = jnp.asarray(window / np.linalg.norm(window), frames.dtype)
+        periodograms = power(jnp.fft.rfft(frames.mT * window[None, None], self._fft_size))
+        spectra_state, spectra = self.spectra(state.spectra, periodograms, hop)
+        level = average(state.level, spectra.sum(1).mean(1), _LEVEL_MEMORY / hop)
+        noise_variance = db_to_power(self.measurement_noise) * level + SILENCE
+        predictors = state.predictors
+        if predictors is None:
+            correlation = jnp.fft.irfft(spectra)[..., : self.order + 1]
+            models = SourceModels(*levinson(correlation.at[..., 0].mul(1 + _FLOOR)), noise_variance)
+        else:
+            memory = self.spectra.smoothing * self.sample_rate + self.frame_size / 2
+            track = jax.vmap(functools.partial(rls, memory=memory), (0, 1), (0, 1))
+            predictors, (coefficients, variances) = track(predictors, signals.reshape(-1, 2))
+            heard = average(
+                state.spectra.powers.sum(-1), periodograms.sum(-1), self.spectra.smoothing / hop
+            )
+            share = spectra.sum(-1) / (heard + SILENCE * spectra.shape[-1])
+            models = SourceModels(
+                coefficients.reshape(*signals.shape, self.order),
+                variances.reshape(signals.shape) * share[:, None],
+                jnp.broadcast_to(noise_variance[:, None], beam.audio.shape),
+            )
+        return EstimationState(history, spectra_state, level[-1], predictors), models
+
+    def _separate(
+        self, state: SeparationState, beam: Float[Array, "blocks size"], models: SourceModels
+    ) -> tuple[SeparationState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
+        if state.overlap is None:
+            history, samples = delay(state.history, beam)
+            belief, speech, energy = filter_stream(state.belief, samples, models, self.lag)
+            return SeparationState(history, belief, None), speech, energy
+        history, frames = with_history(state.history, beam)
+        belief, overlap, speech, energy = filter_frames(*state[1:], frames, models, self.lag)
+        return SeparationState(history, belief, overlap), speech, energy

@@ -1,0 +1,130 @@
+"""WOLA-LOCO: a Wiener gain on the beam, in a weighted overlap-add filter bank."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.core.module import FloatLike
+from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
+from jaxhear.inference.gaussian import LOG_2PI
+from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
+from jaxhear.models.loco.pair import PairProcessor, fill_gaps
+from jaxhear.models.loco.spectra import (
+    PAPER_FRAME,
+    SpatialSpectra,
+    SpectraState,
+    beamformer_at,
+    paper_beamformer,
+    whole_blocks,
+)
+
+
+class WolaState(NamedTuple):
+    """The memory of each stage. The bank's is for the beam, and the two signals that it analyses."""
+
+    beam: BeamState
+    bank: BankState
+    references: BankState
+    spectra: SpectraState
+
+
+class WolaOutput(NamedTuple):
+    """A block of speech, the gain in each bin, and the beam that it was applied to."""
+
+    audio: Float[Array, "*time block"]
+    gain: Float[Array, "*time bins"]
+    beam: Beam
+    free_energy: Float[Array, "*time"]
+
+
+class WolaLOCO(PairProcessor):
+    """The beam times the gain speech / (speech + noise) in each bin: the Kalman LOCO's baseline.
+
+    Frames of `frame` seconds are analysed, and their last `delay` seconds resynthesised. The
+    other settings are those of `KalmanLOCO`. The free energy is Whittle's approximation to
+    -ln p(beam | the two spectra).
+
+    >>> import jaxhear, numpy as np
+    >>> jaxhear.process(WolaLOCO(16000), np.zeros((800, 2))).shape
+    (800,)
+    """
+
+    beamformer: Beamformer
+    spectra: SpatialSpectra
+    bank: FilterBank
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        beamformer: Beamformer | None = None,
+        frame: float = 0.032,
+        delay: float = 0.008,
+        inferred: bool = True,
+        noise_scale: FloatLike = 1.8,
+        smoothing: FloatLike = 0.004,
+        memory: FloatLike = 1.0,
+    ) -> None:
+        self.beamformer = beamformer_at(sample_rate, beamformer)
+        self.spectra = SpatialSpectra(inferred, noise_scale, smoothing, memory)
+        hop = self.beamformer.block_size / sample_rate
+        self.bank = FilterBank(
+            sample_rate,
+            frame=hop * whole_blocks(self.beamformer, frame, "frame"),
+            hop=hop,
+            delay=hop * whole_blocks(self.beamformer, delay, "delay"),
+        )
+
+    @classmethod
+    def paper(cls, sample_rate: int = 20480) -> "WolaLOCO":
+        """The instantaneous Wiener filter of the two cardioids, on the paper's frames."""
+        return cls(
+            sample_rate,
+            beamformer=paper_beamformer(sample_rate),
+            frame=PAPER_FRAME,
+            delay=PAPER_FRAME,
+            inferred=False,
+            noise_scale=0.0,
+            smoothing=1e-4,
+        )
+
+    @property
+    def sample_rate(self) -> int:
+        return self.beamformer.sample_rate
+
+    @property
+    def block_size(self) -> int:
+        return self.beamformer.block_size
+
+    @property
+    def latency(self) -> int:
+        return self.beamformer.latency + self.bank.latency
+
+    def init(self) -> WolaState:
+        bank, spectra = self.bank.init(), self.spectra.init(len(self.bank.frequencies))
+        references = jax.tree.map(lambda silence: jnp.stack([silence, silence]), bank)
+        return WolaState(self.beamformer.init(), bank, references, spectra)
+
+    def scan(
+        self, state: WolaState, blocks: Float[Array, "blocks size 2"]
+    ) -> tuple[WolaState, WolaOutput]:
+        beam_state, beam = self.beamformer.scan(state.beam, blocks)
+        signals = jnp.stack([self.spectra.speech_signal(beam), beam.back])
+        references, heard = jax.vmap(self.bank.analyse, out_axes=(0, 1))(state.references, signals)
+        spectra_state, spectra = self.spectra(state.spectra, power(heard), self.bank.hop)
+        total = spectra.sum(1)
+        gain = spectra[:, 0] / total
+        bank, spectrum = self.bank.analyse(state.bank, beam.audio)
+        bank, audio = self.bank.synthesise(bank, apply_gain(spectrum, gain))
+        surprise = (LOG_2PI + jnp.log(total) + power(spectrum) / total).mean(1) / 2
+        output = WolaOutput(audio, gain, beam, fill_gaps(blocks)[1].sum(1) * surprise)
+        return WolaState(beam_state, bank, references, spectra_state), output
+
+    def replay(
+        self, outputs: WolaOutput, blocks: Float[Array, "blocks size 2"]
+    ) -> Float[Array, "blocks size"]:
+        beam = self.beamformer.replay(outputs.beam, blocks)
+        bank, spectrum = self.bank.analyse(self.bank.init(), beam)
+        return self.bank.synthesise(bank, apply_gain(spectrum, outputs.gain))[1]
