@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from jaxhear.cli import console
+from jaxhear.cli import console, series
 
 app = typer.Typer(
     help="Bayesian hearing-aid signal processing. Research software: its output can be loud.",
@@ -20,6 +20,9 @@ app = typer.Typer(
 @app.callback()
 def _commands() -> None:
     pass
+
+
+app.command()(series.series)
 
 
 def main(arguments: list[str] | None = None) -> None:

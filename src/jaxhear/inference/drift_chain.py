@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxhear.inference.matrices import apply, inverse_root, inverse_sqrt, product
+from jaxhear.inference.matrices import apply, inverse_sqrt, invert, outer, product
 from jaxhear.inference.multivariate import (
     Canonical,
     MultivariateGaussian,
@@ -17,11 +17,12 @@ from jaxhear.inference.multivariate import (
 
 
 class _Move(NamedTuple):
-    """Given w[t-1], the step in units of its prior is N(push - brake w[t-1], shrinkᵀ shrink)."""
+    """Given w[t-1], the step in units of its prior is N(push - brake w[t-1], covariance)."""
 
     push: Float[Array, " n"]
     brake: Float[Array, "n n"]
-    shrink: Float[Array, "n n"]
+    covariance: Float[Array, "n n"]
+    log_determinant: Float[Array, ""]
 
 
 def posterior(
@@ -39,14 +40,13 @@ def posterior(
 
     def move_under(message: Canonical) -> _Move:
         scaled = stride[:, None] * message.precision
-        shrink = inverse_root(jnp.eye(size) + scaled * stride[None])
-        covariance = product(shrink.T, shrink)
+        covariance, log_precision = invert(jnp.eye(size) + scaled * stride[None])
         push = apply(covariance, stride * message.information)
-        return _Move(push, product(covariance, scaled), shrink)
+        return _Move(push, product(covariance, scaled), covariance, -log_precision)
 
     def backward(later: Canonical, source: PyTree) -> tuple[Canonical, Canonical]:
         message = later.times(message_from(source))
-        push, brake, _ = move_under(message)
+        push, brake, *_ = move_under(message)
         kept = jnp.eye(size) - stride[:, None] * brake
         # A sum of two squares, like Joseph's form of the Kalman update, stays positive.
         precision = product(kept.T, product(message.precision, kept)) + product(brake.T, brake)
@@ -55,13 +55,13 @@ def posterior(
         return Canonical(information, (precision + precision.T) / 2), message
 
     def forward(belief: MultivariateGaussian, message: Canonical) -> tuple:
-        push, brake, shrink = move_under(message)  # Storing this instead would double the memory.
-        kept, spread = jnp.eye(size) - stride[:, None] * brake, shrink * stride[None]
+        push, brake, *spread = move_under(message)  # Storing this would double the memory.
+        kept, added = jnp.eye(size) - stride[:, None] * brake, outer(stride, stride) * spread[0]
         step = push - apply(brake, belief.mean)
         wander = (product(brake, belief.covariance) * brake).sum() / 2
-        covariance = product(kept, product(belief.covariance, kept.T)) + product(spread.T, spread)
+        covariance = product(kept, product(belief.covariance, kept.T)) + added
         belief = MultivariateGaussian(belief.mean + stride * step, covariance)
-        return belief, (belief, standard_divergence(step, shrink) + wander)
+        return belief, (belief, standard_divergence(step, *spread) + wander)
 
     first, messages = jax.lax.scan(backward, Canonical.flat(size), sources, reverse=True)
     initial, divergence = condition(prior, first)

@@ -1,10 +1,13 @@
 """Linear algebra on matrices so small that calling a library costs more than the arithmetic."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 _UNROLLED_SIZE = 4
+_FUSED_SIZE = 12
 
 
 def outer(a: Float[Array, " m"], b: Float[Array, " n"]) -> Float[Array, "m n"]:
@@ -18,11 +21,18 @@ def apply(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Arra
 
 
 def product(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
-    """a @ b."""
-    if len(b) > _UNROLLED_SIZE:
-        return jnp.matmul(a, b, precision="highest")
-    terms = [outer(a[:, k], b[k]) for k in range(len(b))]
-    return sum(terms[1:], terms[0])
+    """a @ b, in whichever form runs fastest at its size."""
+    if len(b) == 2:
+        return outer(a[:, 0], b[0]) + outer(a[:, 1], b[1])
+    if len(b) <= _FUSED_SIZE:
+        return (a[:, :, None] * b[None]).sum(1)
+    return jnp.matmul(a, b, precision="highest")
+
+
+def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """As `jnp.diagonal`, which compiles a gather."""
+    size = matrix.shape[-1]
+    return jax.lax.slice_in_dim(matrix.reshape(*matrix.shape[:-2], -1), 0, None, size + 1, axis=-1)
 
 
 def bordered(edge: Float[Array, " n"], inner: Float[Array, "n-1 n-1"]) -> Float[Array, "n n"]:
@@ -36,29 +46,61 @@ def inverse_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(positive, jax.lax.rsqrt(jnp.where(positive, value, 1)), 0)
 
 
+@jax.custom_jvp
+def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """The inverse and the log determinant of a positive definite matrix, by Gauss-Jordan."""
+
+    def sweep(matrix: Array, index: Array, floor: Array) -> tuple[Array, Array]:
+        here, row = jnp.arange(len(matrix), dtype=index.dtype) == index, _take(matrix, index)
+        pivot = jnp.maximum(_take(row, index), floor)
+        edge = jnp.where(here, -1, row)
+        return jnp.where(here[:, None] | here[None], 0, matrix) - outer(edge, edge) / pivot, pivot
+
+    negated, pivots = _over_pivots(sweep, matrix)
+    return -negated, jnp.log(pivots).sum()
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (inverse, log_determinant), (change,) = invert(*primals), tangents
+    slopes = -product(inverse, product(change, inverse)), (inverse * change).sum()
+    return (inverse, log_determinant), slopes
+
+
 def root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower triangular L with L Lᵀ = `matrix`, which may be singular."""
-    return jnp.triu(_eliminate(matrix)).T
+    """Some L with L Lᵀ = `matrix`, which may be singular.
 
-
-def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower triangular T with Tᵀ T the inverse of a positive definite `matrix`."""
-    return _eliminate(jnp.concatenate([matrix, jnp.eye(len(matrix))], axis=1))[:, len(matrix) :]
-
-
-def _eliminate(rows: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    """L⁻¹ rows, for the Cholesky factor L of the first n columns.
-
-    A pivot that is lost in rounding is raised to the size of that rounding, so no NaN results.
+    The derivative is that of a root, but not always of this one: it is cheap, and exact for any
+    result that depends on L through L Lᵀ alone.
     """
+    return _root_and_inverse(matrix)[0]
+
+
+@jax.custom_jvp
+def _root_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
+    def eliminate(rows: Array, index: Array, floor: Array) -> tuple[Array, Array]:
+        row = _take(rows, index)
+        row *= inverse_sqrt(jnp.maximum(_take(row, index), floor))
+        return rows - outer(row[: len(matrix)], row), row
+
+    _, rows = _over_pivots(eliminate, jnp.concatenate([matrix, jnp.eye(len(matrix))], axis=1))
+    return jnp.triu(rows[:, : len(matrix)]).T, rows[:, len(matrix) :]
+
+
+@_root_and_inverse.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (factor, inverse), (change,) = _root_and_inverse(*primals), tangents
+    slope = product(change + change.T, inverse.T) / 4
+    return (factor, inverse), (slope, -product(inverse, product(slope, inverse)))
+
+
+def _over_pivots(step: Callable[..., tuple], rows: Float[Array, "n m"]) -> tuple[Array, Array]:
+    """Scan `step` down the diagonal. Its floor is the size of a pivot that rounding has lost."""
     size = len(rows)
-    floors = 4 * size * jnp.finfo(rows.dtype).eps * jnp.diagonal(rows)
-
-    def step(rest: Array, pivot: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, floor = pivot
-        row = jax.lax.dynamic_index_in_dim(rest, index, keepdims=False)
-        row *= inverse_sqrt(jnp.maximum(jax.lax.dynamic_index_in_dim(row, index, 0, False), floor))
-        return rest - outer(row[:size], row), row
-
+    floors = 4 * size * jnp.finfo(rows.dtype).eps * diagonal(rows[:, :size])
     pivots = jnp.arange(size, dtype=jnp.uint32), floors
-    return jax.lax.scan(step, rows, pivots, unroll=size <= _UNROLLED_SIZE)[1]
+    return jax.lax.scan(lambda a, x: step(a, *x), rows, pivots, unroll=size <= _UNROLLED_SIZE)
+
+
+def _take(array: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.inference.gaussian import Gaussian
-from jaxhear.inference.matrices import apply, inverse_root, product, root
+from jaxhear.inference.matrices import apply, diagonal, invert, product, root
 
 
 class MultivariateGaussian(NamedTuple):
@@ -18,7 +18,7 @@ class MultivariateGaussian(NamedTuple):
     @property
     def marginals(self) -> Gaussian:
         """The belief about each element alone."""
-        return Gaussian(self.mean, jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return Gaussian(self.mean, diagonal(self.covariance))
 
     def head(self, size: int) -> "MultivariateGaussian":
         """The belief about the first `size` elements."""
@@ -58,14 +58,17 @@ def condition(
     A caller that uses one prior many times can pass the `root` of its covariance.
     """
     scale = root(prior.covariance) if prior_root is None else prior_root
-    size = len(prior.mean)
-    shrink = inverse_root(jnp.eye(size) + product(scale.T, product(message.precision, scale)))
-    spread = product(shrink, scale.T)
-    pull = apply(spread, message.information - apply(message.precision, prior.mean))
-    posterior = MultivariateGaussian(prior.mean + apply(spread.T, pull), product(spread.T, spread))
-    return posterior, standard_divergence(apply(shrink.T, pull), shrink)
+    whitened = product(scale.T, product(message.precision, scale))
+    shrunk, log_determinant = invert(jnp.eye(len(scale)) + whitened)
+    pull = message.information - apply(message.precision, prior.mean)
+    step = apply(shrunk, apply(scale.T, pull))
+    covariance = product(scale, product(shrunk, scale.T))
+    posterior = MultivariateGaussian(prior.mean + apply(scale, step), covariance)
+    return posterior, standard_divergence(step, shrunk, -log_determinant)
 
 
-def standard_divergence(mean: Float[Array, " n"], shrink: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The KL divergence of N(mean, shrinkᵀ shrink) from N(0, I), for a triangular `shrink`."""
-    return (((shrink**2).sum(1) - 1 + mean**2) / 2 - jnp.log(jnp.diagonal(shrink))).sum()
+def standard_divergence(
+    mean: Float[Array, " n"], covariance: Float[Array, "n n"], log_determinant: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The KL divergence of N(mean, covariance) from N(0, I)."""
+    return ((diagonal(covariance) - 1 + mean**2).sum() - log_determinant) / 2

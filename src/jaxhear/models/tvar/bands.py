@@ -24,7 +24,7 @@ from jaxhear.inference.gamma import Gamma, KnownPrecision
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.inference.matrices import outer
 from jaxhear.inference.multivariate import MultivariateGaussian, condition
-from jaxhear.models.tvar.estimator import Estimate, SpeechEstimator
+from jaxhear.models.tvar.estimator import HIGHEST_SNR, Estimate, SpeechEstimator
 
 
 class _Fit(NamedTuple):
@@ -62,15 +62,17 @@ class BandAverage(SpeechEstimator):
         return self.bank.latency
 
     def __call__(
-        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, " bins"]
+        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, "frames bins"]
     ) -> tuple[BankState, Estimate]:
         samples, observed = split_missing(hops)
         state, spectra = self.bank.analyse(state, samples)
-        gains, probabilities, energies = jax.vmap(self._frame)(power(spectra) / noise[None])
+        powers = power(spectra)
+        noise = jnp.maximum(noise, powers.mean(1, keepdims=True) / HIGHEST_SNR)
+        gains, probabilities, energies = jax.vmap(self._frame)(powers / noise)
         gains = jnp.maximum(gains, db_to_amplitude(-self.max_attenuation))
         state, audio = self.bank.synthesise(state, apply_gain(spectra, gains))
-        per_sample = (energies + LOG_2PI + jnp.log(noise).mean()) / 2
-        energy = (per_sample * observed.sum(1).astype(audio.dtype)).sum()
+        per_sample = (energies + LOG_2PI + jnp.log(noise).mean(1)) / 2
+        energy = per_sample * observed.sum(1).astype(audio.dtype)
         return state, Estimate(audio, probabilities, energy)
 
     def _frame(self, snr: Float[Array, " bins"]) -> tuple[Array, Array, Array]:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhear.core.inputs import as_series, in_default_precision
+from jaxhear.core.inputs import in_default_precision
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.multivariate import MultivariateGaussian
 from jaxhear.models.tvar import smoothing
 from jaxhear.models.tvar.beliefs import TVARPosterior, TVARState
-from jaxhear.models.tvar.model import MAX_ITERATIONS, TVAR, checked_count
+from jaxhear.models.tvar.model import MAX_ITERATIONS, TVAR, checked_count, checked_series
 
 
 class ModelComparison(NamedTuple):
@@ -52,9 +52,14 @@ class ModelComparison(NamedTuple):
 
 
 def compare(
-    models: Sequence[TVAR], y: ArrayLike | list, *, iterations: int = 20
+    models: Sequence[TVAR],
+    y: ArrayLike | list,
+    *,
+    iterations: int = 20,
+    guess: Gaussian | None = None,
+    accelerate: bool = False,
 ) -> ModelComparison:
-    """Smooth `y` under every model, in one compiled call.
+    """Smooth `y` under every model, in one compiled call. The settings are those of `TVAR.smooth`.
 
     Models of one kind run as a batch whatever their orders, so more orders take no more compiling.
 
@@ -65,16 +70,13 @@ def compare(
     """
     if not models or not all(isinstance(model, TVAR) for model in models):
         raise ValueError("`compare` needs a list of one or more TVAR models.")
-    y = as_series(y)
-    models[0].check(y)
+    y, guess = checked_series(models[0], y, guess)
     iterations = checked_count("iterations", iterations, MAX_ITERATIONS)
-    return _compare(in_default_precision(tuple(models)), y, iterations)
+    return _compare(in_default_precision(tuple(models)), y, guess, iterations, accelerate)
 
 
 @eqx.filter_jit
-def _compare(
-    models: tuple[TVAR, ...], y: Float[Array, " time"], iterations: int
-) -> ModelComparison:
+def _compare(models: tuple[TVAR, ...], *arguments: Any) -> ModelComparison:
     kinds: dict[Any, list[int]] = {}
     for index, model in enumerate(models):
         precisions = type(model.process_precision), type(model.noise_precision)
@@ -85,9 +87,7 @@ def _compare(
         order = max(models[index].order for index in members)
         padded = [_padded(models[index], order) for index in members]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
-        batch = jax.vmap(lambda prior, drift: smoothing.smooth(prior, drift, y, iterations))(
-            *stacked
-        )
+        batch = jax.vmap(lambda model: smoothing.smooth(*model, *arguments))(stacked)
         for place, index in enumerate(members):
             posterior = jax.tree.map(lambda x, place=place: x[place], batch)
             found[index] = _trimmed(posterior, models[index].order)

@@ -23,7 +23,6 @@ from jaxhear.models.tvar.noise import QUIETEST_NOISE, noise_spectrum
 _PRESETS = {"default": BandAverage, "paper": FrameSelection}
 _BLOCK_SECONDS = 0.072
 _NOISE_REACH_HZ = 125.0
-_HIGHEST_SNR = 1e8
 _BLOCKS_PER_TILE = 8
 
 
@@ -36,14 +35,20 @@ class Enhancement(NamedTuple):
     free_energy: Float[ArrayLike, "*blocks"]
 
 
-class _State(NamedTuple):
+class _Lookahead(NamedTuple):
+    """The samples that wait for the noise after them, and the spectra of the recent blocks."""
+
     waiting: Float[Array, " samples"]
     powers: Float[Array, "blocks bins"]
+
+
+class _State(NamedTuple):
+    lookahead: _Lookahead
     estimator: BankState
 
 
 class TVAREnhancer(Processor):
-    """Removes steady noise from speech. A block is about 72 ms, whose frames run as one batch.
+    """Removes steady noise from speech. It steps by about 72 ms, and runs its frames in batches.
 
     The `preset` "paper" is the five-model system of Podusenko, Kouw and de Vries (2021), for white
     noise. The default averages AR models by evidence in narrow bands, and takes any noise spectrum.
@@ -95,29 +100,51 @@ class TVAREnhancer(Processor):
         return self.noise_blocks // 2 * self.block_size + self.estimator.latency
 
     def init(self) -> _State:
+        waiting = jnp.zeros(self.noise_blocks // 2 * self.block_size)
+        powers = jnp.zeros((self.noise_blocks, len(self.estimator.bank.frequencies)))
         overlap = jnp.zeros(self.estimator.latency)
-        return _State(
-            jnp.zeros(self.noise_blocks // 2 * self.block_size),
-            jnp.zeros((self.noise_blocks, len(self.estimator.bank.frequencies))),
-            BankState(overlap, overlap),
-        )
+        return _State(_Lookahead(waiting, powers), BankState(overlap, overlap))
 
     def step(self, state: _State, block: Float[Array, " size"]) -> tuple[_State, Enhancement]:
-        signal = jnp.concatenate([state.waiting, block])
-        powers, due = state.powers, signal[: len(block)]
-        if self.noise_blocks:
-            powers = shift_in(powers, self._block_power(signal)[None])
-            reach = round(_NOISE_REACH_HZ / self.estimator.bank.frequencies[1])
-            noise = noise_spectrum(powers, reach)
-        else:
-            noise = jnp.full(powers.shape[1], self.noise_variance)
-        loudness = jnp.mean(split_missing(jnp.append(state.estimator.history, due))[0] ** 2)
-        noise = jnp.maximum(noise, QUIETEST_NOISE + loudness / _HIGHEST_SNR)
+        state, outputs = self._tile(state, block[None])
+        return state, jax.tree.map(lambda x: x[0], outputs)
 
+    def scan(
+        self, state: _State, blocks: Float[Array, "blocks size"]
+    ) -> tuple[_State, Enhancement]:
+        width = max(n for n in range(1, _BLOCKS_PER_TILE + 1) if len(blocks) % n == 0)
+        tile = jax.checkpoint(lambda state, blocks: self._tile(state, blocks), prevent_cse=False)
+        state, outputs = jax.lax.scan(tile, state, blocks.reshape(-1, width, self.block_size))
+        return state, jax.tree.map(lambda x: x.reshape(len(blocks), *x.shape[2:]), outputs)
+
+    def _tile(
+        self, state: _State, blocks: Float[Array, "blocks size"]
+    ) -> tuple[_State, Enhancement]:
+        """Infer the noise block by block, and then the speech in all their frames at once."""
+        lookahead, (due, noise) = jax.lax.scan(
+            lambda lookahead, block: self._listen(lookahead, block), state.lookahead, blocks
+        )
+        noise = jnp.maximum(noise, QUIETEST_NOISE)
         hops = due.reshape(-1, self.estimator.bank.block_size)
-        following, (audio, probabilities, energy) = self.estimator(state.estimator, hops, noise)
-        output = Enhancement(audio.reshape(-1), noise.mean(), probabilities, energy)
-        return _State(signal[len(block) :], powers, following), output
+        each_hop = jnp.repeat(noise, len(hops) // len(blocks), axis=0)
+        following, (audio, probabilities, energies) = self.estimator(
+            state.estimator, hops, each_hop
+        )
+        return _State(lookahead, following), Enhancement(
+            audio.reshape(blocks.shape),
+            noise.mean(1),
+            probabilities.reshape(len(blocks), -1, probabilities.shape[1]),
+            energies.reshape(len(blocks), -1).sum(1),
+        )
+
+    def _listen(self, state: _Lookahead, block: Float[Array, " size"]) -> tuple[_Lookahead, tuple]:
+        """The block that is now due, and the spectrum of the noise around it."""
+        if not self.noise_blocks:
+            return state, (block, jnp.full(state.powers.shape[1], self.noise_variance))
+        signal = jnp.concatenate([state.waiting, block])
+        powers = shift_in(state.powers, self._block_power(signal)[None])
+        noise = noise_spectrum(powers, round(_NOISE_REACH_HZ / self.estimator.bank.frequencies[1]))
+        return _Lookahead(signal[len(block) :], powers), (signal[: len(block)], noise)
 
     def _block_power(self, signal: Float[Array, " samples"]) -> Float[Array, " bins"]:
         """The mean spectrum of the newest block, or zeros if a gap or digital silence is in it."""

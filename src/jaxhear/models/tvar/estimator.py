@@ -9,13 +9,16 @@ from jaxtyping import Array, Float
 from jaxhear.core.module import Module
 from jaxhear.dsp.filterbank import BankState, FilterBank
 
+HIGHEST_SNR = 1e8
+"""A frame's noise is taken to be no further below its power than this ratio."""
+
 
 class Estimate(NamedTuple):
-    """The speech in a block, each frame's posterior over the models, and the free energy."""
+    """For each hop: the speech, its frame's posterior over the models, and its free energy."""
 
     audio: Float[Array, "frames hop"]
     probabilities: Float[Array, "frames models"]
-    free_energy: Float[Array, ""]
+    free_energy: Float[Array, " frames"]
 
 
 class SpeechEstimator(Module):
@@ -30,6 +33,6 @@ class SpeechEstimator(Module):
 
     @abc.abstractmethod
     def __call__(
-        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, " bins"]
+        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, "frames bins"]
     ) -> tuple[BankState, Estimate]:
         """Estimate, as one batch, the frames that end with each of `hops`."""

@@ -69,7 +69,9 @@ def update(prior: TVARState, y: Float[Array, ""], iterations: int) -> tuple[TVAR
         summary = jnp.stack([divergence, transition.variance, process_error, noise_error])
         return TVARState(joint.head(prior.order), weights, process, noise), summary
 
-    state, summary = jax.lax.fori_loop(0, iterations, iterate, (prior, jnp.zeros(4)))
+    state, summary = jax.lax.fori_loop(
+        0, iterations, jax.checkpoint(iterate, prevent_cse=False), (prior, jnp.zeros(4))
+    )
     divergence, variance, process_error, noise_error = summary
     complexity = (
         divergence

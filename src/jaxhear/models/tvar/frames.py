@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhear.core.inputs import split_missing
 from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.framing import frame, overlap_add
 from jaxhear.inference.gamma import Gamma
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.tvar.comparison import compare
-from jaxhear.models.tvar.estimator import Estimate, SpeechEstimator
+from jaxhear.models.tvar.estimator import HIGHEST_SNR, Estimate, SpeechEstimator
 from jaxhear.models.tvar.model import TVAR
 
 
@@ -42,24 +43,25 @@ class FrameSelection(SpeechEstimator):
         return self.bank.block_size // 3
 
     def __call__(
-        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, " bins"]
+        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, "frames bins"]
     ) -> tuple[BankState, Estimate]:
-        def estimate(samples: Float[Array, " size"]) -> tuple[Array, Array, Array]:
-            scores = compare(self.models, samples, iterations=self.iterations)
-            return scores.select().mean, scores.probabilities, scores.free_energy.min()
-
-        hop, scale = self.bank.block_size, jnp.sqrt(jnp.median(noise))
+        hop = self.bank.block_size
         signal = jnp.concatenate([state.history, hops.reshape(-1)])
         frames = frame(signal, hop + self.latency, hop)
-        missing = jnp.isnan(frames)
-        scaled = jnp.where(missing, jnp.nan, jnp.where(missing, 0, frames) / scale)
-        speech, probabilities, energies = jax.vmap(estimate)(scaled)
-
+        speech, probabilities, energies = jax.vmap(self._frame)(frames, jnp.median(noise, axis=1))
         fade = (np.arange(self.latency) + 0.5) / self.latency
         window = jnp.asarray(np.r_[fade, np.ones(hop - self.latency), fade[::-1]], speech.dtype)
-        audio = overlap_add(scale * speech * window[None], hop)
-        audio += jnp.pad(state.overlap, (0, hops.size))
-        energy = energies.sum() + (~missing).sum().astype(scale.dtype) * jnp.log(scale)
+        audio = overlap_add(speech * window[None], hop) + jnp.pad(state.overlap, (0, hops.size))
         return BankState(signal[hops.size :], audio[hops.size :]), Estimate(
-            audio[: hops.size].reshape(hops.shape), probabilities, energy * hop / frames.shape[1]
+            audio[: hops.size].reshape(hops.shape), probabilities, energies * hop / frames.shape[1]
         )
+
+    def _frame(
+        self, y: Float[Array, " size"], noise: Float[Array, ""]
+    ) -> tuple[Array, Array, Array]:
+        samples, observed = split_missing(y)
+        unit = jnp.sqrt(jnp.maximum(noise, jnp.mean(samples**2) / HIGHEST_SNR))
+        scaled = jnp.where(observed, samples / unit, jnp.nan)
+        scores = compare(self.models, scaled, iterations=self.iterations)
+        energy = scores.free_energy.min() + jnp.where(observed, jnp.log(unit), 0).sum()
+        return unit * scores.select().mean, scores.probabilities, energy

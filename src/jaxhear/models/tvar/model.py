@@ -124,16 +124,27 @@ class TVAR(Filter):
         if len(xs) == 0:
             raise ValueError("TVAR needs at least one sample.")
 
-    def smooth(self, y: ArrayLike | list, *, iterations: int = 20) -> TVARPosterior:
-        """The posterior given all of `y`, in which NaN is a missing sample."""
-        y = as_series(y)
-        self.check(y)
+    def smooth(
+        self,
+        y: ArrayLike | list,
+        *,
+        iterations: int = 20,
+        guess: Gaussian | None = None,
+        accelerate: bool = False,
+    ) -> TVARPosterior:
+        """The posterior given all of `y`, in which NaN is a missing sample.
+
+        It starts from a least-squares fit to `y`, or to a `guess` at the signal. With `accelerate`
+        each iteration starts a little further along the last one's path, which needs far fewer of
+        them when both precisions are unknown. Either way the free energy never rises.
+        """
+        y, guess = checked_series(self, y, guess)
         iterations = checked_count("iterations", iterations, MAX_ITERATIONS)
-        return _smooth(in_default_precision(self), y, iterations)
+        return _smooth(in_default_precision(self), y, guess, iterations, accelerate)
 
     def forecast(self, state: TVARState, steps: int) -> Forecast:
         """The `steps` samples that follow a `state` from `run` or from `smooth`."""
-        steps = checked_count("steps", steps, MAX_FORECAST)
+        steps = checked_count("steps", steps, MAX_FORECAST, least=0)
         return filtering.forecast(*in_default_precision((state, self.weight_drift)), steps)
 
     @property
@@ -144,16 +155,27 @@ class TVAR(Filter):
         return jnp.pad(jnp.full(self.order, self.drift), (0, int(self.bias is not None)))
 
 
-def checked_count(name: str, value: Any, limit: int) -> int:
-    """`value`, if it is a whole number from 1 to `limit`."""
-    if not isinstance(value, int | np.integer) or not 1 <= value <= limit:
-        raise ValueError(f"`{name}` must be a whole number from 1 to {limit}, but got {value}.")
+def checked_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    """`value`, if it is a whole number from `least` to `most`."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise ValueError(f"`{name}` must be a whole number from {least} to {most}, not {value}.")
     return int(value)
 
 
+def checked_series(model: TVAR, y: ArrayLike | list, guess: Gaussian | None) -> tuple[Array, Any]:
+    """A series for `model` and any guess at its signal, as arrays of one length."""
+    samples = as_series(y)
+    model.check(samples)
+    if guess is None:
+        return samples, None
+    if not isinstance(guess, Gaussian) or {np.shape(part) for part in guess} != {samples.shape}:
+        raise ValueError(f"`guess` must be a Gaussian with {len(samples)} means and variances.")
+    return samples, Gaussian(as_float(guess.mean), as_float(guess.variance))
+
+
 @eqx.filter_jit
-def _smooth(model: TVAR, y: Float[Array, " time"], iterations: int) -> TVARPosterior:
-    return smoothing.smooth(model.init(), model.weight_drift, y, iterations)
+def _smooth(model: TVAR, *arguments: Any) -> TVARPosterior:
+    return smoothing.smooth(model.init(), model.weight_drift, *arguments)
 
 
 def _prior(name: str, belief: Any, shape: tuple[int, ...]) -> TVARPrior:

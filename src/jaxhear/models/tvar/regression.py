@@ -1,0 +1,82 @@
+"""The update of q(θ) in smoothing, and the least-squares fit that smoothing starts from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.core.inputs import split_missing
+from jaxhear.dsp.framing import frame
+from jaxhear.inference import ar_node, drift_chain
+from jaxhear.inference.gamma import Precision, error_message
+from jaxhear.inference.gaussian import Gaussian
+from jaxhear.inference.multivariate import MultivariateGaussian, condition
+from jaxhear.models.tvar.beliefs import TVARState, measurement_errors
+
+
+class Regression(NamedTuple):
+    """q(θ), its divergence from the prior, and the squared error that it leaves in all nodes."""
+
+    coefficients: MultivariateGaussian
+    divergence: Float[Array, ""]
+    squared_error: Float[Array, ""]
+
+
+def static(
+    prior: TVARState,
+    means: Float[Array, "time size"],
+    summed_covariance: Float[Array, "size size"],
+    process: Precision,
+) -> Regression:
+    """Messages to a static θ are linear in the joints' moments, so one pooled joint serves all."""
+    count, centre = len(means), means.mean(0)
+    covariance, centred = summed_covariance / count, means - centre[None]
+    scatter = jnp.matmul(centred.T, centred, precision="highest") / count
+    pooled = MultivariateGaussian(centre, covariance + scatter)
+    message = ar_node.to_coefficients(pooled, process, bias=prior.has_bias).power(float(count))
+    weights, divergence = condition(prior.coefficients, message)
+    # Residuals are taken one by one: from the pooled joint, those of a smooth signal would cancel.
+    misfits = jax.vmap(lambda x: ar_node.misfit(MultivariateGaussian(x, covariance), weights))(
+        means
+    )
+    return Regression(weights, divergence, misfits.sum() + count * ar_node.doubt(pooled, weights))
+
+
+def drifting(
+    prior: TVARState, drift: Float[Array, " n"], joints: MultivariateGaussian, process: Precision
+) -> Regression:
+    """Each node sends its own message to a θ that is one chain over time."""
+    weights, divergence = drift_chain.posterior(
+        prior.coefficients,
+        drift,
+        lambda joint: ar_node.to_coefficients(joint, process, bias=prior.has_bias),
+        joints,
+    )
+    errors = jax.lax.map(lambda node: ar_node.squared_error(*node), (joints, weights))
+    return Regression(weights, divergence, errors.sum())
+
+
+def least_squares(prior: TVARState, y: Float[Array, " time"], guess: Gaussian | None) -> TVARState:
+    """The beliefs of a static model that takes `guess` for the signal, with its mean in any gaps.
+
+    Without a guess it takes `y`, and puts half of what it cannot predict down to noise.
+    """
+    value, observed = split_missing(y if guess is None else jnp.asarray(guess.mean))
+    count = observed.sum().astype(y.dtype)
+    centre = value.sum() / jnp.maximum(count, 1)
+    centred = jnp.where(observed, value - centre, 0)
+    size = prior.order + 1
+    windows = frame(jnp.pad(centred, (prior.order, 0)), size, 1)[:, ::-1] + centre
+
+    def process_given(squared_error: Array) -> Precision:
+        return prior.process_precision.condition(error_message(count, squared_error))
+
+    def refine(_: Array | int, fit: Regression) -> Regression:
+        return static(prior, windows, jnp.zeros((size, size)), process_given(fit.squared_error))
+
+    unexplained = Regression(prior.coefficients, jnp.zeros(()), (centred**2).sum())
+    weights, _, error = jax.lax.fori_loop(0, 3, refine, unexplained)
+    noise_errors = (count, error / 2) if guess is None else measurement_errors(y, guess)
+    noise = prior.noise_precision.condition(error_message(*noise_errors))
+    return TVARState(prior.samples, weights, process_given(error), noise)
