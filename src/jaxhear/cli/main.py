@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from jaxhear.cli import console, series
+from jaxhear.cli import console, series, track
 
 app = typer.Typer(
     help="Bayesian hearing-aid signal processing. Research software: its output can be loud.",
@@ -23,6 +23,7 @@ def _commands() -> None:
 
 
 app.command()(series.series)
+app.command()(track.track)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,0 +1,27 @@
+"""Section 5.1 of van Erp et al.: the log-power spectrum of five seconds of speech."""
+
+import numpy as np
+
+from experiments.common import data_file, keep_figure, print_table, recording
+from jaxhear.models.logpower import paper_preset
+from jaxhear.plots.logpower import plot_tracking
+
+
+def main() -> None:
+    fourier, tracker = paper_preset()
+    frames = fourier(recording("logpower/woman")[15999:95999])
+    tracked = tracker.smooth(frames, structure="mean-field")
+    times = fourier.times(len(tracked.mean))
+    keep_figure("logpower_speech", plot_tracking(times, fourier.frequencies, frames, tracked))
+
+    stored = data_file("logpower/woman_logpower_inferred.csv")
+    authors = np.loadtxt(stored, delimiter=",", skiprows=1)[:, 1:]
+    gap, rows = np.abs(tracked.mean - authors), []
+    for margin in (0, 10, 20):
+        above = authors > np.log(frames.variance * 10 ** (margin / 10))
+        rows.append([margin, above.mean(), np.median(gap[above])])
+    print_table(["dB above the authors' noise", "share of bins", "median gap (nats)"], rows, 3)
+
+
+if __name__ == "__main__":
+    main()

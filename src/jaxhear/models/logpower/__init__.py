@@ -1,0 +1,23 @@
+"""Log-power spectral tracking, after van Erp, Şenöz and de Vries, and a denoiser built on it."""
+
+from jaxhear.models.logpower.denoiser import Denoiser
+from jaxhear.models.logpower.dynamics import LogPowerAR, LogPowerDynamics, LogPowerWalk, Transition
+from jaxhear.models.logpower.fourier import Coefficients, ProbabilisticFourier
+from jaxhear.models.logpower.presets import paper_preset
+from jaxhear.models.logpower.suppressor import NoiseSuppressor
+from jaxhear.models.logpower.tracker import LogPower, LogPowerTracker, SmoothedLogPower
+
+__all__ = [
+    "Coefficients",
+    "Denoiser",
+    "LogPower",
+    "LogPowerAR",
+    "LogPowerDynamics",
+    "LogPowerTracker",
+    "LogPowerWalk",
+    "NoiseSuppressor",
+    "ProbabilisticFourier",
+    "SmoothedLogPower",
+    "Transition",
+    "paper_preset",
+]

@@ -1,0 +1,161 @@
+"""The probabilistic Fourier transform: what noisy samples say about frequency coefficients."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from jaxhear.core.constraints import POSITIVE
+from jaxhear.core.inputs import as_series, in_default_precision, split_missing
+from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
+from jaxhear.dsp import framing
+from jaxhear.models.logpower.sinusoids import fit_sinusoids
+
+MAX_FRAME = 1 << 16
+MAX_SOLVED = 1 << 21
+"""The largest number of samples times frequencies for a frame that the FFT cannot serve."""
+
+
+class Coefficients(NamedTuple):
+    """Complex frequency coefficients, each seen in noise of this variance. NaN is a missing one."""
+
+    mean: Inexact[ArrayLike, "*time bins"]
+    variance: Float[ArrayLike, "*time bins"]
+
+
+class ProbabilisticFourier(Module):
+    """Each frame as a constant plus sinusoids in white noise (eqs. 1 to 4 of van Erp et al.).
+
+        y[n] ~ N(constant + Σ Re c[m] cos(ω[m] n) + Im c[m] sin(ω[m] n), noise_variance)
+
+    Calling it gives the likelihood of each c[m], with n counted from the start of the frame. The
+    default `frequencies` are all multiples of 1 / `frame` below half the sample rate. For these,
+    or some of them, it is an FFT. Other frequencies, and frames with missing (NaN) samples, need a
+    linear solve. With `taper`, frames are first given a Hann window of unit power.
+
+    >>> import numpy as np
+    >>> fourier = ProbabilisticFourier(8000, frame=0.01, frequencies=[440.0, 700.0])
+    >>> tone = 0.5 * np.cos(2 * np.pi * 440 * np.arange(80) / 8000)
+    >>> tone[20:50] = np.nan
+    >>> np.abs(fourier(tone).mean).round(2)
+    array([[0.5, 0. ]], dtype=float32)
+    """
+
+    noise_variance: Float[Array, ""] = parameter(POSITIVE)
+    sample_rate: int = eqx.field(static=True)
+    frame_size: int = eqx.field(static=True)
+    hop_size: int = eqx.field(static=True)
+    taper: bool = eqx.field(static=True)
+    chosen_frequencies: tuple[float, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        frame: float = 0.032,
+        hop: float | None = None,
+        frequencies: FloatLike | None = None,
+        noise_variance: FloatLike = 1e-10,
+        taper: bool = False,
+    ) -> None:
+        sizes = np.array([frame, frame if hop is None else hop]) * sample_rate
+        self.frame_size, self.hop_size = map(round, np.nan_to_num(sizes, posinf=0, neginf=0))
+        self.sample_rate, self.taper = sample_rate, taper
+        self.noise_variance = noise_variance  # type: ignore[assignment]
+        self.chosen_frequencies = (
+            None if frequencies is None else tuple(map(float, np.ravel(frequencies)))
+        )
+
+    def __check_init__(self) -> None:
+        if not (3 <= self.frame_size <= MAX_FRAME and 1 <= self.hop_size <= self.frame_size):
+            raise ValueError(
+                f"`frame` must span 3 to {MAX_FRAME} samples and `hop` from one sample to a frame, "
+                f"but at {self.sample_rate} Hz they span {self.frame_size} and {self.hop_size}."
+            )
+        hertz, nyquist = self.frequencies, self.sample_rate / 2
+        if not 0 < len(set(hertz)) == len(hertz) or not np.all((hertz > 0) & (hertz < nyquist)):
+            raise ValueError(f"`frequencies` must be distinct and between 0 and {nyquist:g} Hz.")
+        if self._fft_bins is None and not self._solvable:
+            raise ValueError(
+                f"{len(hertz)} frequencies off the FFT's grid are too many for frames of "
+                f"{self.frame_size} samples: the product is limited to {MAX_SOLVED}."
+            )
+
+    @property
+    def frequencies(self) -> Float[np.ndarray, " bins"]:
+        """The frequency of each coefficient in Hz."""
+        if self.chosen_frequencies is not None:
+            return np.array(self.chosen_frequencies, float)
+        return np.arange(1, (self.frame_size + 1) // 2) * self.sample_rate / self.frame_size
+
+    def times(self, frames: int) -> Float[np.ndarray, " frames"]:
+        """The centres of the first `frames` frames, in seconds."""
+        return (np.arange(frames) * self.hop_size + (self.frame_size - 1) / 2) / self.sample_rate
+
+    def __call__(self, audio: ArrayLike | list, *, prior: FloatLike | None = None) -> Coefficients:
+        """The coefficients of every whole frame. A clip shorter than one is padded with zeros.
+
+        Where the sinusoids are not orthogonal, what a frame says about one coefficient depends on
+        the power expected of the others. That is `prior`, for each bin or each frame and bin, and
+        by default the frame's own power shared equally. In a frame too large to solve, one missing
+        sample makes every coefficient missing.
+        """
+        samples = as_series(audio)
+        if getattr(samples, "ndim", None) != 1:
+            raise ValueError(
+                f"Expected audio of shape (samples,), but got {np.shape(samples)}. Choose one "
+                "channel, or use `batch` for several signals."
+            )
+        gaps = is_traced(samples) or bool(np.isnan(samples).any())
+        expected = None if prior is None else as_float(prior)
+        return _transform(in_default_precision(self), samples, expected, gaps)
+
+    @property
+    def _fft_bins(self) -> np.ndarray | None:
+        bins = self.frequencies * self.frame_size / self.sample_rate
+        nearest = np.rint(bins).astype(int)
+        inside = (nearest > 0) & (2 * nearest < self.frame_size)
+        return nearest if np.all(inside & (np.abs(bins - nearest) < 1e-6)) else None
+
+    @property
+    def _solvable(self) -> bool:
+        bins = len(self.frequencies)
+        return max(self.frame_size, bins) * bins <= MAX_SOLVED
+
+
+@eqx.filter_jit
+def _transform(
+    model: ProbabilisticFourier, audio: Float[Array, " samples"], prior: Array | None, gaps: bool
+) -> Coefficients:
+    size, bins, noise = model.frame_size, model._fft_bins, model.noise_variance
+    frames = framing.frame(jnp.pad(audio, (0, max(size - len(audio), 0))), size, model.hop_size)
+    frames, observed = split_missing(frames)
+    count = jnp.maximum(observed.sum(axis=1, keepdims=True, dtype=frames.dtype), 1)
+    frames = jnp.where(observed, frames - frames.sum(axis=1, keepdims=True) / count, 0)
+    if model.taper:
+        window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2 * np.sqrt(8 / 3)
+        frames *= jnp.asarray(window, frames.dtype)[None]
+    shape = (len(frames), len(model.frequencies))
+    if prior is None:
+        prior = 2 * (jnp.sum(frames**2, axis=1, keepdims=True) / count + noise) / shape[1]
+    problems = frames, observed, jnp.broadcast_to(prior, shape)
+
+    def solve(problem: tuple[Array, Array, Array]) -> Coefficients:
+        return Coefficients(*fit_sinusoids(model.frequencies / model.sample_rate, noise, *problem))
+
+    if bins is None:
+        return jax.lax.map(solve, problems)
+    mean = jnp.conj(jnp.fft.rfft(frames)[:, bins]) * (2 / size)
+    complete = observed.all(axis=1)
+    by_fft = Coefficients(
+        jnp.where(complete[:, None], mean, jnp.nan), jnp.full(shape, 4 * noise / size)
+    )
+    if not (gaps and model._solvable):
+        return by_fft
+    return jax.lax.map(
+        lambda frame: jax.lax.cond(frame[0], lambda: frame[1], lambda: solve(frame[2])),
+        (complete, by_fft, problems),
+    )

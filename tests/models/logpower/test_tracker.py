@@ -1,0 +1,124 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxhear
+from jaxhear.models.logpower import Coefficients, LogPowerAR, LogPowerTracker, LogPowerWalk
+from tests.reference import logpower as reference
+
+STANDARD = {"initial_mean": 0.0, "initial_variance": 1.0}
+
+
+def simulate(precision, frames, seed=0):
+    rng = np.random.default_rng(seed)
+    xi = np.cumsum(rng.normal(size=(frames, len(precision))) / np.sqrt(precision), axis=0)
+    xi = np.abs((xi + 40) % 60 - 30) - 10  # Reflected, to stay within the range of audio.
+    c = np.exp(xi / 2) * (rng.normal(size=xi.shape) + 1j * rng.normal(size=xi.shape)) / np.sqrt(2)
+    return Coefficients(c, np.zeros(c.shape))
+
+
+def two_back_ends(**settings):
+    """The first bin is a random walk, and the second returns to -2."""
+    dynamics = LogPowerAR([1.0, 4.0], coefficient=[1.0, 0.8], mean=-2.0)
+    return LogPowerTracker(2, dynamics, **STANDARD, **settings), [(1, 0, 1), (0.8, -0.4, 4)]
+
+
+def test_chain_smoother_finds_the_best_dense_gaussian():
+    (model, transitions), z = two_back_ends(), simulate([1, 4], 30)
+    z.mean[[0, 11, 12], 1] = np.nan
+    found, energy = jax.tree.map(np.asarray, model.smooth(z)), 0
+    for index, transition in enumerate(transitions):
+        prior = reference.joint_prior(30, 0, 1, *transition)
+        mean, variance, least = reference.best_gaussian(*prior, np.abs(z.mean[:, index]) ** 2)
+        np.testing.assert_allclose(found.mean[:, index], mean, atol=1e-3)
+        np.testing.assert_allclose(found.variance[:, index], variance, rtol=1e-3)
+        energy += least
+    assert found.free_energy == pytest.approx(energy, abs=1e-3)
+
+
+def test_mean_field_smoother_matches_the_reference():
+    (model, transitions), z = two_back_ends(rule="vb-laplace-message"), simulate([1, 4], 30)
+    found = model.smooth(z, structure="mean-field", iterations=3)
+    mean, variance, energy = zip(
+        *(
+            reference.mean_field(power, *transition, sweeps=3)
+            for power, transition in zip(np.abs(z.mean.T) ** 2, transitions, strict=True)
+        ),
+        strict=True,
+    )
+    np.testing.assert_allclose(found[:2], [np.transpose(mean), np.transpose(variance)], atol=1e-4)
+    assert found.free_energy == pytest.approx(sum(energy), rel=1e-5)
+
+
+def test_filter_takes_the_best_gaussian_at_each_frame():
+    z = simulate([2.0], 10)
+    _, found = jaxhear.run(LogPowerTracker(1, LogPowerWalk(2.0), **STANDARD), z)
+    mean, variance = np.zeros(1), np.ones(1)
+    for power, *outputs in zip(np.abs(z.mean) ** 2, *map(np.asarray, found), strict=True):
+        mean, variance, energy = reference.best_gaussian(mean, np.diag(variance + 0.5), power)
+        np.testing.assert_allclose(np.hstack(outputs), np.r_[mean, variance, energy], atol=1e-4)
+
+
+def test_smoothed_free_energy_has_the_gradient_of_finite_differences(float64):
+    z = simulate([1.0], 12)._replace(variance=np.full((12, 1), 0.1))
+
+    @jax.jit
+    @jax.value_and_grad
+    def energy(precision):
+        model = LogPowerTracker(1, LogPowerWalk(precision), node_iterations=1)
+        return model.smooth(z, iterations=2).free_energy
+
+    difference = (energy(2 + 1e-5)[0] - energy(2 - 1e-5)[0]) / 2e-5
+    assert float(energy(2.0)[1]) == pytest.approx(float(difference), rel=1e-5)
+
+
+def test_fit_recovers_the_precision_of_each_bin():
+    truth = np.array([1.0, 5.0, 25.0])
+    start = LogPowerTracker(3, LogPowerWalk(np.full(3, 0.2)), node_iterations=1)
+    fitted = jaxhear.fit(start, simulate(truth, 8192), tolerance=1e-4)
+    np.testing.assert_allclose(fitted.model.dynamics.precision, truth, rtol=0.2)
+
+
+def test_long_silence_stops_at_the_floor_and_sound_is_picked_up_at_once():
+    z = Coefficients(np.zeros((1000, 1), complex), np.full((1000, 1), 1e-10))
+    z.mean[-3:] = 0.1
+    mean = np.asarray(jaxhear.run(LogPowerTracker(1), z)[1].mean)[:, 0]
+    assert mean.min() > np.log(1e-14)
+    assert mean[-1] == pytest.approx(np.log(0.01), abs=3)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: LogPowerTracker(0), "whole number"),
+        (lambda: LogPowerTracker(2, rule="best"), "choose from"),
+        (lambda: LogPowerTracker(2, LogPowerWalk([1, 2, 3])), "one for each bin"),
+        (lambda: LogPowerWalk(-1), "positive"),
+        (lambda: jaxhear.run(LogPowerTracker(2), np.zeros((9, 2))), "ProbabilisticFourier"),
+        (lambda: LogPowerTracker(2).smooth(simulate([1], 9)), r"\(time, 2\)"),
+        (lambda: LogPowerTracker(1).smooth(simulate([1], 9), structure="tree"), "choose from"),
+    ],
+)
+def test_mistakes_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+def test_authors_synthetic_results(data):
+    series, energies, posteriors = (
+        np.genfromtxt(data / f"logpower/logpower_{name}.csv", delimiter=",", names=True)
+        for name in ("synthetic", "free_energy", "posteriors")
+    )
+    z = Coefficients((series["z_re"] + 1j * series["z_im"])[:, None], np.full((100, 1), 1e-6))
+    for message in ("sp", "vb"):
+        ranking = []
+        for approximation in ("quadrature", "laplace_marginal", "laplace_message"):
+            name = f"{message}_{approximation}"
+            model = LogPowerTracker(1, rule=name.replace("_", "-"), **STANDARD)
+            found = model.smooth(z, structure="mean-field")
+            ranking.append(float(found.free_energy))
+            assert ranking[-1] < energies[name][-1] + 0.1
+        assert ranking == sorted(ranking)
+        expected = posteriors[f"{name}_mean"], posteriors[f"{name}_var"]
+        np.testing.assert_allclose(np.array(found[:2])[..., 0], expected, atol=1e-3)
+    assert 0 < float(LogPowerTracker(1, **STANDARD).smooth(z).free_energy) - 296.867 < 3
