@@ -35,11 +35,11 @@ class Result(NamedTuple):
 @pytest.fixture
 def cli(capsys):
     """Runs `jaxhear ARGUMENTS...` in this process."""
-    from jaxhear.cli.main import main
+    from jaxhear.cli.main import invoke
 
     def call(*arguments):
         with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
+            invoke([str(argument) for argument in arguments])
         return Result(stop.value.code or 0, *capsys.readouterr())
 
     return call

@@ -1,5 +1,6 @@
 """What `import jaxhear` offers."""
 
+from jaxhear.aid import HearingAid
 from jaxhear.core.batching import batch
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Bounded, Real
 from jaxhear.core.driver import free_energy, run
@@ -17,29 +18,44 @@ from jaxhear.inference.gaussian import Gaussian
 from jaxhear.io.audio import read_audio, write_audio
 from jaxhear.io.audiograms import read_audiogram
 from jaxhear.io.saving import load, save
+from jaxhear.models.feedback import FeedbackCanceller
 from jaxhear.models.hlc import Audiogram, Compensator, Ears, GainFilter, fit_audiogram
+from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
+from jaxhear.models.logpower import Denoiser, LogPowerTracker
+from jaxhear.models.tvar import TVAR, TVAREnhancer
+from jaxhear.scenes.loop import FeedbackLoop
 
 __all__ = [
     "NON_NEGATIVE",
     "POSITIVE",
+    "TVAR",
     "UNIT_INTERVAL",
     "ARInput",
     "ARKalman",
     "ARState",
     "Audiogram",
+    "Beamformer",
     "Bounded",
     "Compensator",
+    "Denoiser",
     "Ears",
+    "FeedbackCanceller",
+    "FeedbackLoop",
     "Filter",
     "FilterBank",
     "Fit",
     "GainFilter",
     "Gaussian",
+    "HearingAid",
+    "KalmanLOCO",
     "Limiter",
+    "LogPowerTracker",
     "Module",
     "Processor",
     "Real",
     "Stream",
+    "TVAREnhancer",
+    "WolaLOCO",
     "at_level",
     "batch",
     "fit",

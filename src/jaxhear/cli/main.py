@@ -1,12 +1,15 @@
 """The entry point. A command imports JAX inside its function, so that `--help` is instant."""
 
+import contextlib
+import os
 import signal
 import sys
 import warnings
+from pathlib import Path
 
 import typer
 
-from jaxhear.cli import console, series, track
+from jaxhear.cli import audiogram, console, demo, denoise, fit, process, series, track
 
 app = typer.Typer(
     help="Bayesian hearing-aid signal processing. Research software: its output can be loud.",
@@ -22,13 +25,24 @@ def _commands() -> None:
     pass
 
 
+app.command()(demo.demo)
+app.command()(process.process)
+app.command()(fit.fit)
+app.command()(audiogram.audiogram)
+app.command()(denoise.denoise)
 app.command()(series.series)
 app.command()(track.track)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """Run a command. A user's mistake gives one message and exit status 1."""
+def main() -> None:
+    """Run the command line of this process, which is ours to configure."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwinds, so partial files go.
+    _keep_compiled_code()
+    invoke(sys.argv[1:])
+
+
+def invoke(arguments: list[str]) -> None:
+    """Run a command and exit. A user's mistake gives one message and exit status 1."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
         try:
@@ -36,3 +50,13 @@ def main(arguments: list[str] | None = None) -> None:
         except (ValueError, OSError) as error:
             console.error(str(error))
             sys.exit(1)
+
+
+def _keep_compiled_code() -> None:
+    """Point JAX's compilation cache at the user's cache folder, if that can be written."""
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxhear")
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

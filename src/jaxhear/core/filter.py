@@ -39,6 +39,12 @@ class Filter(Module):
         """Raise a `ValueError` that names the remedy if `xs` is not shaped as `scan` needs."""
 
 
+def step_by_scan(model: Filter, state: PyTree, x: PyTree) -> tuple[Any, Any]:
+    """The `step` of a filter that is written as a `scan` over many steps at once."""
+    state, outputs = model.scan(state, jax.tree.map(lambda leaf: leaf[None], x))
+    return state, jax.tree.map(lambda leaf: leaf[0], outputs)
+
+
 def require_step_shape(model: Filter, xs: PyTree, shape: tuple[int, ...]) -> None:
     """Raise unless `xs` is an array of shape `(time, *shape)`."""
     found = getattr(xs, "shape", None)

@@ -14,12 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxhear.core.fitting import fit
 from jaxhear.core.inputs import as_series, split_missing
 from jaxhear.core.processor import process
-from jaxhear.dsp.filterbank import FilterBank, power
-from jaxhear.dsp.framing import frame
-from jaxhear.dsp.levels import db_to_power, power_to_db
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.hlc.audiogram import HEARING_LEVELS, Audiogram
-from jaxhear.models.hlc.bands import BAND_CENTRES, band_powers
+from jaxhear.models.hlc.bands import BAND_CENTRES, LEVEL_INTERVAL, band_levels
 from jaxhear.models.hlc.compensator import Compensator
 from jaxhear.models.hlc.losses import ZurekDeslogeLoss
 
@@ -32,7 +29,7 @@ _PRIOR_PRECISION = np.linalg.inv(_PRIOR_SD**2 * np.exp(-_OCTAVES_APART / _PRIOR_
 _QUIETEST_DB_SPL = 20.0
 _LEAKAGE_DB = 60.0
 _LEAST_ERROR_DB = 0.5
-_INDEPENDENT_SECONDS = 0.75
+_INDEPENDENT_SECONDS = 1.0
 
 
 class AudiogramFit(NamedTuple):
@@ -107,17 +104,8 @@ def _checked(system: Compensator, *signals: ArrayLike) -> tuple[Array, Array]:
     return recording, preferred
 
 
-def _band_levels(
-    system: Compensator, audio: Float[Array, " samples"]
-) -> Float[Array, "frames bands"]:
-    """Levels in dB SPL every 16 ms, through a Hann window, which leaks far less than the aid's."""
-    bank = FilterBank(system.sample_rate, hop=0.016, delay=0.032)
-    window = np.hanning(bank.frame_size)
-    frames = frame(jnp.pad(audio, (0, bank.frame_size)), bank.frame_size, bank.block_size)
-    spectra = jnp.fft.rfft(
-        frames * jnp.asarray(window / np.linalg.norm(window))[None], bank.fft_size
-    )
-    return power_to_db(band_powers(bank, power(spectra)) * db_to_power(system.reference_level) + 1)
+def _band_levels(system: Compensator, audio: Array) -> Float[Array, "frames bands"]:
+    return band_levels(audio, system.sample_rate, system.reference_level)
 
 
 @eqx.filter_jit
@@ -165,10 +153,12 @@ def _standard_deviation(
     """Laplace's width, or the jackknife's over stretches of the recording where that is wider.
 
     Errors are correlated over time and band, which Laplace's width ignores and the jackknife
-    does not. The latter is widened by Student's t, so that 1.96 of it is a 95 % interval.
+    does not. The latter is widened by Student's t, so that 1.96 of it is a 95 % interval. Errors
+    that differ within a band or a frame add as powers, which raises its level by up to
+    variance × ln(10) / 20 however long the recording: that is allowed for as an offset per band.
     """
     variance = np.sum(errors**2) / max(informative.sum(), 1) + _LEAST_ERROR_DB**2
-    count = int(np.clip(len(errors) * 0.016 / _INDEPENDENT_SECONDS, 4, 32))
+    count = int(np.clip(len(errors) * LEVEL_INTERVAL / _INDEPENDENT_SECONDS, 4, 32))
     stretches = np.array_split(np.arange(len(errors)), count)
     slopes = [sensitivities[:, s].reshape(len(BAND_CENTRES), -1).astype(float) for s in stretches]
     curvatures = np.array([slope @ slope.T for slope in slopes]) / variance
@@ -181,4 +171,6 @@ def _standard_deviation(
     widening = scipy.special.stdtrit(count - 1, 0.975) / scipy.special.ndtri(0.975)
     from_errors = (count - 1) * shifts.var(axis=0) * widening**2
     from_prior = np.diag(covariance @ _PRIOR_PRECISION @ covariance)
-    return np.sqrt(np.maximum(np.diag(covariance), from_errors + from_prior))
+    offset_sd = variance * np.log(10) / 20 / np.sqrt(3)
+    from_offsets = np.sum((covariance @ sensitivities.sum(1) / variance * offset_sd) ** 2, axis=1)
+    return np.sqrt(np.maximum(np.diag(covariance), from_errors + from_prior + from_offsets))

@@ -2,19 +2,36 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxhear.dsp.filterbank import FilterBank
+from jaxhear.dsp.filterbank import FilterBank, power
+from jaxhear.dsp.framing import frame
+from jaxhear.dsp.levels import db_to_power, power_to_db
 
 BAND_CENTRES = (250.0, 500.0, 750.0, 1000.0, 1500.0, 2000.0, 3000.0, 4000.0, 6000.0, 8000.0)
+LEVEL_INTERVAL = 0.016
 _OUTER_EDGES = (50.0, 20_000.0)
 
 
-def band_powers(bank: FilterBank, power: Float[Array, "*time bins"]) -> Float[Array, "*time bands"]:
+def band_powers(
+    bank: FilterBank, powers: Float[Array, "*time bins"]
+) -> Float[Array, "*time bands"]:
     """Each band's share of the mean square of the signal."""
     mirrored = np.r_[1, np.full(len(bank.frequencies) - 2, 2), 1]
     weights = _triangles(bank) * mirrored / bank.fft_size
-    return jnp.matmul(power, jnp.asarray(weights.T, power.dtype), precision="highest")
+    return jnp.matmul(powers, jnp.asarray(weights.T, powers.dtype), precision="highest")
+
+
+def band_levels(
+    audio: Float[Array, " samples"], sample_rate: int, reference_level: ArrayLike
+) -> Float[Array, "frames bands"]:
+    """Levels above 0 dB SPL every 16 ms, through a Hann window, which leaks less than the aid's."""
+    bank = FilterBank(sample_rate, hop=LEVEL_INTERVAL, delay=2 * LEVEL_INTERVAL)
+    window = np.hanning(bank.frame_size)
+    frames = frame(jnp.pad(audio, (0, bank.frame_size)), bank.frame_size, bank.block_size)
+    frames *= jnp.asarray(window / np.linalg.norm(window))[None]
+    powers = band_powers(bank, power(jnp.fft.rfft(frames, bank.fft_size)))
+    return power_to_db(powers * db_to_power(reference_level) + 1)
 
 
 def spread_over_bins(

@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.filter import step_by_scan
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike
 from jaxhear.core.processor import Processor
@@ -116,8 +116,7 @@ class Compensator(Processor):
     def step(
         self, state: CompensatorState, block: Float[Array, " block"]
     ) -> tuple[CompensatorState, Compensated]:
-        state, outputs = self.scan(state, block[None])
-        return state, jax.tree.map(lambda x: x[0], outputs)
+        return step_by_scan(self, state, block)
 
     def scan(
         self, state: CompensatorState, blocks: Float[Array, "time block"]

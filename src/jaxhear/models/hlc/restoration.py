@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Bounded
-from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.filter import Filter, require_step_shape, step_by_scan
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import parameter
 from jaxhear.dsp.filterbank import FilterBank
@@ -86,8 +86,7 @@ class LoudnessRestoration(Filter):
         return BandState(jnp.zeros(len(BAND_CENTRES)), self.gain_filter.init())
 
     def step(self, state: BandState, power: Float[Array, " bins"]) -> tuple[BandState, BandGains]:
-        state, gains = self.scan(state, power[None])
-        return state, jax.tree.map(lambda x: x[0], gains)
+        return step_by_scan(self, state, power)
 
     def scan(
         self, state: BandState, powers: Float[Array, "time bins"]

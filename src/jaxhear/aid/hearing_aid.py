@@ -1,0 +1,210 @@
+"""The five models as one device."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.core.filter import Filter
+from jaxhear.core.inputs import split_missing
+from jaxhear.core.module import FloatLike
+from jaxhear.core.processor import Processor
+from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
+from jaxhear.dsp.levels import REFERENCE_LEVEL
+from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
+from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, FrequencyShift
+from jaxhear.models.hlc import Audiogram, HearingLoss, LoudnessRestoration
+from jaxhear.models.loco import Beamformer
+from jaxhear.models.logpower import NoiseSuppressor
+
+Choice = Filter | bool | None
+"""True for the default stage, False or None for none, or a stage of your own."""
+
+
+class Stages(NamedTuple):
+    """Something for each stage, in the order of the signal, and None for a stage left out."""
+
+    canceller: Any
+    beamformer: Any
+    suppressor: Any
+    compensation: Any
+    shift: Any
+    limiter: Any
+
+
+class AidState(NamedTuple):
+    stages: Stages
+    bank: BankState
+    loudspeaker: Float[Array, "*batch block"]
+
+
+class Aided(NamedTuple):
+    """A block for the loudspeaker, each stage's own output, and the sum of their free energies."""
+
+    audio: Float[Array, "*time block"]
+    stages: Stages
+    free_energy: Float[Array, "*time"]
+
+
+class HearingAid(Processor):
+    """Feedback cancellation, beamforming, noise reduction, compensation and a limiter, in 10 ms.
+
+    Each stage is True for the default, False for none, or your own `Filter`:
+
+    - `canceller` takes a `CancellerInput` and gives `audio`. Each microphone runs a copy. It
+      expects each block of output to be played during the next block, as in a `FeedbackLoop`.
+    - `beamformer` is a `Processor` of two channels. Without one, the front microphone is used.
+    - `suppressor` and `compensation` share the filter bank: each takes the power in the bins of
+      `FilterBank(sample_rate)` and gives their `gain`.
+    - `shift` is a `Processor`. By default it is there only with a canceller, which it helps.
+
+    The limiter is always on. In and out, an RMS of 1 is `reference_level` dB SPL.
+
+    >>> import jaxhear, numpy as np
+    >>> aid = jaxhear.HearingAid(jaxhear.Audiogram.standard("N3"), 16000, canceller=False)
+    >>> jaxhear.process(aid, np.zeros(1000)).shape
+    (1000,)
+    """
+
+    canceller: Filter | None
+    beamformer: Processor | None
+    suppressor: Filter | None
+    compensation: Filter | None
+    shift: Processor | None
+    limiter: Limiter
+    bank: FilterBank
+    microphones: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        hearing: Audiogram | HearingLoss | None,
+        sample_rate: int,
+        *,
+        microphones: int = 1,
+        canceller: Choice = True,
+        beamformer: Choice = True,
+        suppressor: Choice = True,
+        compensation: Choice = True,
+        shift: Choice = True,
+        limit: FloatLike = DEFAULT_LIMIT,
+        reference_level: FloatLike = REFERENCE_LEVEL,
+    ) -> None:
+        self.bank = bank = FilterBank(sample_rate)
+        self.microphones = microphones
+        blocks: dict[str, Any] = {"sample_rate": sample_rate, "block_size": bank.block_size}
+        calibration: dict[str, Any] = {"reference_level": reference_level}
+        self.canceller = _choose(canceller, lambda: FeedbackCanceller(**blocks))
+        self.beamformer = _choose(
+            beamformer, lambda: Beamformer(**blocks) if microphones == 2 else None
+        )
+        self.suppressor = _choose(suppressor, lambda: NoiseSuppressor(bank))
+        self.compensation = _choose(
+            compensation, lambda: LoudnessRestoration(bank, hearing, **calibration)
+        )
+        self.shift = _choose(shift, lambda: FrequencyShift(**blocks) if self.canceller else None)
+        self.limiter = Limiter(**blocks, **calibration, level=limit)
+
+    def __check_init__(self) -> None:
+        if self.microphones not in (1, 2):
+            raise ValueError(f"An aid has 1 or 2 microphones, not {self.microphones}.")
+        if self.beamformer is not None and self.beamformer.channels != self.microphones:
+            raise ValueError(f"The beamformer needs `microphones={self.beamformer.channels}`.")
+        for name, stage in self.stages._asdict().items():
+            for setting in ("sample_rate", "block_size", "bank"):
+                ours = getattr(self, setting)
+                if getattr(stage, setting, ours) != ours:
+                    raise ValueError(f"The {name} must have the aid's {setting}, {ours}.")
+
+    @property
+    def stages(self) -> Stages:
+        return Stages(*(getattr(self, name) for name in Stages._fields))
+
+    @property
+    def hearing(self) -> Audiogram | HearingLoss | None:
+        """The audiogram or loss that is compensated, if the compensation has one."""
+        return getattr(self.compensation, "hearing", None)
+
+    @property
+    def reference_level(self) -> Float[Array, ""]:
+        return self.limiter.reference_level
+
+    @property
+    def sample_rate(self) -> int:
+        return self.bank.sample_rate
+
+    @property
+    def block_size(self) -> int:
+        return self.bank.block_size
+
+    @property
+    def channels(self) -> int:
+        return self.microphones
+
+    @property
+    def latency(self) -> int:
+        return self.bank.latency + sum(getattr(stage, "latency", 0) for stage in self.stages)
+
+    def init(self) -> AidState:
+        states = Stages(*(None if stage is None else stage.init() for stage in self.stages))
+        each = jax.tree.map(lambda x: jnp.stack([x] * self.microphones), states.canceller)
+        return AidState(
+            states._replace(canceller=each), self.bank.init(), jnp.zeros(self.block_size)
+        )
+
+    def step(self, state: AidState, block: Float[Array, "block ..."]) -> tuple[AidState, Aided]:
+        cancelled, signals = None, block.reshape(self.block_size, self.microphones)
+        if (canceller := self.canceller) is not None:
+            states, cancelled = jax.vmap(
+                lambda own, microphone: canceller.step(
+                    own, CancellerInput(microphone, state.loudspeaker)
+                )
+            )(state.stages.canceller, signals.T)
+            state = state._replace(stages=state.stages._replace(canceller=states))
+            signals = jnp.where(jnp.isnan(signals), jnp.nan, cancelled.audio.T)
+        state, outputs = self._forward(state, signals[None])
+        return state, _gather(jax.tree.map(lambda x: x[0], outputs)._replace(canceller=cancelled))
+
+    def scan(
+        self, state: AidState, blocks: Float[Array, "time block ..."]
+    ) -> tuple[AidState, Aided]:
+        if self.canceller is not None:
+            return super().scan(state, blocks)
+        # Nothing feeds back, so each stage can take all the blocks at once.
+        state, outputs = self._forward(state, blocks.reshape(len(blocks), -1, self.microphones))
+        return state, _gather(outputs)
+
+    def _forward(
+        self, state: AidState, signals: Float[Array, "time block microphones"]
+    ) -> tuple[AidState, Stages]:
+        """The path from the microphones, less their feedback, to the loudspeaker."""
+        states, outputs = state.stages._asdict(), dict.fromkeys(Stages._fields)
+
+        def through(name: str, xs: Array) -> Any:
+            states[name], outputs[name] = getattr(self, name).scan(states[name], xs)
+            return outputs[name]
+
+        missing = jnp.isnan(signals).any(axis=(1, 2))[:, None]
+        audio = signals[..., 0] if self.beamformer is None else through("beamformer", signals).audio
+        bank, spectra = self.bank.analyse(state.bank, split_missing(audio)[0])
+        for name in ("suppressor", "compensation"):
+            if getattr(self, name) is not None:
+                gain = through(name, jnp.where(missing, jnp.nan, power(spectra))).gain
+                spectra = apply_gain(spectra, gain)
+        bank, audio = self.bank.synthesise(bank, spectra)
+        audio = audio if self.shift is None else through("shift", audio).audio
+        audio = through("limiter", audio).audio
+        return AidState(Stages(**states), bank, audio[-1]), Stages(**outputs)
+
+
+def _choose(choice: Choice, default: Callable[[], Any]) -> Any:
+    return default() if choice is True else None if choice is False else choice
+
+
+def _gather(outputs: Stages) -> Aided:
+    energies = [output.free_energy for output in outputs[1:] if output is not None]
+    if outputs.canceller is not None:
+        energies.append(outputs.canceller.free_energy.sum())
+    return Aided(outputs.limiter.audio, outputs, sum(energies[1:], energies[0]))

@@ -1,0 +1,55 @@
+"""A loss that compares what an aided ear hears with what a normal ear would."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhear.core.inputs import as_series
+from jaxhear.core.processor import Processor, process
+from jaxhear.dsp.levels import REFERENCE_LEVEL
+from jaxhear.models.hlc import BAND_CENTRES, Audiogram, ZurekDeslogeLoss, normal_threshold
+from jaxhear.models.hlc.bands import band_levels
+
+_THRESHOLD_WIDTH_DB = 3.0
+
+
+class Listening(NamedTuple):
+    """What the microphones hear, the clean speech in it, and the listener's true audiogram."""
+
+    microphones: Float[ArrayLike, "..."]
+    clean: Float[ArrayLike, "..."]
+    audiogram: Audiogram
+
+
+def percept(
+    audio: ArrayLike,
+    sample_rate: int,
+    audiogram: Audiogram | None = None,
+    reference_level: ArrayLike = REFERENCE_LEVEL,
+) -> Float[Array, "frames bands"]:
+    """The level perceived in each band every 16 ms, in dB HL, by this ear or by a normal one.
+
+    The ear is a `ZurekDeslogeLoss` with a soft threshold, so that what is not quite heard still
+    has a gradient.
+    """
+    thresholds = jnp.zeros(len(BAND_CENTRES)) if audiogram is None else audiogram.at(BAND_CENTRES)
+    ear, normal = ZurekDeslogeLoss(thresholds), normal_threshold(BAND_CENTRES)
+
+    def hear(levels: Float[Array, " bands"]) -> Float[Array, " bands"]:
+        above = (levels - normal - thresholds) / _THRESHOLD_WIDTH_DB
+        return ear(thresholds + _THRESHOLD_WIDTH_DB * jax.nn.softplus(above))
+
+    return jax.vmap(hear)(band_levels(as_series(audio), sample_rate, reference_level))
+
+
+def percept_loss(aid: Processor, listening: Listening) -> Float[Array, ""]:
+    """The mean square, in dB², of the aided percept less a normal ear's of the clean speech.
+
+    `aid` is a `HearingAid`, a `Compensator`, or a `FeedbackLoop` around one.
+    """
+    reference = getattr(getattr(aid, "device", aid), "reference_level", REFERENCE_LEVEL)
+    output = process(aid, listening.microphones)
+    aided = percept(output, aid.sample_rate, listening.audiogram, reference)
+    return jnp.mean((aided - percept(listening.clean, aid.sample_rate, None, reference)) ** 2)

@@ -1,0 +1,84 @@
+"""`jaxhear demo`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxhear.cli import console
+
+_SPEECH = Path(__file__).parent / "synthetic_speech"
+_TITLES = {
+    "microphone": "At the front microphone",
+    "howling": "Aided, howling without the feedback canceller",
+    "aided": "Aided",
+}
+_PLAYBACK_PEAKS = {"microphone": 0.5, "howling": 0.1, "aided": 0.5}
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")] = Path("demo"),
+) -> None:
+    """Fit a simulated listener, aid them in noise with feedback, and write a report."""
+    from jaxhear.aid.demonstration import SAMPLE_RATE, demonstrate
+    from jaxhear.io.audio import read_audio, write_audio
+    from jaxhear.io.files import atomic
+    from jaxhear.io.saving import save
+
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"{out} is a file: --out takes a folder.")
+    out.mkdir(parents=True, exist_ok=True)
+    voices = [
+        read_audio(_SPEECH / f"{name}.flac").samples[:, 0] for name in ("talker", "interferer")
+    ]
+    with console.progress("Fitting the listener and simulating the aid"):
+        result = demonstrate(*voices)
+    for name, sound in result.sounds.items():
+        playable = sound * _PLAYBACK_PEAKS[name] / abs(sound).max()
+        write_audio(out / f"{name}.wav", playable, SAMPLE_RATE)
+    save(result.aid, out / "aid.json")
+    with atomic(out / "report.html") as temporary:
+        temporary.write_text(_report(result, out), encoding="utf-8")
+    print(f"Open {out / 'report.html'}, with the volume low.")
+
+
+def _report(result: Any, folder: Path) -> str:
+    from jaxhear.aid.demonstration import SNR
+    from jaxhear.dsp.levels import sound_level
+    from jaxhear.plots import demonstration, report
+
+    aid, players = result.aid, []
+    for name, sound in result.sounds.items():
+        wav = folder / f"{name}.wav"
+        note = f"{wav.name}, {sound_level(sound):.0f} dB SPL in the simulation"
+        players.append(report.player(wav.read_bytes(), _TITLES[name], note))
+    error = abs(result.fit.audiogram.levels - result.truth.at(result.fit.audiogram.frequencies))
+    delay = 1000 * (aid.latency + aid.block_size) / aid.sample_rate
+    return report.page(
+        "jaxhear: a hearing aid, fitted by gradient",
+        report.paragraph(
+            "This is research software, not a medical device. The speech is synthetic, and the "
+            "listener and the room are simulated. Start with the volume low."
+        ),
+        report.heading("Listen"),
+        report.paragraph(
+            f"A talker is in front, {SNR:g} dB above a second talker and a hiss from behind. The "
+            f"aid has two microphones, which also hear its loudspeaker, and {delay:.1f} ms of "
+            "delay. Each sound is scaled for comfortable playback."
+        ),
+        *players,
+        report.image(demonstration.spectrogram_figure(result, _TITLES), "Spectrograms"),
+        report.heading("The fit"),
+        report.paragraph(
+            "The aid was given no audiogram, only a recording and the version that the listener "
+            "preferred, whose gain was unsteady by a few dB. Minimising the free energy found "
+            f"every threshold to within {error.max():.1f} dB."
+        ),
+        report.image(demonstration.fit_figure(result), "Fitted audiogram and free energy"),
+        report.heading("Feedback"),
+        report.paragraph(
+            "The canceller learns the path from the loudspeaker to each microphone while the aid "
+            "runs. This is how much more gain the front one then allows before it would howl."
+        ),
+        report.image(demonstration.stable_gain_figure(result), "Added stable gain over time"),
+    )

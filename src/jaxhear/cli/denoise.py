@@ -1,0 +1,89 @@
+"""`jaxhear denoise`."""
+
+import enum
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxhear.cli import options
+
+
+class Method(enum.StrEnum):
+    logpower = "logpower"
+    tvar = "tvar"
+    tvar_paper = "tvar-paper"
+    loco = "loco"
+    wola_loco = "wola-loco"
+    elko = "elko"
+
+
+_ONE_MICROPHONE = (Method.logpower, Method.tvar, Method.tvar_paper)
+_TWO_MICROPHONES = (Method.loco, Method.wola_loco, Method.elko)
+
+
+def denoise(
+    source: options.Source,
+    target: options.Target,
+    method: Annotated[Method, typer.Option(case_sensitive=False)] = Method.logpower,
+    noise_variance: Annotated[
+        float | None, typer.Option(metavar="V", help="Of white noise, for the tvar methods.")
+    ] = None,
+    low_latency: Annotated[
+        bool, typer.Option("--low-latency", help="8 ms of delay, for logpower.")
+    ] = False,
+    mics: options.Mics = None,
+    subtype: options.Subtype = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Reduce the noise in speech: in each channel, or from a pair of microphones."""
+    for option, given, methods in (
+        ("--noise-variance", noise_variance is not None, (Method.tvar, Method.tvar_paper)),
+        ("--low-latency", low_latency, (Method.logpower,)),
+        ("--mics", mics is not None, _TWO_MICROPHONES),
+    ):
+        if given and method not in methods:
+            raise ValueError(f"{option} goes with --method {' or '.join(methods)}, not {method}.")
+    pair = options.parse_mics(mics or "0,1") if method in _TWO_MICROPHONES else None
+
+    from jaxhear.cli.devices import route_channels
+    from jaxhear.cli.jobs import for_each_file
+    from jaxhear.io.audio import AudioFile
+    from jaxhear.io.rendering import Route, render
+
+    processor = functools.cache(_builder(method, noise_variance, low_latency))
+
+    def work(file: AudioFile, output: Path, advance: Callable[[float], None]) -> str:
+        if pair and file.channels == 1:
+            raise ValueError(
+                f"{file.path} is mono, but {method} needs two microphones. For one channel use "
+                f"--method {' or '.join(_ONE_MICROPHONE)}."
+            )
+        if pair and file.channels > 2 and mics is None:
+            raise ValueError(f"{file.path} has {file.channels} channels: give --mics FRONT,REAR.")
+        routes = [Route(processor(file.sample_rate), c) for _, c in route_channels(file, 1, pair)]
+        render(file, output, routes, subtype, advance)
+        return f"Wrote {output}"
+
+    for_each_file(source, target, work, overwrite=overwrite)
+
+
+def _builder(
+    method: Method, noise_variance: float | None, low_latency: bool
+) -> Callable[[int], Any]:
+    from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
+    from jaxhear.models.logpower import Denoiser
+    from jaxhear.models.tvar import TVAREnhancer
+
+    tvar = functools.partial(TVAREnhancer, noise_variance=noise_variance)
+    builders: dict[Method, Callable[[int], Any]] = {
+        Method.logpower: functools.partial(Denoiser, low_latency=low_latency),
+        Method.tvar: tvar,
+        Method.tvar_paper: functools.partial(tvar, preset="paper"),
+        Method.loco: KalmanLOCO,
+        Method.wola_loco: WolaLOCO,
+        Method.elko: Beamformer,
+    }
+    return builders[method]

@@ -1,0 +1,46 @@
+"""The figures of the demo."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxhear.aid.demonstration import SAMPLE_RATE, Demonstration
+from jaxhear.dsp.levels import REFERENCE_LEVEL
+from jaxhear.plots.audiograms import draw_audiogram
+from jaxhear.plots.figures import new_figure
+
+
+def fit_figure(demo: Demonstration) -> Figure:
+    """The fitted audiogram with its 95 % band, and the free energy on the way there."""
+    figure, (left, right) = new_figure(1, 2, size=(9, 3.6))
+    draw_audiogram(left, demo.truth, "true (N3)", "black", "--")
+    draw_audiogram(left, demo.fit.audiogram, "fitted, 95 % band", "tab:red", "o-", demo.fit.sd)
+    losses = np.fmin.accumulate(np.asarray(demo.fit.losses))
+    right.plot(np.arange(1, len(losses) + 1), losses / 1000)
+    right.set(xlabel="Gradient step", ylabel="Lowest free energy so far (1000 nats)")
+    right.grid(alpha=0.3)
+    return figure
+
+
+def spectrogram_figure(demo: Demonstration, titles: dict[str, str]) -> Figure:
+    """Every sound on one scale."""
+    figure, rows = new_figure(len(demo.sounds), size=(9, 6), sharex=True)
+    for axes, (name, sound) in zip(rows, demo.sounds.items(), strict=True):
+        in_db_spl = sound * 10 ** (REFERENCE_LEVEL / 20) + 1e-3
+        *_, image = axes.specgram(
+            in_db_spl, NFFT=384, Fs=SAMPLE_RATE, noverlap=192, vmin=0, vmax=80, cmap="magma"
+        )
+        axes.set_yticks([0, 2000, 4000, 6000, 8000], ["0", "2", "4", "6", "8"])
+        axes.set_ylabel("kHz")
+        axes.set_title(titles[name], loc="left", fontsize="medium")
+    rows[-1].set_xlabel("Time (s)")
+    figure.colorbar(image, ax=rows, label="dB SPL in 1 Hz", aspect=40)
+    return figure
+
+
+def stable_gain_figure(demo: Demonstration) -> Figure:
+    """How the canceller converges."""
+    figure, axes = new_figure(size=(9, 2.6))
+    axes.plot(demo.times, demo.added_stable_gain)
+    axes.set(xlabel="Time (s)", ylabel="Added stable gain (dB)")
+    axes.grid(alpha=0.3)
+    return figure
