@@ -67,7 +67,7 @@ def free_field_scene(
 ) -> Scene:
     """As `measured_scene`, for plane waves at two microphones `spacing` metres apart.
 
-    The front microphone hears each signal as it is, and the rear one spacing cos(azimuth) / c later.
+    The front microphone hears each signal as it is, the rear one spacing cos(azimuth) / c later.
 
     >>> talker, other = np.random.default_rng(0).normal(size=(2, 800))
     >>> free_field_scene(talker, {135: other}, 16000, snr=5.0).mixture.shape

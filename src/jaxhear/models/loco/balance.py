@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.models.loco.averaging import SILENCE, average
+from jaxhear.models.loco.blockwise import SILENCE, average
 
 _MAX_MISMATCH = 4.0
 """A microphone that is this many times weaker than the other, 12 dB, is taken for dead."""
@@ -20,6 +20,11 @@ class Balance(NamedTuple):
     gain: Float[Array, "*blocks"]
     front_only: Float[Array, "*blocks"]
     rear_only: Float[Array, "*blocks"]
+
+    @property
+    def paired(self) -> Float[Array, "*blocks"]:
+        """1 where both microphones are in use."""
+        return 1 - self.front_only - self.rear_only
 
 
 def balance(

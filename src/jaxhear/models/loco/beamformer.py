@@ -1,5 +1,6 @@
 """Elko's adaptive first-order differential beamformer."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,10 +11,10 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import FloatLike, parameter
 from jaxhear.dsp.convolution import convolve
-from jaxhear.models.loco import matching
-from jaxhear.models.loco.averaging import delay, glide, preceding, with_history
 from jaxhear.models.loco.balance import Balance, balance
+from jaxhear.models.loco.blockwise import delay, glide, preceding, with_history
 from jaxhear.models.loco.cardioids import DEFAULT_SPACING, CardioidFilters, CardioidState, Paths
+from jaxhear.models.loco.matching import MatchingState, equaliser, extent, learn_leak, unmatched
 from jaxhear.models.loco.null import NullState, place_null
 from jaxhear.models.loco.pair import PairProcessor, fill_gaps, white_energy
 
@@ -42,7 +43,7 @@ class BeamState(NamedTuple):
 
     filters: CardioidState
     powers: Float[Array, " 3"]
-    matching: matching.MatchingState | None
+    matching: MatchingState | None
     null: NullState
     steering: Steering
     beam: Float[Array, " past"]
@@ -54,7 +55,7 @@ class Beamformer(PairProcessor):
 
         beam = front cardioid - β back cardioid
 
-    after Elko and Pong (1995). β = 0 nulls 180°, β = 1 nulls 90°, and β = -1 hears all around,
+    as the LOCO paper uses it. β = 0 nulls 180°, β = 1 nulls 90°, and β = -1 hears all around,
     which is best in quiet and in wind. `beta_range` bounds it, and it follows the last `adaptation`
     seconds. `spacing` is in metres. With `matched`, it need only be right to within a factor of
     two: the microphones' sensitivities and their response to the front are learned from the last
@@ -116,7 +117,7 @@ class Beamformer(PairProcessor):
         return BeamState(
             self.filters.init(),
             jnp.zeros(3),
-            matching.unmatched(self.filters) if self.matched else None,
+            unmatched(self.filters) if self.matched else None,
             NullState(jnp.zeros(3), jnp.zeros(2)),
             Steering(Balance(one, one, zero), zero, zero, jnp.zeros(taps)),
             jnp.zeros(taps - 1),
@@ -126,31 +127,11 @@ class Beamformer(PairProcessor):
     def scan(
         self, state: BeamState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[BeamState, Beam]:
-        hop = self.block_size / self.sample_rate
         blocks, observed = fill_gaps(blocks)
         filters, paths = self.filters(state.filters, blocks)
-        powers, pair = balance(state.powers, paths.direct, self.memory / hop)
-
-        if state.matching is None:
-            learned, leak, pair = None, None, pair._replace(gain=jnp.ones(len(blocks)))
-        else:
-            nominal = jnp.stack(paths.cardioids(pair.gain[:, None]), axis=-1)
-            learned, leak = matching.learn_leak(
-                self.filters, state.matching, nominal, self.memory / hop
-            )
-        overall = jnp.zeros(len(blocks)) if leak is None else leak.overall
-        front, back = paths.cardioids(pair.gain[:, None], overall[:, None])
-        null, beta = place_null(state.null, front, back, hop, self.adaptation, self.beta_range)
-        if leak is None:
-            taps = jnp.zeros((len(blocks), 1))
-        else:
-            paired = 1 - pair.front_only - pair.rear_only
-            taps = paired[:, None] * matching.equaliser(self.filters, leak, beta)
-
-        steering = Steering(pair, overall, beta, taps)
-        state = state._replace(filters=filters, powers=powers, matching=learned, null=null)
-        state, signals = self._form(state, paths, steering)
-        return state, Beam(*signals, steering, white_energy(signals[0], observed))
+        state, steering = self._steer(state._replace(filters=filters), paths)
+        state, (audio, front, back) = self._form(state, paths, steering)
+        return state, Beam(audio, front, back, steering, white_energy(audio, observed))
 
     def replay(
         self, outputs: Beam, blocks: Float[Array, "blocks size 2"]
@@ -161,7 +142,24 @@ class Beamformer(PairProcessor):
 
     @property
     def _extent(self) -> tuple[int, int]:
-        return matching.extent(self.filters) if self.matched else (0, 1)
+        return extent(self.filters) if self.matched else (0, 1)
+
+    def _steer(self, state: BeamState, paths: Paths) -> tuple[BeamState, Steering]:
+        """Match the levels, learn the leak, place the null, and equalise what that leaves."""
+        memory, zeros = self.memory / self.hop, jnp.zeros(len(paths.outside))
+        powers, pair = balance(state.powers, paths.direct, memory)
+        find_null = functools.partial(place_null, self.hop, self.adaptation, self.beta_range)
+        if state.matching is None:
+            null, beta = find_null(state.null, *paths.cardioids())
+            steering = Steering(pair._replace(gain=zeros + 1), zeros, beta, zeros[:, None])
+            return state._replace(powers=powers, null=null), steering
+        nominal = jnp.stack(paths.cardioids(pair.gain[:, None]), axis=-1)
+        learned, leak = learn_leak(self.filters, state.matching, nominal, memory)
+        matched = paths.cardioids(pair.gain[:, None], leak.overall[:, None])
+        null, beta = find_null(state.null, *matched)
+        taps = pair.paired[:, None] * equaliser(self.filters, leak, beta)
+        state = state._replace(powers=powers, matching=learned, null=null)
+        return state, Steering(pair, leak.overall, beta, taps)
 
     def _form(
         self, state: BeamState, paths: Paths, steering: Steering
@@ -172,9 +170,8 @@ class Beamformer(PairProcessor):
             lambda first, values: glide(first, values, size), state.steering[:3], steering[:3]
         )
         front, back = paths.cardioids(pair.gain, leak)
-        paired = 1 - pair.front_only - pair.rear_only
         single = pair.front_only * paths.plain[..., 0] + pair.rear_only * paths.plain[..., 1]
-        front, back = paired * (front + paths.outside) + single, paired * back
+        front, back = pair.paired * (front + paths.outside) + single, pair.paired * back
 
         history, frames = with_history(state.beam, front - beta * back)
         responses = [preceding(state.steering.equaliser, steering.equaliser), steering.equaliser]

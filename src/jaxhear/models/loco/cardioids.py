@@ -16,7 +16,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxhear.core.module import Module
-from jaxhear.models.loco.averaging import accumulate, delay, preceding, with_history
+from jaxhear.models.loco.blockwise import accumulate, delay, preceding, with_history
 
 SPEED_OF_SOUND = 343.0
 DEFAULT_SPACING = 0.02
@@ -35,7 +35,9 @@ class Paths(NamedTuple):
     outside: Float[Array, "blocks size"]
 
     def cardioids(
-        self, gain: Float[Array, "blocks #size"], leak: Float[Array, "blocks #size"] | float = 0.0
+        self,
+        gain: Float[Array, "blocks #size"] | float = 1.0,
+        leak: Float[Array, "blocks #size"] | float = 0.0,
     ) -> tuple[Float[Array, "blocks size"], Float[Array, "blocks size"]]:
         """The front and the back cardioid, with the rear microphone scaled by `gain`.
 

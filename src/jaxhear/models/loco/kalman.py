@@ -1,41 +1,42 @@
 """Kalman LOCO: the beam as speech plus noise, two AR processes whose models come from direction."""
 
-import functools
 import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.fft
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import Bounded
 from jaxhear.core.module import FloatLike, parameter
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import db_to_power
-from jaxhear.dsp.prediction import levinson
 from jaxhear.inference import companion
 from jaxhear.inference.companion import ARState
-from jaxhear.models.loco.averaging import SILENCE, average, delay, with_history
 from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
-from jaxhear.models.loco.pair import PairProcessor, fill_gaps
-from jaxhear.models.loco.rls import RLSState, rls, rls_start
-from jaxhear.models.loco.schemes import SourceModels, filter_frames, filter_stream
-from jaxhear.models.loco.spectra import (
+from jaxhear.models.loco.blockwise import SILENCE, average, delay, short_time_spectra, with_history
+from jaxhear.models.loco.estimation import (
+    SourceModels,
+    correlation_size,
+    models_by_block,
+    models_by_sample,
+)
+from jaxhear.models.loco.pair import fill_gaps
+from jaxhear.models.loco.post_filter import (
     PAPER_FRAME,
-    SpatialSpectra,
-    SpectraState,
+    PAPER_HOP,
+    PAPER_RATE,
+    PostFilter,
     beamformer_at,
     paper_beamformer,
     whole_blocks,
 )
+from jaxhear.models.loco.rls import RLSState, rls_start
+from jaxhear.models.loco.schemes import filter_frames, filter_stream
+from jaxhear.models.loco.spectra import SpatialSpectra, SpectraState
 
 MAX_ORDER = 32
-
-_FLOOR = 1e-4
-"""White noise, as a share of each source's power, that keeps its poles off the unit circle."""
 
 _LEVEL_MEMORY = 0.25
 """The seconds of the level that the measurement noise is relative to."""
@@ -76,7 +77,7 @@ class LOCOOutput(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
-class KalmanLOCO(PairProcessor):
+class KalmanLOCO(PostFilter):
     """Separates the beam into speech s and noise i, each autoregressive, by a Kalman filter:
 
         beam[t] = s[t] + i[t] + N(0, σ²),    s[t] = Σ a[k] s[t-1-k] + N(0, σs²),  and so for i.
@@ -115,10 +116,10 @@ class KalmanLOCO(PairProcessor):
         lag: int | None = None,
         frame: float = 0.008,
         inferred: bool = True,
-        noise_scale: FloatLike = 1.8,
-        smoothing: FloatLike = 0.004,
-        memory: FloatLike = 1.0,
-        measurement_noise: FloatLike = -50.0,
+        noise_scale: FloatLike = 1.2,
+        smoothing: FloatLike = 0.0045,
+        memory: FloatLike = 0.65,
+        measurement_noise: FloatLike = -41.0,
     ) -> None:
         self.beamformer = beamformer_at(sample_rate, beamformer)
         self.spectra = SpatialSpectra(inferred, noise_scale, smoothing, memory)
@@ -138,7 +139,7 @@ class KalmanLOCO(PairProcessor):
 
     @classmethod
     def paper(
-        cls, sample_rate: int = 20480, *, scheme: str = "FS", order: int = 10, lag: int = 0
+        cls, sample_rate: int = PAPER_RATE, *, scheme: str = "FS", order: int = 10, lag: int = 0
     ) -> "KalmanLOCO":
         """The paper's settings, with its durations kept at any other rate than its own."""
         return cls(
@@ -150,17 +151,9 @@ class KalmanLOCO(PairProcessor):
             frame=PAPER_FRAME,
             inferred=False,
             noise_scale=0.0,
-            smoothing=-PAPER_FRAME / 4 / math.log(0.95),
+            smoothing=-PAPER_HOP / math.log(0.95),
             measurement_noise=-50.0,
         )
-
-    @property
-    def sample_rate(self) -> int:
-        return self.beamformer.sample_rate
-
-    @property
-    def block_size(self) -> int:
-        return self.beamformer.block_size
 
     @property
     def latency(self) -> int:
@@ -170,7 +163,7 @@ class KalmanLOCO(PairProcessor):
         predictors = jax.tree.map(lambda x: jnp.stack([x, x]), rls_start(self.order))
         estimation = EstimationState(
             jnp.zeros((self.frame_size - self.block_size, 2)),
-            self.spectra.init(self._fft_size // 2 + 1),
+            self.spectra.init(correlation_size(self.frame_size, self.order) // 2 + 1),
             jnp.zeros(()),
             predictors if self.scheme == "SS" else None,
         )
@@ -204,38 +197,18 @@ class KalmanLOCO(PairProcessor):
         past = self.frame_size - self.block_size
         return {"FS": past // 2, "FF": past, "SS": 0}[self.scheme]
 
-    @property
-    def _fft_size(self) -> int:
-        return 2 * scipy.fft.next_fast_len(-(-(self.frame_size + self.order) // 2), real=True)
-
     def _estimate(self, state: EstimationState, beam: Beam) -> tuple[EstimationState, SourceModels]:
-        hop = self.block_size / self.sample_rate
-        signals = jnp.stack([self.spectra.speech_signal(beam), beam.back], axis=-1)
-        history, frames = with_history(state.history, signals)
-        window = np.sin(np.pi * (np.arange(self.frame_size) + 0.5) / self.frame_size) ** 2
-        window = jnp.asarray(window / np.linalg.norm(window), frames.dtype)
-        periodograms = power(jnp.fft.rfft(frames.mT * window[None, None], self._fft_size))
-        spectra_state, spectra = self.spectra(state.spectra, periodograms, hop)
-        level = average(state.level, spectra.sum(1).mean(1), _LEVEL_MEMORY / hop)
-        noise_variance = db_to_power(self.measurement_noise) * level + SILENCE
-        predictors = state.predictors
-        if predictors is None:
-            correlation = jnp.fft.irfft(spectra)[..., : self.order + 1]
-            models = SourceModels(*levinson(correlation.at[..., 0].mul(1 + _FLOOR)), noise_variance)
-        else:
-            memory = self.spectra.smoothing * self.sample_rate + self.frame_size / 2
-            track = jax.vmap(functools.partial(rls, memory=memory), (0, 1), (0, 1))
-            predictors, (coefficients, variances) = track(predictors, signals.reshape(-1, 2))
-            heard = average(
-                state.spectra.powers.sum(-1), periodograms.sum(-1), self.spectra.smoothing / hop
-            )
-            share = spectra.sum(-1) / (heard + SILENCE * spectra.shape[-1])
-            models = SourceModels(
-                coefficients.reshape(*signals.shape, self.order),
-                variances.reshape(signals.shape) * share[:, None],
-                jnp.broadcast_to(noise_variance[:, None], beam.audio.shape),
-            )
-        return EstimationState(history, spectra_state, level[-1], predictors), models
+        signals, size = self.spectra.signals(beam), correlation_size(self.frame_size, self.order)
+        history, frames = short_time_spectra(state.history, signals, size)
+        smoothed, spectra = self.spectra(state.spectra, power(frames), self.hop)
+        level = average(state.level, spectra.sources.sum(1).mean(1), _LEVEL_MEMORY / self.hop)
+        noise = db_to_power(self.measurement_noise) * level + SILENCE
+        state = EstimationState(history, smoothed, level[-1], state.predictors)
+        if state.predictors is None:
+            return state, models_by_block(spectra, noise, self.order)
+        memory = self.spectra.smoothing * self.sample_rate + self.frame_size / 2
+        predictors, models = models_by_sample(state.predictors, signals, spectra, noise, memory)
+        return state._replace(predictors=predictors), models
 
     def _separate(
         self, state: SeparationState, beam: Float[Array, "blocks size"], models: SourceModels

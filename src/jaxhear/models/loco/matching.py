@@ -1,9 +1,9 @@
 """Learning, while in use, how a frontal talker reaches the two microphones.
 
 On a head, frontal sound does not take the nominal time from one microphone to the other, so it
-leaks into the back cardioid, by a ratio Λ(f) to the front one. No direction gives a lower ratio than
-straight ahead. Λ is therefore a regression of the back cardioid on the front one, weighted towards
-the times and frequencies where they are coherent and the ratio is low.
+leaks into the back cardioid, by a ratio Λ(f) to the front one. No direction gives a lower ratio
+than straight ahead. Λ is therefore a regression of the back cardioid on the front one, weighted
+towards the times and frequencies where they are coherent and the ratio is low.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import scipy.fft
 from jaxtyping import Array, Complex, Float
 
 from jaxhear.dsp.filterbank import power
-from jaxhear.models.loco.averaging import SILENCE, average, with_history
+from jaxhear.models.loco.blockwise import SILENCE, average, short_time_spectra
 from jaxhear.models.loco.cardioids import CardioidFilters
 
 _FRAME, _MOMENT = 0.016, 0.012
@@ -48,9 +48,8 @@ class Leak(NamedTuple):
 
 def fft_size(filters: CardioidFilters) -> int:
     """The samples in a frame."""
-    return scipy.fft.next_fast_len(
-        max(round(_FRAME * filters.sample_rate), filters.block_size), True
-    )
+    size = max(round(_FRAME * filters.sample_rate), filters.block_size)
+    return scipy.fft.next_fast_len(size, real=True)
 
 
 def extent(filters: CardioidFilters) -> tuple[int, int]:
@@ -73,11 +72,8 @@ def learn_leak(
     memory: Float[Array, ""],
 ) -> tuple[MatchingState, Leak]:
     """The leak after each block, from the last `memory` blocks."""
-    history, frames = with_history(state.history, cardioids)
-    window = np.hanning(frames.shape[1] + 2)[1:-1]
-    window = jnp.asarray(window / np.linalg.norm(window), frames.dtype)
-    spectra = jnp.fft.rfft(frames.mT * window[None, None])[..., : state.recent.shape[1]]
-    front, back = spectra[:, 0], spectra[:, 1]
+    history, spectra = short_time_spectra(state.history, cardioids, fft_size(filters))
+    front, back = jnp.unstack(spectra[..., : state.recent.shape[1]], axis=1)
     cross = back * front.conj()
     products = jnp.stack([power(front), cross.real, cross.imag, power(back)], axis=1)
     recent = average(state.recent, products, _MOMENT * filters.sample_rate / filters.block_size)
@@ -109,7 +105,7 @@ def equaliser(
     """What to add to a plain delay so that the beam passes a frontal talker unchanged.
 
     The beam is a Cf - b Cb, and the front microphone Cf + z Cb, so within the cardioids' band the
-    talker's gain is (a - b Λ) / (1 + z Λ). Its inverse is held back where it would exceed 7 dB.
+    talker's gain is (a - b Λ) / (1 + z Λ). Its inverse is held back, to a boost of 9 dB or so.
     """
     size, (ahead, taps), kind = fft_size(filters), extent(filters), leak.spectrum.dtype
     z, band = (jnp.asarray(response[None], kind) for response in filters.responses(size))

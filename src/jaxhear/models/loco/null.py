@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.models.loco.averaging import SILENCE, average
+from jaxhear.models.loco.blockwise import SILENCE, average
 
 _MOMENT = 0.004
 """The seconds over which one source may be taken to dominate."""
@@ -25,12 +25,12 @@ class NullState(NamedTuple):
 
 
 def place_null(
-    state: NullState,
-    front: Float[Array, "blocks size"],
-    back: Float[Array, "blocks size"],
     hop: float,
     adaptation: Float[Array, ""],
     limits: tuple[float, float],
+    state: NullState,
+    front: Float[Array, "blocks size"],
+    back: Float[Array, "blocks size"],
 ) -> tuple[NullState, Float[Array, " blocks"]]:
     """β after each block of `hop` seconds, by least squares over the last `adaptation` seconds.
 

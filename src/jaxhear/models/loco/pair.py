@@ -12,7 +12,7 @@ from jaxhear.core.driver import run
 from jaxhear.core.inputs import as_series
 from jaxhear.core.processor import Processor
 from jaxhear.inference.gaussian import LOG_2PI
-from jaxhear.models.loco.averaging import SILENCE
+from jaxhear.models.loco.blockwise import SILENCE
 
 
 class PairProcessor(Processor):
@@ -21,6 +21,11 @@ class PairProcessor(Processor):
     @property
     def channels(self) -> int:
         return 2
+
+    @property
+    def hop(self) -> float:
+        """The seconds in a block."""
+        return self.block_size / self.sample_rate
 
     @abc.abstractmethod
     def scan(self, state: Any, blocks: Any, /) -> tuple[Any, Any]:

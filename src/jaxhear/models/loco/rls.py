@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.dsp.prediction import Predictor
-from jaxhear.models.loco.averaging import SILENCE
+from jaxhear.models.loco.blockwise import SILENCE
 
 _MAX_UNCERTAINTY = 10.0
 """Forgetting stops at this variance of a coefficient, so that silence cannot wind it up."""

@@ -1,23 +1,14 @@
 """Running the Kalman filter of eqs. 8 to 14 over the beam, as a stream or frame by frame."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.dsp.framing import overlap_add
 from jaxhear.inference import companion
 from jaxhear.inference.companion import ARState, Innovation
-
-
-class SourceModels(NamedTuple):
-    """AR models of the speech and the noise, in that order, and the measurement noise."""
-
-    coefficients: Float[Array, "... 2 order"]
-    variances: Float[Array, "... 2"]
-    noise_variance: Float[Array, "..."]
+from jaxhear.models.loco.blockwise import hann
+from jaxhear.models.loco.estimation import SourceModels
 
 
 def filter_stream(
@@ -50,7 +41,7 @@ def filter_frames(
         return state, jnp.concatenate([first, _filter(state, samples[hop:], model, lag)[1]])
 
     state, results = jax.lax.scan(filter_frame, state, (frames, models))
-    window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2 * 2 * hop / length
+    window = hann(length) * 2 * hop / length
     signal = overlap_add(results[..., 0] * jnp.asarray(window[None], frames.dtype), hop)
     signal += jnp.pad(overlap, (0, count * hop))
     speech = signal[: count * hop].reshape(count, hop)

@@ -10,19 +10,20 @@ from jaxhear.core.module import FloatLike
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
-from jaxhear.models.loco.pair import PairProcessor, fill_gaps
-from jaxhear.models.loco.spectra import (
+from jaxhear.models.loco.pair import fill_gaps
+from jaxhear.models.loco.post_filter import (
     PAPER_FRAME,
-    SpatialSpectra,
-    SpectraState,
+    PAPER_RATE,
+    PostFilter,
     beamformer_at,
     paper_beamformer,
     whole_blocks,
 )
+from jaxhear.models.loco.spectra import SpatialSpectra, SpectraState
 
 
 class WolaState(NamedTuple):
-    """The memory of each stage. The bank's is for the beam, and the two signals that it analyses."""
+    """The memory of each stage. The bank holds the beam, and the two signals for the spectra."""
 
     beam: BeamState
     bank: BankState
@@ -39,7 +40,7 @@ class WolaOutput(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
-class WolaLOCO(PairProcessor):
+class WolaLOCO(PostFilter):
     """The beam times the gain speech / (speech + noise) in each bin: the Kalman LOCO's baseline.
 
     Frames of `frame` seconds are analysed, and their last `delay` seconds resynthesised. The
@@ -63,22 +64,23 @@ class WolaLOCO(PairProcessor):
         frame: float = 0.032,
         delay: float = 0.008,
         inferred: bool = True,
-        noise_scale: FloatLike = 1.8,
-        smoothing: FloatLike = 0.004,
-        memory: FloatLike = 1.0,
+        noise_scale: FloatLike = 3.9,
+        smoothing: FloatLike = 0.0027,
+        memory: FloatLike = 0.38,
     ) -> None:
         self.beamformer = beamformer_at(sample_rate, beamformer)
         self.spectra = SpatialSpectra(inferred, noise_scale, smoothing, memory)
-        hop = self.beamformer.block_size / sample_rate
+        if delay > frame:
+            raise ValueError(f"`delay` can be at most `frame`, {frame} s, but got {delay} s.")
         self.bank = FilterBank(
             sample_rate,
-            frame=hop * whole_blocks(self.beamformer, frame, "frame"),
-            hop=hop,
-            delay=hop * whole_blocks(self.beamformer, delay, "delay"),
+            frame=self.hop * whole_blocks(self.beamformer, frame, "frame"),
+            hop=self.hop,
+            delay=self.hop * whole_blocks(self.beamformer, delay, "delay"),
         )
 
     @classmethod
-    def paper(cls, sample_rate: int = 20480) -> "WolaLOCO":
+    def paper(cls, sample_rate: int = PAPER_RATE) -> "WolaLOCO":
         """The instantaneous Wiener filter of the two cardioids, on the paper's frames."""
         return cls(
             sample_rate,
@@ -89,14 +91,6 @@ class WolaLOCO(PairProcessor):
             noise_scale=0.0,
             smoothing=1e-4,
         )
-
-    @property
-    def sample_rate(self) -> int:
-        return self.beamformer.sample_rate
-
-    @property
-    def block_size(self) -> int:
-        return self.beamformer.block_size
 
     @property
     def latency(self) -> int:
@@ -111,11 +105,11 @@ class WolaLOCO(PairProcessor):
         self, state: WolaState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[WolaState, WolaOutput]:
         beam_state, beam = self.beamformer.scan(state.beam, blocks)
-        signals = jnp.stack([self.spectra.speech_signal(beam), beam.back])
-        references, heard = jax.vmap(self.bank.analyse, out_axes=(0, 1))(state.references, signals)
-        spectra_state, spectra = self.spectra(state.spectra, power(heard), self.bank.hop)
-        total = spectra.sum(1)
-        gain = spectra[:, 0] / total
+        analyse = jax.vmap(self.bank.analyse, in_axes=(0, 2), out_axes=(0, 1))
+        references, frames = analyse(state.references, self.spectra.signals(beam))
+        spectra_state, spectra = self.spectra(state.spectra, power(frames), self.hop)
+        total = spectra.sources.sum(1)
+        gain = spectra.sources[:, 0] / total
         bank, spectrum = self.bank.analyse(state.bank, beam.audio)
         bank, audio = self.bank.synthesise(bank, apply_gain(spectrum, gain))
         surprise = (LOG_2PI + jnp.log(total) + power(spectrum) / total).mean(1) / 2

@@ -1,8 +1,9 @@
-"""Carrying values from block to block: running means, delays and smooth changes."""
+"""Carrying values from block to block: running means, delays, frames and smooth changes."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Complex, Float
 
 from jaxhear.dsp.framing import frame
 
@@ -58,3 +59,20 @@ def delay(
     count, size, *channels = blocks.shape
     samples = jnp.concatenate([history, blocks.reshape(-1, *channels)])
     return samples[count * size :], samples[: count * size].reshape(blocks.shape)
+
+
+def hann(size: int) -> Float[np.ndarray, " size"]:
+    """A symmetric Hann window with no zeros, whose overlapping copies add to a constant."""
+    return np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+
+
+def short_time_spectra(
+    history: Float[Array, "past channels"],
+    blocks: Float[Array, "blocks size channels"],
+    fft_size: int,
+) -> tuple[Float[Array, "past channels"], Complex[Array, "blocks channels bins"]]:
+    """The next history, and spectra of Hann frames, in which white noise keeps its power."""
+    history, frames = with_history(history, blocks)
+    window = hann(frames.shape[1])
+    scaled = jnp.asarray(window / np.linalg.norm(window), frames.dtype)
+    return history, jnp.fft.rfft(frames.mT * scaled[None, None], fft_size)

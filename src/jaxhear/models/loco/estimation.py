@@ -1,0 +1,54 @@
+"""The AR models of speech and noise: for each block from spectra, or for each sample by RLS."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import scipy.fft
+from jaxtyping import Array, Float
+
+from jaxhear.dsp.prediction import levinson
+from jaxhear.models.loco.rls import RLSState, rls
+from jaxhear.models.loco.spectra import Spectra
+
+_FLOOR = 1e-4
+"""White noise, as a share of each source's power, that keeps its poles off the unit circle."""
+
+
+class SourceModels(NamedTuple):
+    """AR models of the speech and the noise, in that order, and the measurement noise."""
+
+    coefficients: Float[Array, "... 2 order"]
+    variances: Float[Array, "... 2"]
+    noise_variance: Float[Array, "..."]
+
+
+def correlation_size(frame_size: int, order: int) -> int:
+    """An even FFT size at which a frame's autocorrelation does not wrap around up to `order`."""
+    return 2 * scipy.fft.next_fast_len(-(-(frame_size + order) // 2), real=True)
+
+
+def models_by_block(
+    spectra: Spectra, noise_variance: Float[Array, " blocks"], order: int
+) -> SourceModels:
+    """The autocorrelation method, eqs. 15 and 16. Smoothing spectra smooths the correlations."""
+    correlation = jnp.fft.irfft(spectra.sources)[..., : order + 1]
+    return SourceModels(*levinson(correlation.at[..., 0].mul(1 + _FLOOR)), noise_variance)
+
+
+def models_by_sample(
+    state: RLSState,
+    signals: Float[Array, "blocks size 2"],
+    spectra: Spectra,
+    noise_variance: Float[Array, " blocks"],
+    memory: Float[Array, ""],
+) -> tuple[RLSState, SourceModels]:
+    """Each signal's own predictor, with its variance scaled to the power of the source in it."""
+    track = jax.vmap(rls, in_axes=(0, 1, None), out_axes=(0, 1))
+    state, (coefficients, variances) = track(state, signals.reshape(-1, 2), memory)
+    share = spectra.sources.sum(-1) / spectra.signals.sum(-1)
+    return state, SourceModels(
+        coefficients.reshape(*signals.shape, -1),
+        variances.reshape(signals.shape) * share[:, None],
+        jnp.broadcast_to(noise_variance[:, None], signals.shape[:2]),
+    )
