@@ -11,8 +11,8 @@ from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import as_series, split_missing
 from jaxhear.dsp.convolution import convolve, pad_to
 from jaxhear.dsp.framing import shift_in
-from jaxhear.dsp.prediction import Predictor, autocorrelation, levinson
-from jaxhear.models.feedback.source import surprise, whiten
+from jaxhear.dsp.prediction import Predictor
+from jaxhear.models.feedback.source import fit_source, silent_source, surprise, whiten
 
 MAX_SAMPLES = 1 << 16
 MAX_ORDER = 64
@@ -104,7 +104,7 @@ class Canceller(Filter):
         return CancellerState(
             jnp.zeros(self.taps),
             self.init_adaptation(),
-            Predictor(jnp.zeros(self.order), jnp.zeros(())),
+            silent_source(self.order),
             microphone=jnp.zeros(self.span + self.order),
             loudspeaker=jnp.zeros(self.span + self.order + self.taps),
             audio=jnp.zeros(max(self.window_size, self.order + self.block_size)),
@@ -119,11 +119,10 @@ class Canceller(Filter):
         residual = microphone - feedback
 
         recent = shift_in(state.audio, residual[-size:])[-self.window_size :]
-        source = levinson(autocorrelation(recent, self.order))
-        error, whitened = (
-            jnp.where(complete, whiten(source, signal), 0) for signal in (residual, loudspeaker)
-        )
-        evidence = Evidence(error, whitened, loudspeaker[self.order :])
+        source = fit_source(recent, self.order)
+        both = jnp.where(complete, whiten(source, jnp.concatenate([residual, loudspeaker])), 0)
+        played = loudspeaker[self.order :]
+        evidence = Evidence(both[: self.span], both[-len(played) :], played)
         path, adaptation, further_feedback = self.adapt(state.path, state.adaptation, evidence)
 
         audio = shift_in(state.audio, residual[-size:] - further_feedback)

@@ -43,7 +43,7 @@ class FeedbackCanceller(Canceller):
         block_size: int | None = None,
         length: float = 0.008,
         partition: float = 0.004,
-        order: int = 14,
+        order: int = 7,
         window: float = 0.01,
         tuning: Tuning | None = None,
     ) -> None:
@@ -84,7 +84,7 @@ class FeedbackCanceller(Canceller):
             straight.sum(axis, keepdims=True) / (scatter.sum(axis, keepdims=True) + tiny)
             for axis in ((0, 1), 0, 1)
         ]
-        odds = sum(w * jnp.log(1 + r) for w, r in zip(t.weights, ratios, strict=True))
+        odds = sum(w * jnp.log((1 + r) / 2) for w, r in zip(t.weights, ratios, strict=True))
         moving = jax.nn.sigmoid(odds - t.threshold)
         size = power(spectra.path) + t.floor * prior
         noise = hop * (t.drift + moving * t.change) * size * prior / (size + prior)
