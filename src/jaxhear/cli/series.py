@@ -1,4 +1,4 @@
-"""jaxhear series"""
+"""`jaxhear series`."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxhear.cli import console
+from jaxhear.cli import console, options
 
 _MAX_ORDER = 64
 _MAX_STEPS = 100_000
@@ -26,7 +26,7 @@ def series(
     plot: Annotated[
         Path | None, typer.Option(metavar="PNG", help="Draw the series and its forecast.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """Find the AR order of a noisy time series, and forecast it."""
     candidates = _parse_orders(orders)

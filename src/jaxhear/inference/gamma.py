@@ -7,7 +7,7 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
-from jaxhear.core.module import Module, as_float, parameter
+from jaxhear.core.module import FloatLike, Module, as_float, parameter
 from jaxhear.inference.gaussian import LOG_2PI
 
 Count = Float[Array, "..."] | float | int
@@ -81,7 +81,7 @@ class Gamma(Precision):
     shape: Float[Array, "..."] = parameter(POSITIVE, learned=False)
     rate: Float[Array, "..."] = parameter(POSITIVE)
 
-    def __init__(self, shape: Count, rate: Count) -> None:
+    def __init__(self, shape: FloatLike, rate: FloatLike) -> None:
         self.shape, self.rate = as_float(shape), as_float(rate)
 
     @property

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import scipy.signal
+
+from jaxhear.io.audio import read_audio
+from jaxhear.models.tvar import TVAREnhancer, enhance
+from tests.reference import tvar_speech
+
+RATE = 8000
+SETTINGS = [{"preset": "paper", "noise_variance": 1e-4}, {"preset": "default"}]
+
+
+def gain(clean, noisy, estimate):
+    return 10 * np.log10(np.sum((noisy - clean) ** 2) / np.sum((estimate - clean) ** 2))
+
+
+def syllables(seconds):
+    """Harmonics of a gliding pitch, sounding half of the time from the very start."""
+    t = np.arange(int(seconds * RATE)) / RATE
+    phase = 2 * np.pi * np.cumsum(150 + 30 * np.sin(2 * t)) / RATE
+    return 0.1 * np.maximum(np.cos(8 * t), 0) * sum(np.sin(k * phase) / k for k in range(1, 12))
+
+
+def test_the_paper_preset_is_the_reference_system():
+    noisy = syllables(0.25)[1450:1600] + 0.01 * np.random.default_rng(0).normal(size=150)
+    expected = tvar_speech.enhance(noisy, 1e-4)
+    np.testing.assert_allclose(enhance(noisy, RATE, **SETTINGS[0]).audio, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("settings", "least"), [(SETTINGS[0], 3.7), (SETTINGS[1], 4.7)])
+def test_gain_on_the_papers_sentence(data, settings, least):
+    clean, noisy = (read_audio(data / f"tvar/speech_{n}.wav")[0][:, 0] for n in ("clean", "noisy"))
+    assert gain(clean, noisy, enhance(noisy, RATE, **settings).audio) >= least
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.9])
+def test_noise_of_any_colour_is_inferred_after_digital_silence(pole):
+    clean = syllables(4)
+    noise = scipy.signal.lfilter(
+        [0.02], [1, -pole], np.random.default_rng(0).normal(size=len(clean))
+    )
+    clean, noisy = (np.pad(x, (RATE, 0)) for x in (clean, clean + noise))
+    result = enhance(noisy, RATE)
+    assert np.median(result.noise_variance) == pytest.approx(noise.var(), rel=0.25)
+    assert gain(clean, noisy, result.audio) > 6
+
+
+def test_clean_speech_is_left_alone():
+    clean = syllables(3) + 1e-5 * np.random.default_rng(0).normal(size=3 * RATE)
+    assert np.std(enhance(clean, RATE).audio - clean) < 0.01 * clean.std()
+
+
+@pytest.mark.parametrize("settings", [*SETTINGS, SETTINGS[0] | {"noise_variance": 0.0}])
+def test_degenerate_audio_gives_finite_output(settings):
+    tone = np.sin(0.3 * np.arange(1000))
+    mixed = np.r_[np.zeros(600), np.ones(600), tone, np.full(200, np.nan), 3e4 * tone, 1e-20 * tone]
+    for audio in mixed, tone[:5]:
+        result = enhance(audio, RATE, **settings)
+        assert result.audio.shape == audio.shape
+        assert all(np.isfinite(part).all() for part in result)
+        assert np.abs(result.audio).max() <= 1.5 * np.nanmax(np.abs(audio))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"preset": "best"},
+        {"noise_variance": -1.0},
+        {"noise_variance": [1, 2]},
+        {"noise_window": 0.0},
+    ],
+)
+def test_settings_out_of_range_are_named(settings):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        TVAREnhancer(RATE, **settings)
