@@ -1,6 +1,5 @@
 """Fit LOCO's defaults by gradient, on the left ear and the two ARCTIC talkers."""
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
@@ -8,8 +7,8 @@ from jaxtyping import Array, Float
 import jaxhear
 from experiments.common import print_table
 from experiments.loco_paper import AROUND, LEFT, excerpt, kemar
-from jaxhear.dsp.levels import power_to_db
-from jaxhear.metrics.fidelity import mse
+from jaxhear.metrics.fidelity import snr
+from jaxhear.metrics.segmental import itakura_distance
 from jaxhear.models.loco import KalmanLOCO, WolaLOCO
 from jaxhear.scenes.spatial import measured_scene
 
@@ -36,7 +35,7 @@ def main() -> None:
         fitted = spectra.noise_scale, 1000 * spectra.smoothing, spectra.memory
         noise = getattr(model, "measurement_noise", "")
         rows.append([type(model).__name__, losses[0], losses.min(), *fitted, noise])
-    header = ["error before (dB)", "after", "noise_scale (dB)", "smoothing (ms)", "memory (s)"]
+    header = ["loss before", "after", "noise_scale (dB)", "smoothing (ms)", "memory (s)"]
     print_table(["model", *header, "measurement_noise (dB)"], rows)
 
 
@@ -61,11 +60,14 @@ def training_scenes() -> Float[np.ndarray, "scenes 2 samples 2"]:
 def mean_error(
     model: KalmanLOCO | WolaLOCO, scenes: Float[Array, "scenes 2 samples 2"]
 ) -> Float[Array, ""]:
-    """The error against the target at the front microphone, in dB relative to it."""
+    """The error against the target at the front microphone in dB, plus the Itakura distance.
+
+    The error alone is blind to the weak high frequencies that the measurement noise removes.
+    """
 
     def error(scene: Float[Array, "2 samples 2"]) -> Float[Array, ""]:
-        clean = scene[0, :, 0]
-        return power_to_db(mse(clean, jaxhear.process(model, scene.sum(0))) / jnp.var(clean))
+        clean, speech = scene[0, :, 0], jaxhear.process(model, scene.sum(0))
+        return itakura_distance(clean, speech, RATE) - snr(clean, speech)
 
     return jaxhear.batch(error)(scenes).mean()
 

@@ -1,4 +1,4 @@
-"""The defaults on talkers and microphone pairs that they were not fitted to, and the beam's shape."""
+"""The defaults on talkers and microphones that they were not fitted to, and the beam's shape."""
 
 import numpy as np
 from jaxtyping import Float

@@ -16,8 +16,8 @@ _FLOOR = 1e-6
 
 
 def segmental_snr(
-    speech: Float[ArrayLike, " n"],
-    noise: Float[ArrayLike, " n"],
+    speech: Float[ArrayLike, "..."],
+    noise: Float[ArrayLike, "..."],
     sample_rate: int,
     *,
     segment: float = 0.02,
@@ -36,8 +36,8 @@ def segmental_snr(
 
 
 def itakura_distance(
-    clean: Float[ArrayLike, " n"],
-    estimate: Float[ArrayLike, " n"],
+    clean: Float[ArrayLike, "..."],
+    estimate: Float[ArrayLike, "..."],
     sample_rate: int,
     *,
     segment: float = 0.02,

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxhear.models.loco.cardioids import DEFAULT_SPACING, SPEED_OF_SOUND
 
-Signal = Float[ArrayLike, " _samples"]
+Signal = Float[ArrayLike, "..."]
 
 
 class Scene(NamedTuple):
@@ -38,11 +38,11 @@ class Scene(NamedTuple):
 def measured_scene(
     target: Signal,
     interferers: Mapping[float | int, Signal],
-    responses: Mapping[float | int, Float[ArrayLike, "_taps microphones"]],
+    responses: Mapping[float | int, Float[ArrayLike, "..."]],
     *,
     snr: float | int | None = 0.0,
 ) -> Scene:
-    """Mono signals heard through impulse responses. Both mappings are by azimuth.
+    """Mono signals heard through responses of shape (taps, microphones), both by azimuth.
 
     The scene is as long as `target`: interferers are cut or repeated to fit. Their sum is set
     `snr` dB below the target at the front microphone, or with None is left as it comes.
@@ -52,6 +52,8 @@ def measured_scene(
 
     def hear(signal: np.ndarray, azimuth: float | int) -> np.ndarray:
         response = np.asarray(responses[azimuth], float)
+        if response.ndim != 2:
+            raise ValueError(f"A response must have shape (taps, microphones): {response.shape}.")
         return scipy.signal.fftconvolve(signal[:, None], response, axes=0)[: len(signal)]
 
     return _scene(hear, target, interferers, snr)

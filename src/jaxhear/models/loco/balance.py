@@ -7,8 +7,11 @@ from jaxtyping import Array, Float
 
 from jaxhear.models.loco.blockwise import SILENCE, average
 
-_MAX_MISMATCH = 4.0
-"""A microphone that is this many times weaker than the other, 12 dB, is taken for dead."""
+_MAX_MISMATCH = 10.0
+"""A microphone that is this many times weaker than the other, 20 dB, is taken for dead."""
+
+_FAILURE = 0.1
+"""The seconds of the shorter of the two memories in which that is looked for."""
 
 _IDENTICAL = 1e-7
 """Microphones that differ by less than this share of their power carry no direction."""
@@ -28,18 +31,26 @@ class Balance(NamedTuple):
 
 
 def balance(
-    powers: Float[Array, " 3"], equalised: Float[Array, "blocks size 2"], memory: Float[Array, ""]
-) -> tuple[Float[Array, " 3"], Balance]:
-    """Follow the power of each microphone and of their difference, over `memory` blocks.
+    powers: Float[Array, " 5"],
+    low: Float[Array, "blocks size 2"],
+    hop: float,
+    memory: Float[Array, ""],
+) -> tuple[Float[Array, " 5"], Balance]:
+    """Follow each microphone's power, slowly and quickly, and that of their difference.
 
-    The equaliser stresses low frequencies, where the head casts no shadow to bias the gain.
+    All are taken in a low band, above rumble and below where the head casts a shadow.
     """
-    levels = average(powers[:2], jnp.mean(equalised**2, axis=1), memory)
-    mismatch = jnp.sqrt((levels[:, 0] + SILENCE) / (levels[:, 1] + SILENCE))
-    gain = jnp.clip(mismatch, 1 / _MAX_MISMATCH, _MAX_MISMATCH)
-    difference = equalised[..., 0] - gain[:, None] * equalised[..., 1]
-    apart = average(powers[2], jnp.mean(difference**2, axis=1), memory)
-    front_only = (mismatch > _MAX_MISMATCH) | (apart < _IDENTICAL * levels[:, 0])
-    rear_only = (mismatch < 1 / _MAX_MISMATCH) & ~front_only
+    heard = jnp.mean(low**2, axis=1)
+    slow, fast = (
+        average(powers[:2], heard, memory / hop),
+        average(powers[2:4], heard, _FAILURE / hop),
+    )
+    front, rear = jnp.unstack(jnp.stack([slow, fast], axis=1) + SILENCE, axis=2)
+    mismatch = jnp.sqrt(front / rear)
+    gain = jnp.clip(mismatch[:, 0], 1 / _MAX_MISMATCH, _MAX_MISMATCH)
+    difference = low[..., 0] - gain[:, None] * low[..., 1]
+    apart = average(powers[4], jnp.mean(difference**2, axis=1), memory / hop)
+    front_only = (mismatch > _MAX_MISMATCH).any(1) | (apart < _IDENTICAL * slow[:, 0])
+    rear_only = (mismatch < 1 / _MAX_MISMATCH).any(1) & ~front_only
     flags = front_only.astype(gain.dtype), rear_only.astype(gain.dtype)
-    return jnp.append(levels[-1], apart[-1]), Balance(gain, *flags)
+    return jnp.concatenate([slow[-1], fast[-1], apart[-1:]]), Balance(gain, *flags)

@@ -42,7 +42,7 @@ class BeamState(NamedTuple):
     """The memory of each stage, in order."""
 
     filters: CardioidState
-    powers: Float[Array, " 3"]
+    powers: Float[Array, " 5"]
     matching: MatchingState | None
     null: NullState
     steering: Steering
@@ -116,10 +116,10 @@ class Beamformer(PairProcessor):
         (ahead, taps), zero, one = self._extent, jnp.zeros(()), jnp.ones(())
         return BeamState(
             self.filters.init(),
-            jnp.zeros(3),
+            jnp.zeros(5),
             unmatched(self.filters) if self.matched else None,
             NullState(jnp.zeros(3), jnp.zeros(2)),
-            Steering(Balance(one, one, zero), zero, zero, jnp.zeros(taps)),
+            Steering(Balance(one, one, zero), zero, zero + self.beta_range[0], jnp.zeros(taps)),
             jnp.zeros(taps - 1),
             jnp.zeros((ahead, 2)),
         )
@@ -146,15 +146,15 @@ class Beamformer(PairProcessor):
 
     def _steer(self, state: BeamState, paths: Paths) -> tuple[BeamState, Steering]:
         """Match the levels, learn the leak, place the null, and equalise what that leaves."""
-        memory, zeros = self.memory / self.hop, jnp.zeros(len(paths.outside))
-        powers, pair = balance(state.powers, paths.direct, memory)
+        zeros = jnp.zeros(len(paths.outside))
+        powers, pair = balance(state.powers, paths.low, self.hop, self.memory)
         find_null = functools.partial(place_null, self.hop, self.adaptation, self.beta_range)
         if state.matching is None:
             null, beta = find_null(state.null, *paths.cardioids())
             steering = Steering(pair._replace(gain=zeros + 1), zeros, beta, zeros[:, None])
             return state._replace(powers=powers, null=null), steering
         nominal = jnp.stack(paths.cardioids(pair.gain[:, None]), axis=-1)
-        learned, leak = learn_leak(self.filters, state.matching, nominal, memory)
+        learned, leak = learn_leak(self.filters, state.matching, nominal, self.memory / self.hop)
         matched = paths.cardioids(pair.gain[:, None], leak.overall[:, None])
         null, beta = find_null(state.null, *matched)
         taps = pair.paired[:, None] * equaliser(self.filters, leak, beta)

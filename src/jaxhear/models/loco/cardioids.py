@@ -22,14 +22,15 @@ SPEED_OF_SOUND = 343.0
 DEFAULT_SPACING = 0.02
 MAX_BLOCK_SIZE = 2048
 
-_CORNERS = np.array([16.0, 4.0])
-"""In Hz. The equaliser stops rising below the first, and falls to zero below the second."""
+_CORNERS = np.array([[16.0, 4.0], [90.0, 50.0]])
+"""In Hz, where an integrator stops rising and where it falls: for E, and for the low band."""
 
 
 class Paths(NamedTuple):
-    """Each microphone as it is and through E and z E, and the front one outside E's band."""
+    """Each microphone as it is, in the low band, through E and z E; the front one outside E."""
 
     plain: Float[Array, "blocks size 2"]
+    low: Float[Array, "blocks size 2"]
     direct: Float[Array, "blocks size 2"]
     delayed: Float[Array, "blocks size 2"]
     outside: Float[Array, "blocks size"]
@@ -50,9 +51,9 @@ class Paths(NamedTuple):
 
 
 class CardioidState(NamedTuple):
-    """The integrator's two modes, and the recent samples before and after it."""
+    """The integrators' modes, and the recent samples before and after that of E."""
 
-    modes: Float[Array, "2 2"]
+    modes: Float[Array, "4 2"]
     plain: Float[Array, "latency 2"]
     integrated: Float[Array, "past 2"]
 
@@ -86,24 +87,27 @@ class CardioidFilters(Module):
 
     def init(self) -> CardioidState:
         """Silence."""
-        return CardioidState(*(jnp.zeros((n, 2)) for n in (2, self.latency, 2 * self.latency)))
+        return CardioidState(*(jnp.zeros((n, 2)) for n in (4, self.latency, 2 * self.latency)))
 
     def __call__(
         self, state: CardioidState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[CardioidState, Paths]:
-        """Filter whole blocks, by matrix products: only the two modes are left to recur."""
+        """Filter whole blocks, by matrix products: only the modes are left to recur."""
         rate, size = self.sample_rate, self.block_size
         within, into_modes, from_modes, decay, fractional = (
             jnp.asarray(matrix, blocks.dtype)
-            for matrix in (*_integrator(rate, size), _delays(self._travel, self.latency, size))
+            for matrix in (*_integrators(rate, size), _delays(self._travel, self.latency, size))
         )
         modes = accumulate(state.modes, _product(into_modes, blocks), decay[:, None])
         integrated = _product(within, blocks) + _product(from_modes, preceding(state.modes, modes))
+        integrated, low = jnp.split(integrated, 2, axis=1)
         recent, frames = with_history(state.integrated, integrated)
         direct, delayed, twice_delayed = jnp.split(_product(fractional, frames), 3, axis=1)
         waiting, plain = delay(state.plain, blocks)
         outside = (plain - direct + twice_delayed)[..., 0]
-        return CardioidState(modes[-1], waiting, recent), Paths(plain, direct, delayed, outside)
+        return CardioidState(modes[-1], waiting, recent), Paths(
+            plain, low, direct, delayed, outside
+        )
 
     @property
     def _travel(self) -> float:
@@ -117,13 +121,15 @@ def _product(
     return jnp.einsum("rs,bsm->brm", matrix, blocks, precision="highest")
 
 
-def _integrator(sample_rate: int, size: int) -> tuple[np.ndarray, ...]:
-    """(1 - q) / (1 - p₁ q)(1 - p₂ q), with q a delay of one sample, as matrices over a block."""
+def _integrators(sample_rate: int, size: int) -> tuple[np.ndarray, ...]:
+    """Both leaky integrators, (1 - q) / (1 - p₁ q)(1 - p₂ q) for a delay q, as block matrices."""
     poles = np.exp(-2 * np.pi * _CORNERS / sample_rate)
-    residues = (poles - 1) / (poles - poles[::-1])
-    powers = poles[None] ** np.arange(size + 1)[:, None]
-    within = np.tril(scipy.linalg.toeplitz(powers[:-1] @ residues))
-    return within, powers[-2::-1].T, powers[1:] * residues, powers[-1]
+    residues = (poles - 1) / (poles - poles[:, ::-1])
+    powers = poles[:, None] ** np.arange(size + 1)[None, :, None]
+    terms = powers * residues[:, None]
+    within = np.vstack([np.tril(scipy.linalg.toeplitz(h)) for h in terms[:, :-1].sum(-1)])
+    into_modes = np.hstack(list(powers[:, -2::-1])).T
+    return within, into_modes, scipy.linalg.block_diag(*terms[:, 1:]), powers[:, -1].ravel()
 
 
 def _delay_and_band(omega: np.ndarray, travel: float) -> tuple[np.ndarray, np.ndarray]:

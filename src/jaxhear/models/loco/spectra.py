@@ -15,6 +15,9 @@ from jaxhear.models.loco.blockwise import SILENCE, average
 _DEPTH = 0.01
 """No bin is counted as better nulled than this, -20 dB."""
 
+_PRIOR = 0.3
+"""The weight of the belief that no noise is left, which holds until some has been heard."""
+
 
 class SpectraState(NamedTuple):
     """The smoothed periodograms, and the two sums whose ratio is the noise that the beam leaves."""
@@ -66,7 +69,8 @@ class SpatialSpectra(Module):
         noise = db_to_power(self.noise_scale) * back
         if self.inferred:
             weight = (back / (speech + _DEPTH * back)) ** 2
-            sums = average(state.sums, weight[:, None] * powers, self.memory / hop)
+            terms = jnp.stack([weight, weight + _PRIOR], axis=1) * powers
+            sums = average(state.sums, terms, self.memory / hop)
             noise *= jnp.minimum(sums[:, 0] / (sums[:, 1] + SILENCE), 1)
             speech *= speech / (speech + noise)
             state = state._replace(sums=sums[-1])
