@@ -7,6 +7,7 @@ from jaxhear.core.driver import free_energy, run
 from jaxhear.core.filter import Filter
 from jaxhear.core.fitting import Fit, fit
 from jaxhear.core.module import Module, parameter
+from jaxhear.core.padding import pad_clips
 from jaxhear.core.processor import Processor, process
 from jaxhear.core.stream import Stream
 from jaxhear.dsp.filterbank import FilterBank
@@ -62,6 +63,7 @@ __all__ = [
     "fit_audiogram",
     "free_energy",
     "load",
+    "pad_clips",
     "parameter",
     "process",
     "read_audio",

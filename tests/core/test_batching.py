@@ -30,3 +30,16 @@ def test_mistakes_are_named():
         jaxhear.batch(jaxhear.free_energy)(MODEL, np.zeros((4, 10)))
     with pytest.raises(ValueError, match=r"\[3, 4\]"):
         jaxhear.batch(lambda a, b: a + b)(np.zeros(3), np.zeros(4))
+
+
+def test_unequal_clips_share_a_few_lengths_and_keep_their_energies():
+    signal = np.random.default_rng(0).normal(size=1000)
+    assert {jaxhear.pad_clips([signal[:n]])[0].shape[1] for n in range(400, 1000, 30)} == {
+        512,
+        768,
+        1024,
+    }
+    xs, mask = jaxhear.pad_clips([signal[:30], signal[:5]])
+    energies = jaxhear.batch(jaxhear.free_energy, in_axes=(None, 0))(MODEL, xs, mask=mask)
+    running = np.cumsum(np.asarray(jaxhear.run(MODEL, signal[:30])[1].free_energy))
+    np.testing.assert_allclose(energies, running[[29, 4]], rtol=1e-5)

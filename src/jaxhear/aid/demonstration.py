@@ -45,7 +45,7 @@ def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
     others = {135: interferer / interferer.std(), 250: 0.5 * hiss / hiss.std()}
     speech = np.asarray(at_level(talker, 65.0))
     sound = free_field_scene(speech, others, SAMPLE_RATE, snr=SNR).mixture
-    paths = np.stack([synthetic_path(SAMPLE_RATE, peak=peak) for peak in (-15.0, -17.0)], axis=1)
+    paths = np.stack([synthetic_path(SAMPLE_RATE, peak=-8.0)] * 2, axis=1) * [1.0, 0.5]
 
     aid = HearingAid(fit.audiogram, SAMPLE_RATE, microphones=2)
     unprotected = HearingAid(fit.audiogram, SAMPLE_RATE, microphones=2, canceller=False)

@@ -71,7 +71,8 @@ def _map_over_devices(
     if len(sizes) != 1 or 0 in sizes:
         raise ValueError(
             f"`batch` needs one batch size above zero, but its arguments have {sorted(sizes)}. "
-            "Put None in `in_axes` for an argument that all examples share."
+            "Put None in `in_axes` for an argument that all examples share, and use `pad_clips` "
+            "for clips of unequal length."
         )
     (size,) = sizes
     devices = jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.devices()[:1]

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
@@ -12,6 +13,7 @@ from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.module import parameter
 from jaxhear.inference import companion
 from jaxhear.inference.companion import ARState, Innovation
+from jaxhear.inference.parallel import autoregressive_posteriors
 
 
 class ARInput(NamedTuple):
@@ -38,7 +40,7 @@ class ARKalman(Filter):
 
     and is zero before the first sample. For another prior pass an `ARState` to `run`, and for
     parameters that change at every step pass an `ARInput` as the data. The free energy is the
-    exact -ln p(y).
+    exact -ln p(y). `parallel` gives the same result by an associative scan, for accelerators.
 
     >>> import jaxhear, numpy as np
     >>> model = jaxhear.ARKalman([[1.6, -0.9], [-0.5, 0.0]], [1.0, 0.5], noise_variance=0.1)
@@ -50,6 +52,7 @@ class ARKalman(Filter):
     coefficients: Float[Array, "sources order"] = parameter()
     variances: Float[Array, " sources"] = parameter(POSITIVE)
     noise_variance: Float[Array, ""] = parameter(NON_NEGATIVE)
+    parallel: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         shapes = self.coefficients.shape, self.variances.shape, self.noise_variance.shape
@@ -67,8 +70,13 @@ class ARKalman(Filter):
         return state, _output(summary, x)
 
     def scan(self, state: ARState, xs: Float[Array, " time"] | ARInput) -> tuple[ARState, AROutput]:
-        state, summaries = jax.lax.scan(functools.partial(self._advance), state, xs, unroll=2)
-        return state, _output(summaries, xs)
+        advance = functools.partial(self._advance)
+        if not self.parallel:
+            state, summaries = jax.lax.scan(advance, state, xs, unroll=2)
+            return state, _output(summaries, xs)
+        states = autoregressive_posteriors(state, *jax.vmap(functools.partial(self._complete))(xs))
+        _, summaries = jax.vmap(advance)(jax.tree.map(lambda x: x[:-1], states), xs)
+        return jax.tree.map(lambda x: x[-1], states), _output(summaries, xs)
 
     def check(self, xs: PyTree) -> None:
         inputs = _as_input(xs)
@@ -82,18 +90,18 @@ class ARKalman(Filter):
         self, state: ARState, x: Float[Array, ""] | ARInput
     ) -> tuple[ARState, Float[Array, " summary"]]:
         """One step, with its results in one array: each array stored costs the loop a kernel."""
-        inputs, sources = _as_input(x), len(self.variances)
-        own = self.coefficients, self.variances, self.noise_variance
-        coefficients, variances, noise_variance = (
-            default if given is None else jnp.asarray(given)
-            for given, default in zip(inputs[1:], own, strict=True)
-        )
+        observation, coefficients, variances, noise_variance = self._complete(x)
+        sources = len(variances)
         state = companion.predict(state, coefficients, variances)
-        state, innovation, _ = companion.update(
-            state, jnp.asarray(inputs.observation), noise_variance, sources
-        )
+        state, innovation, _ = companion.update(state, observation, noise_variance, sources)
         variance = jnp.stack([state.covariance[s, s] for s in range(sources)])
         return state, jnp.concatenate([jnp.stack(innovation), state.mean[:sources], variance])
+
+    def _complete(self, x: Float[Array, ""] | ARInput) -> tuple[Array, ...]:
+        """The fields of one step's `ARInput`, with the model's own for those not given."""
+        own = None, self.coefficients, self.variances, self.noise_variance
+        pairs = zip(_as_input(x), own, strict=True)
+        return tuple(jnp.asarray(default if given is None else given) for given, default in pairs)
 
 
 def _as_input(x: PyTree) -> ARInput:

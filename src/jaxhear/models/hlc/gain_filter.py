@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -11,6 +12,7 @@ from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import parameter
 from jaxhear.inference.gaussian import Gaussian, add, combine, subtract, surprise
+from jaxhear.inference.parallel import random_walk_posteriors
 from jaxhear.models.hlc.losses import HearingLoss
 
 
@@ -30,6 +32,7 @@ class GainFilter(Filter):
 
     of Duijkers, "A Factor Graph Approach to Hearing Loss Compensation", from a flat prior. With a
     `LinearLoss` it is that paper's eq. 16. Parameters with a band axis filter that many bands.
+    `parallel` gives the same result by an associative scan, for accelerators.
 
     >>> import jaxhear
     >>> from jaxhear.models.hlc import GainFilter, LinearLoss
@@ -41,6 +44,7 @@ class GainFilter(Filter):
     loss: HearingLoss
     process_variance: Float[Array, "..."] = parameter(POSITIVE, default=0.1)
     observation_variance: Float[Array, "..."] = parameter(POSITIVE, default=10.0)
+    parallel: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,14 +57,28 @@ class GainFilter(Filter):
         return Gaussian(jnp.zeros(self.shape), jnp.zeros(self.shape) + jnp.inf)
 
     def step(self, gain: Gaussian, level: Float[Array, "..."]) -> tuple[Gaussian, GainEstimate]:
-        level, observed = split_missing(level)
-        predicted = add(gain, Gaussian(0.0, self.process_variance))
-        output_level = self.loss.backward(Gaussian(level, self.observation_variance))
-        wanted = subtract(output_level, Gaussian(level, 0.0))
-        wanted = Gaussian(wanted.mean, jnp.where(observed, wanted.variance, jnp.inf))
+        predicted, wanted = add(gain, Gaussian(0.0, self.process_variance)), self._wanted(level)
         mean, variance = posterior = combine(predicted, wanted)
         energy = surprise(predicted, wanted).sum()
         return posterior, GainEstimate(jnp.asarray(mean), jnp.asarray(variance), energy)
 
+    def scan(
+        self, gain: Gaussian, levels: Float[Array, "time ..."]
+    ) -> tuple[Gaussian, GainEstimate]:
+        if not self.parallel:
+            return super().scan(gain, levels)
+        wanted = jax.vmap(lambda level: self._wanted(level))(levels)
+        gains = random_walk_posteriors(gain, wanted, self.process_variance)
+        before = jax.tree.map(lambda x: x[:-1], gains)
+        _, estimates = jax.vmap(lambda gain, level: self.step(gain, level))(before, levels)
+        return jax.tree.map(lambda x: x[-1], gains), estimates
+
     def check(self, xs: PyTree) -> None:
         require_step_shape(self, xs, self.shape)
+
+    def _wanted(self, level: Float[Array, "..."]) -> Gaussian:
+        """The message to the gain from one level, which is flat if the level is missing."""
+        level, observed = split_missing(level)
+        output_level = self.loss.backward(Gaussian(level, self.observation_variance))
+        wanted = subtract(output_level, Gaussian(level, 0.0))
+        return Gaussian(wanted.mean, jnp.where(observed, wanted.variance, jnp.inf))

@@ -1,0 +1,42 @@
+"""Speed and memory, as ratios measured in one run. docs/speed.md is this script's output.
+
+python experiments/speed.py [peers] [scaling] [commands] [kernel] [tvar] ... picks some of it.
+"""
+
+import importlib
+import os
+import platform
+import sys
+
+import jax
+
+from experiments.benchmarks.commands import command_rows
+from experiments.benchmarks.scaling import HEADER, scaling_row
+from experiments.common import print_table
+
+SECTIONS = ("peers", "scaling", "commands")
+MODELS = ("kernel", "tvar", "logpower", "feedback", "loco", "aid")
+
+
+def main(words: list[str]) -> None:
+    if unknown := set(words) - {*SECTIONS, *MODELS}:
+        raise SystemExit(f"Unknown: {', '.join(unknown)}. Choose from {SECTIONS + MODELS}.")
+    jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    models = [name for name in MODELS if name in words]
+    sections = [name for name in SECTIONS if name in words] or SECTIONS[: 2 if models else 3]
+    modules = [importlib.import_module(f"experiments.benchmarks.{m}") for m in models or MODELS]
+    devices = f"{jax.device_count()} {jax.default_backend()} devices"
+    print(f"## JAX {jax.__version__}, Python {platform.python_version()}, {devices}\n")
+    if "peers" in sections:
+        found = [comparison for module in modules for comparison in module.comparisons()]
+        rows = [[c.task, 1000 * c.seconds, c.peer, c.peer_seconds / c.seconds] for c in found]
+        print_table(["task", "ms", "against", "times as fast"], rows, 1)
+    if "scaling" in sections:
+        workloads = [item for module in modules for item in module.workloads().items()]
+        print_table(HEADER, [scaling_row(name, *work) for name, work in workloads], 1)
+    if "commands" in sections:
+        print_table(["`jaxhear process`", "measured"], command_rows())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,106 @@
+"""Linear-Gaussian filtering as an associative scan, of logarithmic depth in time.
+
+This does more arithmetic than the sequential recursions, so it pays only on an accelerator that
+one short batch cannot fill. The matrix form is that of Särkkä and García-Fernández (2021).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.core.inputs import split_missing
+from jaxhear.inference.companion import ARState
+from jaxhear.inference.gaussian import Gaussian
+
+
+class _Stretch(NamedTuple):
+    """Some steps, given the state x before them.
+
+    They end in N(transition x + offset, covariance), and their observations have a log
+    likelihood of information · x - x · precision x / 2.
+    """
+
+    transition: Array
+    offset: Array
+    covariance: Array
+    information: Array
+    precision: Array
+
+
+def autoregressive_posteriors(
+    prior: ARState,
+    observations: Float[Array, " time"],
+    coefficients: Float[Array, "time sources order"],
+    variances: Float[Array, "time sources"],
+    noise_variances: Float[Array, " time"],
+) -> ARState:
+    """The prior, and then the state after each observation, stacked."""
+    zero = jnp.zeros_like(prior.covariance)
+    first = _Stretch(zero, prior.mean, prior.covariance, zero[0], zero)
+    with jax.default_matmul_precision("highest"):
+        steps = jax.vmap(_one_step)(observations, coefficients, variances, noise_variances)
+        steps = jax.tree.map(lambda head, rest: jnp.concatenate([head[None], rest]), first, steps)
+        joined = jax.lax.associative_scan(jax.vmap(_join), steps)
+    return ARState(joined.offset, joined.covariance)
+
+
+def random_walk_posteriors(
+    prior: Gaussian, messages: Gaussian, process_variance: Float[Array, "..."]
+) -> Gaussian:
+    """The prior, and then the belief about a random walk after each message. Any may be flat."""
+    means, variances = (
+        jnp.concatenate([jnp.asarray(head)[None], jnp.broadcast_to(rest, jnp.shape(messages.mean))])
+        for head, rest in zip(prior, messages, strict=True)
+    )
+    weights = 1 / variances
+    drift = jnp.broadcast_to(process_variance, weights.shape)
+
+    def compose(f: tuple[Array, ...], g: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Maps of a precision p to (a p + b) / (c p + 1)."""
+        scale = g[2] * f[1] + 1
+        return (
+            (g[0] * f[0] + g[1] * f[2]) / scale,
+            (g[0] * f[1] + g[1]) / scale,
+            (g[2] * f[0] + f[2]) / scale,
+        )
+
+    _, precisions, _ = jax.lax.associative_scan(compose, (1 + weights * drift, weights, drift))
+    informed = precisions > 0
+    variances = 1 / jnp.where(informed, precisions, 1)
+    shares = (weights * variances).at[0].set(1)
+    _, means = jax.lax.associative_scan(
+        lambda f, g: (g[0] * f[0], g[0] * f[1] + g[1]), (1 - shares, shares * means)
+    )
+    return Gaussian(means, jnp.where(informed, variances, jnp.inf))
+
+
+def _one_step(observation: Array, coefficients: Array, variances: Array, noise: Array) -> _Stretch:
+    sources, size = len(variances), coefficients.size
+    value, observed = split_missing(observation)
+    rows = (coefficients[:, :, None] * jnp.eye(sources)[:, None]).reshape(sources, size)
+    transition = jnp.eye(size, k=-sources).at[:sources].set(rows)
+    drive, predictor = jnp.pad(variances, (0, size - sources)), rows.sum(0)
+    weight = jnp.where(observed, 1 / (variances.sum() + noise), 0)
+    return _Stretch(
+        transition - weight * jnp.outer(drive, predictor),
+        weight * value * drive,
+        jnp.diag(drive) - jnp.outer(weight * drive, drive),
+        weight * value * predictor,
+        weight * jnp.outer(predictor, predictor),
+    )
+
+
+def _join(early: _Stretch, late: _Stretch) -> _Stretch:
+    shrink = jnp.linalg.inv(jnp.eye(len(early.offset)) + early.covariance @ late.precision)
+    forward, backward = late.transition @ shrink, (shrink @ early.transition).T
+    covariance = forward @ early.covariance @ late.transition.T + late.covariance
+    precision = backward @ late.precision @ early.transition + early.precision
+    return _Stretch(
+        forward @ early.transition,
+        forward @ (early.offset + early.covariance @ late.information) + late.offset,
+        (covariance + covariance.T) / 2,
+        backward @ (late.information - late.precision @ early.offset) + early.information,
+        (precision + precision.T) / 2,
+    )

@@ -1,0 +1,11 @@
+from jaxhear import Audiogram, FeedbackLoop, HearingAid
+from jaxhear.scenes.paths import synthetic_path
+from tests.contract.case import Case, noise
+
+
+def whole_aid_in_its_loop():
+    aid = HearingAid(Audiogram([400, 2500], [25, 50]), 8000, microphones=2)
+    return FeedbackLoop(aid, synthetic_path(8000)[:, None] * [1.0, 0.6])
+
+
+CASES = {"HearingAid": Case(whole_aid_in_its_loop, noise(32, 2, scale=0.02))}
