@@ -34,6 +34,7 @@ def points(hearing):
         "Fréquence\tOreille gauche\tOreille droite\n0,5\t30\t\u22125\n1\t42,5\t20\n4\t65\t70",
         "Left and right, measured 2020\n\nHz  Left  Right\n"
         "500 Hz  30 dB  -5 dB\n1 kHz  42.5 dB  20 dB\n4 kHz  65 dB  70 dB",
+        "frequency,left,right\n(Hz),(dB HL),(dB HL)\n500,30,-5\n1000,42.5,20\n4000,65,70",
         "sep=;\n;500;1k;4k\nR;-5;20;70\nL;30;42.5;65\n",
         "id,L500,L1000,L4000,R_500,R_1k,R_4k\n7,30,42.5,65,-5,20,70",
         ",frequency,left,right,left bone,note\n"
@@ -118,6 +119,7 @@ def test_anything_else_is_read_or_refused_by_name(read, content):
         ("frequency,left,right\n500,300,40\n1000,30,40", "'300' is not a level"),
         ("frequency,left (dB SPL),right (dB SPL)\n500,30,40", "dB SPL"),
         ("ear,frequency,threshold\nleft,500,30\nmiddle,500,30", "neither left nor right"),
+        ("ear,250,5OO,1000,2000\nleft,1,2,3,4", "'5OO' is not a frequency"),
         ('{"a": 1}', "not with `audiogram_cfs`"),
     ],
 )

@@ -46,6 +46,7 @@ def test_every_combination_of_form_reads_the_same(
         ("value\n1,5\n2000\n-3\n", None),
         ("t;x\n1;1,5\n2;2.000,0\n3;-3", None),
         ('a,B\n7,1.5\n8,"2,000"\n9,-3e0', "b"),
+        ("date,temp\n,(°C)\n1 Jan 1981,1.5\n2 Jan 1981,2000\n3 Jan 1981,-3", "temp"),
         ("7 1.5\n8 2e3\n9 -3", "2"),
     ],
 )
@@ -64,6 +65,7 @@ def test_an_empty_line_in_one_column_is_a_missing_value(read):
         ("a,b\n1,2\n3,4", "choose one of the columns a, b"),
         ('t,x\n1,"1,234"\n2,950', "decimal or separates thousands"),
         ("t,x\n1,2,5\n2,3,5", "line 2: more than 2 cells"),
+        ("date,x\n2020-01-01,#DIV/0!\n2020-01-02,1\n2020-01-03,2", "not a number on line 2"),
         ("x\n1\ninf\n1e999", r"line 3 \('inf'\), line 4"),
     ],
 )

@@ -1,6 +1,7 @@
 """Every layout of an audiogram file, reduced to a list of points."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -74,7 +75,8 @@ def points_in_table(rows: list[Row]) -> Iterator[Point]:
         body = rows[index + 1 :]
         if _is_across(row):
             return _across(row, _data(row, body))
-        if _is_down(row) and not _is_down(body[0]) and not _is_across(body[0]):
+        titled = _is_across(body[0]) or (_is_down(body[0]) and not _is_units(body[0]))
+        if _is_down(row) and not titled:
             return _down(row, _data(row, body))
     pairs = [row for row in rows if sum(map(bool, row.cells)) > 1]
     if pairs and all(
@@ -102,6 +104,10 @@ def _is_down(row: Row) -> bool:
     return named and not has_number and sum(map(bool, row.cells)) > 1
 
 
+def _is_units(row: Row) -> bool:
+    return all(re.fullmatch(r"[-(\[ ]*(k?hz|db.*)?[)\]]?", cell.lower()) for cell in row.cells)
+
+
 def _data(header: Row, body: list[Row]) -> list[Row]:
     """The rows under `header`, less repeats of it and notes that have a row to themselves."""
     for row in [header, *body]:
@@ -125,6 +131,9 @@ def _across(header: Row, body: list[Row]) -> Iterator[Point]:
     labels = [i for i in range(len(header.cells)) if i not in columns]
     ear_column = _ear_column(header, body, labels)
     labels = [i for i in labels if i != ear_column and any(row.cell(i) for row in body)]
+    for i in labels:
+        if min(columns) < i < max(columns) and not header.cells[i].upper().startswith("AU"):
+            raise ValueError(f"line {header.line}: {header.cells[i]!r} is not a frequency")
     listener_column = next(iter(_meaning(header, labels, "listener") or labels), None)
     for row in body:
         listener, row_ear = _labels(row, listener_column, ear_column)
@@ -145,7 +154,8 @@ def _down(header: Row, body: list[Row]) -> Iterator[Point]:
     rest = [i for i in rest if i not in (frequency_column, listener_column) and header.cells[i]]
     numeric = [i for i in rest if any(isinstance(parse_level(r.cell(i)), float) for r in body)]
     columns = by_ear or _meaning(header, rest, "level") or numeric
-    for row in body:
+    under_units = bool(body) and not any(map(str.isdigit, "".join(body[0].cells)))
+    for row in body[under_units:]:
         listener, row_ear = _labels(row, listener_column, ear_column)
         for i in columns:
             owner = listener if by_ear or len(columns) == 1 else header.cells[i]

@@ -20,6 +20,7 @@ _TIME_OR_INDEX = re.compile(
     r"|week|month|year|datum|zeit|jahr|fecha|jour",
     re.IGNORECASE,
 )
+_UNIT = re.compile(r"[(\[].*[)\]]|[°%€$£].?|k?Hz|dB.*|[kcmµμ]?[gmsV]|\w{1,3}/\w{1,3}")
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average", re.IGNORECASE)
 
 
@@ -52,9 +53,10 @@ def _header_and_body(table: Table, path: PathLike) -> tuple[list[str], list[Row]
     start = next(starts, None)
     if start is None:
         raise ValueError(f"{path} holds no numbers.")
-    while start and _is_all_missing(rows[start - 1]):
+    while start and _is_data(rows[start - 1]):
         start -= 1
-    above = rows[start - 1] if start else Row(0, [])
+    under_units = start > 1 and _is_units(rows[start - 1]) and filled(rows[start - 2]) >= full
+    above = rows[start - 1 - under_units] if start else Row(0, [])
     body = rows[start:]
     if _SUMMARY.fullmatch(body[-1].cells[0].rstrip(":")):
         warnings.warn(f"{path}: the summary on line {body.pop().line} is left out.", stacklevel=3)
@@ -74,13 +76,17 @@ def _is_title(rows: list[Row]) -> bool:
     first, following = " ".join(rows[0].cells), rows[-1]
     has_numbers = any(re.search(r"(?<!\w)\d", cell) for cell in following.cells)
     dated_text = re.fullmatch(r"\D{3,} (19|20)\d\d *", first)
-    return bool(dated_text) and not has_numbers and not _is_all_missing(following)
+    return bool(dated_text) and not has_numbers and not _is_data(following)
 
 
-def _is_all_missing(row: Row) -> bool:
-    """Whether a row is data, such as `2020-01-01,NA`, although it holds no number."""
-    dated = [cell for cell in row.cells if re.match(r"\d+[-/.:]\d", cell)]
-    return all(cell in dated or cell.lower() in _MISSING for cell in row.cells)
+def _is_units(row: Row) -> bool:
+    return row.cells != ["-"] and all(c in ("", "-") or _UNIT.fullmatch(c) for c in row.cells)
+
+
+def _is_data(row: Row) -> bool:
+    """Whether a row is such as `2020-01-01,NA` or `?0.2`, although it holds no number."""
+    dated_or_spoilt = any(re.match(r"\d+[-/.: ]\w+[-/.: ]\d|[?~<>*]\d", cell) for cell in row.cells)
+    return dated_or_spoilt or (not _is_units(row) and all(c.lower() in _MISSING for c in row.cells))
 
 
 def _choose(names: list[str], rows: list[Row], column: str | None, path: PathLike) -> int:

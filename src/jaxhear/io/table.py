@@ -64,7 +64,11 @@ def parse_table(text: str, name: PathLike, *, one_column: bool = False) -> Table
     With `one_column`, lines such as `20,7` under a header of one cell have a decimal comma.
     """
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text)
-    text = re.sub(r"(?m)^#(?![,;\t]).*$", "", text[declared.end() - 1 :] if declared else text)
+    text = re.sub(
+        r"(?m)^(#(?![,;\t]|N/A|[A-Z/0]+[!?])|```).*$",
+        "",
+        text[declared.end() - 1 :] if declared else text,
+    )
     separator = declared[1] if declared else _separator(text, one_column)
     if separator == " ":
         lines = enumerate(text.split("\n"), 1)
@@ -98,6 +102,11 @@ def _separator(text: str, one_column: bool) -> str | None:
     with_comma = [line for line in unquoted if "," in line]
     if one_column and _is_one_headed_column(unquoted):
         return None
+
+    widths = [line.count(",") for line in with_comma]
+    headers = [line.count(",") for line in with_comma if not re.search(r"\d", line)]
+    if len(with_comma) > len(lines) / 2 and max(widths, key=widths.count) in headers:
+        return ","
 
     def quantities(cells: list[str]) -> int:
         return sum(bool(_QUANTITY.fullmatch(cell.strip(' "'))) for cell in cells)
