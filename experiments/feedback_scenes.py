@@ -2,18 +2,23 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.signal
 from jaxtyping import Array, Float
 
-import jaxhear
 from experiments.common import data_file, recording
+from jaxhear.dsp.levels import db_to_amplitude
 from jaxhear.io.audio import read_response
-from jaxhear.metrics.feedback import added_stable_gain, maximum_stable_gain, misadjustment
+from jaxhear.metrics.feedback import (
+    added_stable_gain,
+    maximum_stable_gain,
+    misadjustment,
+    spectral_distortion,
+)
 from jaxhear.models.feedback import Amplifier, Canceller, FrequencyShift
 from jaxhear.scenes.loop import FeedbackLoop
 from jaxhear.scenes.paths import MovingPath
+from jaxhear.scenes.trial import run_trial
 
 RATE, LATENCY, DURATION = 16000, 80, 20
 USUAL_PATH = 6
@@ -26,12 +31,12 @@ READINGS_PER_SECOND = 10
 
 
 class Trace(NamedTuple):
-    """A run of the loop: two measures in dB ten times a second, and two aligned signals."""
+    """Two measures ten times a second, and the spectral distortion in the second half, in dB."""
 
     misadjustment: Float[Array, "*batch readings"]
     added_gain: Float[Array, "*batch readings"]
-    cancelled: Float[Array, "*batch samples"]
-    played: Float[Array, "*batch samples"]
+    distortion: Float[Array, "*batch frames"]
+    played_distortion: Float[Array, "*batch frames"]
 
 
 def measured_paths(name: str, sample_rate: int = RATE) -> Float[np.ndarray, "paths taps"]:
@@ -81,16 +86,26 @@ def closed_loop(
     return FeedbackLoop(device, path)
 
 
-def trace(loop: FeedbackLoop, source: Float[Array, " samples"]) -> Trace:
-    """Run the loop. A reading is of the last block that is complete at each tenth of a second."""
-    _, outputs = jaxhear.run(loop, loop.blocks(source))
-    apart = loop.sample_rate // READINGS_PER_SECOND
-    blocks = np.arange(apart, len(source) + 1, apart) // loop.block_size - 1
-    path, estimate = outputs.path[blocks], outputs.device.cancelled.path[blocks]
-    played = jnp.pad(outputs.audio.reshape(-1), (0, loop.latency))[loop.latency :]
+def trace(loop: FeedbackLoop, source: Float[Array | np.ndarray, " samples"]) -> Trace:
+    """Run the loop and measure it."""
+    trial = run_trial(loop, source, interval=1 / READINGS_PER_SECOND)
+    half, wanted = len(source) // 2, db_to_amplitude(loop.device.gain) * source
+    distortions = [
+        spectral_distortion(clean[half:], found[half:], RATE)
+        for clean, found in ((source, trial.cancelled), (wanted, trial.played))
+    ]
     return Trace(
-        misadjustment(path, estimate),
-        added_stable_gain(path, estimate, latency=loop.latency),
-        outputs.device.cancelled.audio.reshape(-1)[: len(source)],
-        played[: len(source)],
+        misadjustment(trial.paths, trial.estimates),
+        added_stable_gain(trial.paths, trial.estimates, latency=loop.latency),
+        *distortions,
     )
+
+
+def at_half_time(before: Any, after: Any) -> MovingPath:
+    """One path for the first half of a run, and another, or the same, for the second."""
+    return MovingPath.abrupt(before, after, at=DURATION / 2)
+
+
+def settled(runs: Trace) -> Float[np.ndarray, "*batch"]:
+    """The mean added stable gain over the last 5 s."""
+    return np.asarray(runs.added_gain)[..., -5 * READINGS_PER_SECOND :].mean(-1)

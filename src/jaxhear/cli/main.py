@@ -9,7 +9,7 @@ from pathlib import Path
 
 import typer
 
-from jaxhear.cli import audiogram, console, demo, denoise, fit, process, series, track
+from jaxhear.cli import audiogram, console, demo, denoise, feedback, fit, process, series, track
 
 app = typer.Typer(
     help="Bayesian hearing-aid signal processing. Research software: its output can be loud.",
@@ -32,6 +32,7 @@ app.command()(audiogram.audiogram)
 app.command()(denoise.denoise)
 app.command()(series.series)
 app.command()(track.track)
+app.command()(feedback.feedback)
 
 
 def main() -> None:

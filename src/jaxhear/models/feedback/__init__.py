@@ -7,6 +7,7 @@ from jaxhear.models.feedback.canceller import Cancelled, Canceller, CancellerInp
 from jaxhear.models.feedback.default import FeedbackCanceller
 from jaxhear.models.feedback.fdkf import FDKF
 from jaxhear.models.feedback.shift import FrequencyShift
+from jaxhear.models.feedback.tuning import CancellerTuning
 
 __all__ = [
     "ALGORITHMS",
@@ -17,6 +18,7 @@ __all__ = [
     "Cancelled",
     "Canceller",
     "CancellerInput",
+    "CancellerTuning",
     "FeedbackCanceller",
     "FrequencyShift",
     "named_canceller",

@@ -7,28 +7,50 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
+from jaxhear.dsp.convolution import convolve
+from jaxhear.dsp.filterbank import FilterBank, power
 from jaxhear.dsp.levels import db_to_power
 from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
+from jaxhear.models.feedback.motion import Course, follow, probability_of_motion
 from jaxhear.models.feedback.partitions import check_partitions, correction, transform
 from jaxhear.models.feedback.source import SILENCE
-from jaxhear.models.feedback.tuning import PRIOR_FREQUENCIES, Tuning
+from jaxhear.models.feedback.tuning import PRIOR_FREQUENCIES, CancellerTuning
+
+_LEAST_PRIOR = 1e-11
+"""A path gain of -110 dB, which no forward gain makes audible."""
+
+_ENVELOPE_WIDTH = 0.001
 
 
 class PathBelief(NamedTuple):
+    """The variance of the path's spectrum, the estimate's course, and the recent error power."""
+
     variance: Float[Array, "*batch partitions bins"]
-    source: Float[Array, "*batch 1 bins"]
-    previous: Complex[Array, "*batch partitions bins"]
-    course: Complex[Array, "*batch partitions bins"]
-    scatter: Float[Array, "*batch partitions bins"]
+    course: Course
+    error_power: Float[Array, "*batch 1 bins"]
 
 
 class FeedbackCanceller(Canceller):
-    """A partitioned Kalman filter with a learned prior and a process noise inferred online."""
+    """PEM-PBFDKF with a prior learned from hearing aids and a process noise inferred online.
 
-    tuning: Tuning
+        F(0) ~ N(0, prior),    F(κ+1) ~ N(F(κ), (drift + p(moving) change) |F|²),    in each bin
+
+    The path is `length` seconds long, in partitions of `partition` seconds. The block is the
+    hearing aid's unless given. It is tuned to have a `FrequencyShift` in the forward path.
+
+    >>> import jaxhear, numpy as np
+    >>> from jaxhear.metrics.feedback import misadjustment
+    >>> from jaxhear.scenes.paths import synthetic_path
+    >>> played, path = np.random.default_rng(0).normal(size=16000), synthetic_path(16000)
+    >>> canceller, heard = FeedbackCanceller(16000), np.convolve(played, path)[:16000]
+    >>> _, outputs = jaxhear.run(canceller, canceller.blocks(heard, played))
+    >>> bool(misadjustment(path, outputs.path[-1]) < -20)
+    True
+    """
+
+    tuning: CancellerTuning
     sample_rate: int = eqx.field(static=True)
     block_size: int = eqx.field(static=True)
     taps: int = eqx.field(static=True)
@@ -45,9 +67,14 @@ class FeedbackCanceller(Canceller):
         partition: float = 0.004,
         order: int = 7,
         window: float = 0.01,
-        tuning: Tuning | None = None,
+        tuning: CancellerTuning | None = None,
     ) -> None:
-        self.tuning = Tuning() if tuning is None else tuning
+        if not (0 < length < math.inf and 1 <= partition * sample_rate < math.inf):
+            raise ValueError(
+                "`length` must be positive and `partition` at least one sample, but got "
+                f"{length} and {partition} seconds at {sample_rate} Hz."
+            )
+        self.tuning = CancellerTuning() if tuning is None else tuning
         self.sample_rate, self.order = sample_rate, order
         self.block_size = FilterBank(sample_rate).block_size if block_size is None else block_size
         self.partitions = math.ceil(length / partition - 1e-6)
@@ -57,49 +84,57 @@ class FeedbackCanceller(Canceller):
     def __check_init__(self) -> None:
         check_partitions(self.taps, self.partitions)
 
-    def prior(self) -> Float[Array, "partitions bins"]:
-        length, t = self.taps // self.partitions, self.tuning
-        frequencies = np.fft.rfftfreq(length + self.span, 1 / self.sample_rate)
-        delays = jnp.arange(float(self.partitions)) * length / self.sample_rate
-        level = jnp.interp(jnp.asarray(frequencies), jnp.asarray(PRIOR_FREQUENCIES), t.prior)
-        return db_to_power(level[None] - t.decay * delays[:, None])
-
     def init_adaptation(self) -> PathBelief:
-        prior = self.prior()
+        prior = self._prior()
         zero = jnp.zeros_like(prior)
-        still = jax.lax.complex(zero, zero)
-        return PathBelief(prior, zero[:1], still, still, zero)
+        origin = jax.lax.complex(zero, zero)
+        return PathBelief(prior, Course(origin, origin, zero), zero[:1])
 
     def adapt(self, path: Float[Array, " taps"], belief: PathBelief, evidence: Evidence) -> Update:
-        t, hop = self.tuning, self.block_size / self.sample_rate
-        length = self.taps // self.partitions
-        spectra, prior = transform(path, evidence, self.partitions), self.prior()
-        kept = jnp.exp(-hop / t.memory)
-        move = spectra.path - belief.previous
-        course = apply_gain(belief.course, kept) + move
-        scatter = kept**2 * belief.scatter + power(move)
-        straight = power(course)
-        tiny = 1e-16
-        ratios = [
-            straight.sum(axis, keepdims=True) / (scatter.sum(axis, keepdims=True) + tiny)
-            for axis in ((0, 1), 0, 1)
-        ]
-        odds = sum(w * jnp.log((1 + r) / 2) for w, r in zip(t.weights, ratios, strict=True))
-        moving = jax.nn.sigmoid(odds - t.threshold)
-        size = power(spectra.path) + t.floor * prior
-        noise = hop * (t.drift + moving * t.change) * size * prior / (size + prior)
-        variance = jnp.minimum(belief.variance + noise, prior)
+        tuning, hop = self.tuning, self.block_size / self.sample_rate
+        spectra, prior = transform(path, evidence, self.partitions), self._prior()
 
-        error = power(spectra.error) / self.span
-        source = belief.source + (1 - jnp.exp(-hop / t.smoothing)) * (error - belief.source)
-        explained = variance / length * power(spectra.loudspeaker)
-        total = (
-            explained.sum(0, keepdims=True)
-            + t.mix[0] * error
-            + t.mix[1] * source
-            + t.mix[2] * jnp.mean(evidence.error**2)
-            + SILENCE
-        )
-        path += correction(spectra, variance / length / total, self.taps, self.span)
-        variance *= 1 - t.trust * self.span / (self.span + length) * explained / total
-        return Update(path, PathBelief(variance, source, spectra.path, course, scatter))
+        size = power(spectra.path) + tuning.least_size * prior
+        size /= 1 + size / prior
+        course = follow(belief.course, spectra.path, jnp.exp(-hop / tuning.memory))
+        moving = probability_of_motion(course, belief.variance, size, tuning)
+        process_noise = hop * (tuning.drift + moving * tuning.change) * size
+        variance = jnp.minimum(belief.variance + process_noise, prior)
+
+        latest, kept = power(spectra.error) / self.span, jnp.exp(-hop / tuning.source_smoothing)
+        error_power = kept * belief.error_power + (1 - kept) * latest
+        now, lately, overall = tuning.source_weights
+        source = now * latest + lately * error_power + overall * jnp.mean(evidence.error**2)
+
+        tap_variance = variance / self._partition_size
+        explained = tap_variance * power(spectra.loudspeaker)
+        total = explained.sum(0, keepdims=True) + source + SILENCE
+        steps = self._tap_steps(path, tap_variance.mean(1).sum())
+        path += steps * correction(spectra, tap_variance / total, self.taps, self.span)
+        seen = self.span / (self.span + self._partition_size)
+        variance *= 1 - tuning.trust * seen * explained / total
+        return Update(path, PathBelief(variance, course, error_power))
+
+    @property
+    def _partition_size(self) -> int:
+        return self.taps // self.partitions
+
+    def _prior(self) -> Float[Array, "partitions bins"]:
+        frequencies = np.fft.rfftfreq(self._partition_size + self.span, 1 / self.sample_rate)
+        knots = np.eye(len(PRIOR_FREQUENCIES))
+        shares = np.stack([np.interp(frequencies, PRIOR_FREQUENCIES, knot) for knot in knots])
+        level = jnp.sum(self.tuning.prior[:, None] * jnp.asarray(shares), 0, keepdims=True)
+        lags = jnp.arange(float(self.partitions)) * self._partition_size / self.sample_rate
+        return db_to_power(level - self.tuning.prior_decay * lags[:, None]) + _LEAST_PRIOR
+
+    def _tap_steps(
+        self, path: Float[Array, " taps"], variance: Float[Array, ""]
+    ) -> Float[Array, " taps"]:
+        """Larger where the estimate has energy, for a path rings only briefly, at some delay."""
+        half = round(_ENVELOPE_WIDTH / 2 * self.sample_rate)
+        window = np.hanning(2 * half + 3)[1:-1]
+        envelope = convolve(jnp.pad(path**2, half), jnp.asarray(window / window.sum()))
+        least, most = self.tuning.tap_steps
+        of_variance, of_mean = self.tuning.tap_thresholds
+        threshold = of_variance * variance + of_mean * envelope.mean()
+        return least + (most - least) * envelope / (envelope + threshold)

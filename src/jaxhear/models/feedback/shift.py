@@ -60,7 +60,7 @@ class FrequencyShift(Processor):
         *,
         block_size: int | None = None,
         shift: float = DEFAULT_SHIFT,
-        crossover: float = 600.0,
+        crossover: float = 400.0,
     ) -> None:
         self.sample_rate, self.shift, self.crossover = sample_rate, float(shift), float(crossover)
         self.block_size = FilterBank(sample_rate).block_size if block_size is None else block_size

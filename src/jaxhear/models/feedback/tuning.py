@@ -1,25 +1,69 @@
-"""The parameters of the default canceller."""
+"""The parameters of the default canceller, in units that hold at any sample rate."""
+
+from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Real
+from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Bounded, Real
 from jaxhear.core.module import Module, parameter
 
-PRIOR_FREQUENCIES = (0.0, 500, 800, 1200, 1800, 2600, 4000, 6000, 8000, 12000, 20000)
+PRIOR_FREQUENCIES = (0, 375, 550, 800, 1200, 1800, 2600, 4000, 6000, 8000, 12000, 20000)
+"""Where the prior is given, in Hz. It is linear in dB between them."""
+
+_FITTED: dict[str, Any] = {
+    "prior": (-96, -80, -62, -46, -41, -25, -23, -21, -33, -29, -45, -70),
+    "prior_decay": 1700.0,
+    "drift": 6e-4,
+    "change": 1.8,
+    "least_size": 1.5e-3,
+    "memory": 0.43,
+    "motion_weights": (8.0, 0.5, 0.7),
+    "motion_threshold": 8.5,
+    "source_smoothing": 0.007,
+    "source_weights": (0.13, 0.45, 0.43),
+    "trust": 0.8,
+    "tap_steps": (0.04, 1.6),
+    "tap_thresholds": (0.14, 0.08),
+}
+"""From experiments/fit_feedback.py, on the paths distributed with Linh Tran's PEM-AFC code."""
 
 
-class Tuning(Module):
-    prior: Float[Array, " knots"] = parameter(
-        Real(10.0),
-        default=(-84.6, -73.5, -44.2, -57.3, -24.4, -26.3, -23.6, -35.9, -28.7, -45.0, -70.0),
-    )
-    decay: Float[Array, ""] = parameter(POSITIVE, default=5000.0)
-    memory: Float[Array, ""] = parameter(POSITIVE, default=0.7)
-    weights: Float[Array, " 3"] = parameter(POSITIVE, default=(10.8, 0.781, 1.32))
-    threshold: Float[Array, ""] = parameter(Real(3.0), default=8.14)
-    floor: Float[Array, ""] = parameter(POSITIVE, default=0.00348)
-    drift: Float[Array, ""] = parameter(POSITIVE, default=0.000944)
-    change: Float[Array, ""] = parameter(POSITIVE, default=3.03)
-    smoothing: Float[Array, ""] = parameter(POSITIVE, default=0.0145)
-    mix: Float[Array, " 3"] = parameter(POSITIVE, default=(0.329, 0.638, 0.898))
-    trust: Float[Array, ""] = parameter(UNIT_INTERVAL, default=0.592)
+class CancellerTuning(Module):
+    """What `FeedbackCanceller` assumes. The defaults were fitted through the closed loop.
+
+    - `prior`: the power gain in dB that a path may have at each of `PRIOR_FREQUENCIES`. It falls
+      by `prior_decay` dB for each second by which a partition lags.
+    - `drift`, `change`: the variance that a still and a moving path gain in a second, relative to
+      the path's power. That power is taken to be at least `least_size` times the prior.
+    - `memory`: the seconds over which the estimate's course is judged. The log odds of motion
+      weigh its straightness overall, in the bin and in the partition by `motion_weights`, less
+      `motion_threshold`.
+    - `source_weights`: the shares in the source's power of the bin's error, of that error over
+      `source_smoothing` seconds, and of the error in all bins.
+    - `trust`: the share of a block's information that counts as new.
+    - `tap_steps`: the relative step of a negligible tap and of a large one. A tap is large above
+      `tap_thresholds` times the taps' variance and mean power.
+    """
+
+    prior: Float[Array, " knots"] = parameter(Real(10.0), default=_FITTED["prior"])
+    prior_decay: Float[Array, ""] = parameter(NON_NEGATIVE, default=_FITTED["prior_decay"])
+    drift: Float[Array, ""] = parameter(NON_NEGATIVE, default=_FITTED["drift"])
+    change: Float[Array, ""] = parameter(NON_NEGATIVE, default=_FITTED["change"])
+    least_size: Float[Array, ""] = parameter(POSITIVE, default=_FITTED["least_size"])
+    memory: Float[Array, ""] = parameter(POSITIVE, default=_FITTED["memory"])
+    motion_weights: Float[Array, " 3"] = parameter(NON_NEGATIVE, default=_FITTED["motion_weights"])
+    motion_threshold: Float[Array, ""] = parameter(Real(3.0), default=_FITTED["motion_threshold"])
+    source_smoothing: Float[Array, ""] = parameter(POSITIVE, default=_FITTED["source_smoothing"])
+    source_weights: Float[Array, " 3"] = parameter(POSITIVE, default=_FITTED["source_weights"])
+    trust: Float[Array, ""] = parameter(UNIT_INTERVAL, default=_FITTED["trust"])
+    tap_steps: Float[Array, " 2"] = parameter(Bounded(0.0, 2.0), default=_FITTED["tap_steps"])
+    tap_thresholds: Float[Array, " 2"] = parameter(POSITIVE, default=_FITTED["tap_thresholds"])
+
+    def __check_init__(self) -> None:
+        for name, default in _FITTED.items():
+            wanted = (len(default),) if isinstance(default, tuple) else ()
+            if getattr(self, name).shape != wanted:
+                raise ValueError(
+                    f"CancellerTuning.{name} must have the shape {wanted}, "
+                    f"but has {getattr(self, name).shape}."
+                )
