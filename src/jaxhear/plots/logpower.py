@@ -25,7 +25,7 @@ def plot_tracking(
     plain = 20 * np.log10(np.maximum(np.abs(np.asarray(coefficients.mean)[shown]), 1e-15))
     levels = {"vmin": max(mean.min(), mean.max() - 100) - 1, "vmax": mean.max() + 1}
 
-    figure, axes = new_figure(2, 2, size=(12, 7), sharex=True)
+    figure, axes = new_figure(2, 2, size=(12.0, 7.0), sharex=True)
     for panel, title, values, style in (
         (axes[0, 0], "Plain log-power", plain, {"cmap": "magma", **levels}),
         (axes[0, 1], "Tracked log-power", mean, {"cmap": "magma", **levels}),

@@ -1,6 +1,10 @@
 """Noise reduction on the frames of a filter bank."""
 
-from typing import NamedTuple
+import functools
+import importlib.resources
+import json
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,57 +13,158 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import FloatLike, parameter
+from jaxhear.core.module import FloatLike, Module, parameter
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_amplitude
+from jaxhear.inference.gaussian import Gaussian
+from jaxhear.models.logpower.bands import bands_of, product
+from jaxhear.models.logpower.cues import BandFollowers, BandFrame, Memory, cues, to_remember
+from jaxhear.models.logpower.envelope import Envelope, EnvelopePrior
+from jaxhear.models.logpower.noise import NoisePrior
+from jaxhear.models.logpower.pitch import PitchBelief, PitchPrior
 
 MAX_ATTENUATION = 26.0
+_SILENCE = 1e-20  # Below this power, -200 dB full scale, float32 cannot hold the gradient.
+_RANGE = 1e-9  # Each bin is given this share of its frame's mean power, so that none is empty.
 
 
 class SuppressorState(NamedTuple):
-    speech: Float[Array, " bins"]
-    noise: Float[Array, " bins"]
-    seconds: Float[Array, ""]
+    """The beliefs after `age` seconds of sound. `snr` is ln(speech / noise)."""
+
+    snr: Float[Array, " bins"]
+    noise: Gaussian
+    expected: Float[Array, " bins"]
+    trace: Float[Array, " bins"]
+    memory: Float[Array, "fields bands"]
+    pitch: PitchBelief
+    age: Float[Array, ""]
 
 
 class Suppression(NamedTuple):
-    """The amplitude gain of each bin."""
+    """The amplitude gain of each bin, and the log-powers of the speech and noise behind it."""
 
     gain: Float[Array, "*time bins"]
+    speech: Float[Array, "*time bins"]
+    noise: Float[Array, "*time bins"]
     free_energy: Float[Array, "*time"]
 
 
+class SpeechTrace(Module):
+    """A bin that held speech in the last `time` seconds is likelier to hold it now."""
+
+    time: Float[Array, ""] = parameter(POSITIVE)
+    presence_weight: Float[Array, ""] = parameter()
+    level_weight: Float[Array, ""] = parameter()
+
+    def update(self, trace: Array, hop: float, speech_share: Array, excess: Array) -> Array:
+        latest = speech_share * (self.presence_weight + self.level_weight * excess)
+        return trace - jnp.expm1(-hop / self.time) * (latest - trace)
+
+
 class NoiseSuppressor(Filter):
-    """The Wiener gain of each bin, from the log-powers of the speech and of the noise."""
+    """The gain that gives the posterior mean of the speech, from the power of each frame of `bank`.
+
+        s ~ CN(0, exp ξ),   n ~ CN(0, exp ν),   E[s | s + n, ξ, ν] = (s + n) sigmoid(ξ - ν)
+
+    Speech and noise each have the Gaussian scale model of van Erp, Şenöz and de Vries. ν is a
+    random walk. ξ - ν is the sum of an envelope, the harmonics of the pitch, the bin's own detail
+    and the trace of its past, whose weights were fitted by gradient on the error of the output.
+
+    The gain is at least `max_attenuation` dB below one. A frame that is digitally silent or holds
+    a NaN changes nothing. The free energy is the surprise at a frame, given the one before.
+
+    >>> import jaxhear, numpy as np
+    >>> suppressor = NoiseSuppressor(jaxhear.FilterBank(16000))
+    >>> jaxhear.run(suppressor, np.ones((10, 257)))[1].gain.shape
+    (10, 257)
+    """
 
     bank: FilterBank
     max_attenuation: Float[Array, ""] = parameter(Bounded(0.0, 100.0), learned=False)
-    memory: Float[Array, " 2"] = parameter(POSITIVE)
+    noise: NoisePrior
+    pitch: PitchPrior
+    followers: BandFollowers
+    envelope: EnvelopePrior
+    trace: SpeechTrace
 
     def __init__(self, bank: FilterBank, *, max_attenuation: FloatLike = MAX_ATTENUATION) -> None:
-        self.bank, self.max_attenuation, self.memory = bank, max_attenuation, [0.1, 0.15]  # type: ignore[assignment]
+        self.bank, self.max_attenuation = bank, max_attenuation  # type: ignore[assignment]
+        fitted = _fitted("low_latency" if 2 * bank.synthesis_size <= bank.frame_size else "default")
+        self.noise, self.pitch = NoisePrior(**fitted["noise"]), PitchPrior(**fitted["pitch"])
+        self.followers = BandFollowers(**fitted["followers"])
+        self.envelope = EnvelopePrior(**fitted["envelope"])
+        self.trace = SpeechTrace(**fitted["trace"])
 
     def init(self) -> SuppressorState:
-        zeros = jnp.zeros(len(self.bank.frequencies))
-        return SuppressorState(zeros, zeros, jnp.zeros(()))
+        bands, bins = bands_of(self.bank).spread.shape
+        zeros, memory = jnp.zeros(bins), jnp.zeros((len(Memory._fields), bands))
+        noise = Gaussian(zeros, zeros)
+        return SuppressorState(zeros, noise, zeros, zeros, memory, self.pitch.init(), jnp.zeros(()))
 
     def step(
         self, state: SuppressorState, power: Float[Array, " bins"]
     ) -> tuple[SuppressorState, Suppression]:
         power, observed = split_missing(power)
-        heard = observed.all() & (power.mean() > 1e-20)
-        level = jnp.log(jnp.where(heard, power + 1e-9 * power.mean(), 1))
-        noise = jnp.where(state.seconds > 0, state.noise, level)
-        rates = -jnp.expm1(-self.bank.hop / self.memory)
-        excess = jax.nn.softplus(level - noise - 1)
-        speech = state.speech + rates[0] * (excess - state.speech)
-        gain = jax.nn.sigmoid(4 * speech + excess - 3)
-        noise += jnp.maximum(rates[1] * (1.1 - gain), 0.01 / (1 + state.seconds)) * (level - noise)
-        stepped = SuppressorState(speech, noise, state.seconds + self.bank.hop)
-        energy = jnp.where(heard, jnp.sum(noise + jax.nn.softplus(level - noise)), 0)
-        floor = db_to_amplitude(-self.max_attenuation)
-        state = jax.tree.map(lambda new, old: jnp.where(heard, new, old), stepped, state)
-        return state, Suppression(floor + (1 - floor) * gain, energy)
+        heard = observed.all() & (power.mean() > _SILENCE)
+        updated, surprise = self._update(state, jnp.where(heard, power + _RANGE * power.mean(), 1))
+        state = jax.tree.map(lambda new, old: jnp.where(heard, new, old), updated, state)
+        floor, noise = db_to_amplitude(-self.max_attenuation), state.noise.mean
+        gain = floor + (1 - floor) * jax.nn.sigmoid(state.snr)
+        return state, Suppression(gain, noise + state.snr, noise, jnp.where(heard, surprise, 0))
 
-    def check(self, powers: Array, /) -> None:
+    def scan(
+        self, state: SuppressorState, powers: Float[Array, "time bins"]
+    ) -> tuple[SuppressorState, Suppression]:
+        step = jax.checkpoint(lambda state, power: self.step(state, power), prevent_cse=False)
+        return jax.lax.scan(step, state, powers)  # Recomputing a step is faster than storing it.
+
+    def check(self, powers: Any, /) -> None:
         require_step_shape(self, powers, self.bank.frequencies.shape)
+        if jnp.iscomplexobj(powers):
+            raise ValueError("NoiseSuppressor takes powers: pass abs(spectra) ** 2.")
+
+    def _update(
+        self, state: SuppressorState, power: Float[Array, " bins"]
+    ) -> tuple[SuppressorState, Float[Array, ""]]:
+        bands, hop, first = bands_of(self.bank), self.bank.hop, state.age == 0
+        log_power, level = jnp.log(power), jnp.log(product(power, bands.average))
+        start = self.noise.start(product(level, bands.spread))
+        noise = jax.tree.map(lambda new, old: jnp.where(first, new, old), start, state.noise)
+
+        log_ratio = jnp.clip(log_power - noise.mean, -25, 25)
+        ratio = jnp.exp(log_ratio)
+        excess = jnp.log(1 + ratio)
+        pitch, voice = self.pitch.update(self.bank, state.pitch, excess)
+
+        sums = product(jnp.stack([ratio, excess, excess * voice.harmonics]), bands.average)
+        voicing = jnp.broadcast_to(jnp.log1p(voice.evidence), level.shape)
+        frame = BandFrame(level, level - jnp.log(sums[0]), jnp.log(1 + sums[1]), sums[2], voicing)
+        memory = jnp.where(first, to_remember(frame, jnp.zeros_like(level)), state.memory)
+        envelope = self.envelope.infer(cues(frame, Memory(*memory), state.age))
+        memory = self.followers.update(memory, to_remember(frame, envelope.snr), hop, state.age)
+
+        *spread, band_excess = product(jnp.stack([*envelope, frame.excess]), bands.spread)
+        local, own_excess = Envelope(*spread), jnp.log(1 + excess)
+        snr = local.snr + local.harmonic_depth * voice.harmonics + state.trace
+        snr += local.detail * (own_excess - band_excess)
+        share = jax.nn.sigmoid(snr)
+
+        expected = noise.mean + jnp.log(1 + share**2 * ratio)
+        noise = self.noise.update(noise, hop, log_ratio, excess, local.noise_trust, share)
+        trace = self.trace.update(state.trace, hop, share, own_excess)
+        surprise = _surprise(log_power, jnp.where(first, start.mean, state.expected))
+        return SuppressorState(
+            snr, noise, expected, trace, memory, pitch, state.age + hop
+        ), surprise
+
+
+def _surprise(log_power: Float[Array, " bins"], expected: Array) -> Float[Array, ""]:
+    """-ln p(frame), when each bin's precision is Gamma of shape 2 about this expected log-power."""
+    return jnp.sum(math.log(math.pi / 2) + expected + 3 * jax.nn.softplus(log_power - expected))
+
+
+@functools.cache
+def _fitted(name: str) -> dict[str, dict[str, Any]]:
+    """The parameters that experiments/fit_denoiser.py wrote."""
+    file = importlib.resources.files("jaxhear.models.logpower") / "fitted" / f"{name}.json"
+    return json.loads(file.read_text(encoding="utf-8"))

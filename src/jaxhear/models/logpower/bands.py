@@ -1,0 +1,42 @@
+"""Overlapping bands whose centres are the same at every sample rate."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhear.dsp.filterbank import FilterBank
+
+SPEECH_BANDS = 16
+"""The bands from 30 Hz to 7 kHz. Any above them have the parameters of the last."""
+
+
+class Bands(NamedTuple):
+    """Matrices that take values on bins to their mean in each band, and interpolate back."""
+
+    average: Float[np.ndarray, "bins bands"]
+    spread: Float[np.ndarray, "bands bins"]
+
+
+@functools.lru_cache(maxsize=16)
+def bands_of(bank: FilterBank) -> Bands:
+    """Bands 100 Hz apart at first, and a third of an octave later. One with no bin borrows one."""
+    low, high = np.log1p(np.array([30, 7000]) / 350)
+    place = (np.log1p(bank.frequencies / 350) - low) / (high - low) * (SPEECH_BANDS - 1)
+    count = max(int(place[-1]) + 1, SPEECH_BANDS)
+    spread = triangles(count, place)
+    nearest = np.abs(place - np.arange(count)[:, None]).argmin(axis=1)
+    weights = spread + 1e-6 * (np.arange(len(place)) == nearest[:, None])
+    return Bands((weights / weights.sum(axis=1, keepdims=True)).T, spread)
+
+
+def triangles(knots: int, places: Float[np.ndarray, " n"]) -> Float[np.ndarray, "knots n"]:
+    """The weights that interpolate linearly from 0, 1, 2, ... to `places`, and hold the ends."""
+    return np.maximum(1 - np.abs(np.clip(places, 0, knots - 1) - np.arange(knots)[:, None]), 0)
+
+
+def product(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """A matrix product in the default float type, at full precision."""
+    return jnp.matmul(jnp.asarray(left, float), jnp.asarray(right, float), precision="highest")

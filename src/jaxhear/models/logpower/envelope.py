@@ -1,0 +1,67 @@
+"""The spectral envelope of the speech, with a mixture prior that ties the bands together."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhear.core.constraints import Real
+from jaxhear.core.module import Module, parameter
+from jaxhear.models.logpower.bands import SPEECH_BANDS, product, triangles
+from jaxhear.models.logpower.cues import CUES
+
+REGIONS = 8
+"""A kind of sound is recognised from this many broad regions of the spectrum."""
+
+
+class Envelope(NamedTuple):
+    """In each band, the expected ln(speech / noise), and three weights for its bins."""
+
+    snr: Float[Array, " n"]
+    noise_trust: Float[Array, " n"]
+    harmonic_depth: Float[Array, " n"]
+    detail: Float[Array, " n"]
+
+
+class EnvelopePrior(Module):
+    """Each band's cues, weighed by frequency, plus the template of the kind of sound being heard.
+
+    The first row of `weights` and of `bias` gives the log-odds that a band on its own holds speech,
+    and the rest give the fields of `Envelope`. The posterior over kinds of sound is that of
+    Gaussian classes with a shared covariance: a softmax, linear in the `signatures`.
+    """
+
+    weights: Float[Array, "5 cues knots"] = parameter()
+    bias: Float[Array, "5 speech_bands"] = parameter(Real(0.5))
+    signatures: Float[Array, "kinds features"] = parameter()
+    templates: Float[Array, "kinds speech_bands"] = parameter(Real(1.5))
+    offsets: Float[Array, "kinds 3"] = parameter()
+    presence_weights: Float[Array, " 4"] = parameter()
+
+    def infer(self, cues: Float[Array, "cues bands"]) -> Envelope:
+        """The envelope of one frame."""
+        count, knots = cues.shape[1], self.weights.shape[2]
+        places = np.arange(count) / (SPEECH_BANDS - 1)
+        by_knot = cues[:, None] * jnp.asarray(triangles(knots, places * (knots - 1)), float)[None]
+        local = product(self.weights.reshape(5, -1), by_knot.reshape(-1, count))
+        local += _extended(self.bias, count)
+        presence = jax.nn.sigmoid(local[0])
+
+        regions = triangles(REGIONS, places[:SPEECH_BANDS] * (REGIONS - 1))
+        shapes = jnp.stack([presence - 0.4, cues[CUES.index("loudness")]])[:, :SPEECH_BANDS]
+        voicing = cues[CUES.index("voicing"), :1]
+        features = jnp.concatenate([product(shapes, regions.T).ravel(), voicing, jnp.ones(1)])
+        kind = jax.nn.softmax(product(self.signatures, features))[None]
+
+        template = _extended(product(kind, self.templates), count)[0]
+        snr = local[1] + template + self.presence_weights[0] * presence
+        rest = local[2:] + product(kind, self.offsets).T
+        rest += self.presence_weights[1:, None] * jax.nn.sigmoid(snr)[None]
+        return Envelope(snr, jax.nn.sigmoid(rest[0]), rest[1], rest[2])
+
+
+def _extended(values: Float[Array, "rows speech_bands"], count: int) -> Float[Array, "rows bands"]:
+    above = jnp.broadcast_to(values[:, -1:], (len(values), count - SPEECH_BANDS))
+    return jnp.concatenate([values, above], axis=1)

@@ -1,0 +1,119 @@
+"""Every clip at 16 kHz has one length, so that each of the two denoisers compiles once."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.signal
+import soundfile
+from pystoi import stoi
+
+import jaxhear
+from jaxhear.models.logpower import Denoiser, NoiseSuppressor
+
+RATE, SIZE = 16000, 96000
+both = pytest.mark.parametrize("low_latency", [False, True])
+
+
+def denoise(audio, low_latency=False, rate=RATE, **settings):
+    return np.asarray(jaxhear.process(Denoiser(rate, low_latency, **settings), audio))
+
+
+def decibels(a, b):
+    return 10 * np.log10(np.sum(a**2) / np.sum(b**2))
+
+
+def vowels(rate=RATE, seconds=6):
+    """Syllables of a gliding voice with two formants, from the very first sample."""
+    time = np.arange(seconds * rate) / rate
+    pitch = 150 + 30 * np.sin(2 * np.pi * 0.7 * time)
+    phase, voice = 2 * np.pi * np.cumsum(pitch) / rate, 0
+    for k in range(1, 20):
+        formants = 1 / (1 + ((k * pitch - 500) / 300) ** 2) + 0.3 / (
+            1 + ((k * pitch - 1700) / 300) ** 2
+        )
+        voice = voice + formants * np.sin(k * phase)
+    return 0.05 * voice * np.clip(1 + 2 * np.cos(2 * np.pi * 2.5 * time), 0, 1)
+
+
+def hiss(size=SIZE):
+    return np.random.default_rng(0).normal(0, 0.02, size)
+
+
+@both
+def test_a_voice_in_noise_is_improved_with_no_lead_in(low_latency):
+    clean, first = vowels(), slice(RATE)
+    error = denoise(clean + hiss(), low_latency) - clean
+    assert decibels(hiss(), error) > 6
+    assert decibels(hiss()[first], error[first]) > 3
+
+
+@both
+@pytest.mark.parametrize("gain", [1e-5, 1e4])
+def test_the_gain_of_the_recording_does_not_matter(low_latency, gain):
+    noisy = vowels() + hiss()
+    output = denoise(noisy, low_latency)
+    assert decibels(output, denoise(gain * noisy, low_latency) / gain - output) > 70
+
+
+@both
+def test_output_does_not_depend_on_the_future(low_latency):
+    noisy, delay = vowels() + hiss(), 128 if low_latency else 512
+    model, cut = Denoiser(RATE, low_latency), np.where(np.arange(SIZE) < 40000, noisy, 0)
+    assert model.latency + model.block_size == delay
+    same = slice(40000 - delay)
+    np.testing.assert_array_equal(
+        denoise(cut, low_latency)[same], denoise(noisy, low_latency)[same]
+    )
+
+
+@both
+@pytest.mark.parametrize("before", [0.0, 1e-3, 30.0])
+def test_a_new_level_of_noise_is_learned(low_latency, before):
+    noise, late = hiss() * np.where(np.arange(SIZE) < 16100, before, 1), slice(4 * RATE, None)
+    assert decibels(noise[late], denoise(noise, low_latency)[late]) > 15
+
+
+def test_attenuation_stops_at_the_floor():
+    assert 5 < decibels(hiss(), denoise(hiss(), max_attenuation=6.0)) <= 6
+    np.testing.assert_allclose(denoise(hiss(), max_attenuation=0.0), hiss(), atol=1e-6)
+
+
+@both
+def test_degenerate_signals_give_finite_output(low_latency):
+    time = np.arange(SIZE)
+    for audio in (0.0 * time, 1.0 + 0 * time, np.sin(np.pi / 8 * time), 1.0 * (time == 999)):
+        assert np.abs(denoise(audio, low_latency)).max() <= 1.5 * np.abs(audio).max()
+
+
+@pytest.mark.parametrize("rate", [8000, 44100, 192000])
+def test_other_rates_do_as_well(rate):
+    clean = vowels(rate, seconds=2)
+    noise = hiss(len(clean)) * np.sqrt(rate / RATE)
+    noisy = clean + noise
+    error = denoise(noisy, rate=rate) - clean
+    assert decibels(noise, error) > 5
+    in_band = scipy.signal.butter(8, 3500, fs=rate, output="sos")
+    assert decibels(*scipy.signal.sosfilt(in_band, [noise, error])) > 4
+
+
+def test_there_are_hundreds_of_parameters():
+    assert sum(leaf.size for leaf in jax.tree.leaves(Denoiser(RATE))) < 1000
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match="between 0 and 100"):
+        Denoiser(RATE, max_attenuation=-20.0)
+    with pytest.raises(ValueError, match="takes powers"):
+        jaxhear.run(NoiseSuppressor(jaxhear.FilterBank(RATE)), np.ones((3, 257), complex))
+
+
+@both
+@pytest.mark.parametrize("talker", ["vctk_p225_f", "vctk_p226_m"])
+def test_talkers_and_noise_left_out_of_the_fit(data, talker, low_latency):
+    clean = soundfile.read(data / f"speech/{talker}.wav", SIZE, 30 * RATE)[0]
+    noise = soundfile.read(data / "noise/kitchen_dishes.wav", SIZE)[0]
+    noise *= clean.std() / noise.std() * 10 ** (-5 / 20)
+    output = denoise(clean + noise, low_latency)
+    assert decibels(noise, output - clean) > 4
+    assert stoi(clean, output, RATE) > stoi(clean, clean + noise, RATE) + 0.03
+    assert stoi(clean, denoise(clean, low_latency), RATE) > 0.99
