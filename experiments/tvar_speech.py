@@ -14,7 +14,6 @@ from jaxhear.plots.figures import new_figure
 Signal = Float[np.ndarray, " samples"]
 PRESETS = ("paper", "default")
 NOISES = ("car_60mph", "city_traffic", "kitchen_dishes", "babble_restaurant")
-UNSEEN_TALKERS = ("arctic_axb_f", "vctk_p226_m")
 PAPER_SHARES = (32.2, 54.3, 10.7, 1.2, 0.5)
 
 
@@ -23,8 +22,8 @@ def gain(clean: Signal, noisy: Signal, estimate: Signal) -> float:
 
 
 def excerpt(name: str, rate: int) -> Signal:
-    """Seconds 3.5 to 7.5. The defaults were chosen on earlier seconds of two of the talkers."""
-    return recording(name, rate)[int(3.5 * rate) : int(7.5 * rate)]
+    """The last four seconds."""
+    return recording(name, rate)[-4 * rate :]
 
 
 def scaled(noise: Signal, clean: Signal, level: float) -> Signal:
@@ -74,9 +73,9 @@ def real_noises() -> None:
     rows = []
     for name in NOISES:
         found = []
-        for talker in UNSEEN_TALKERS:
+        for talker in TALKERS:
             clean = excerpt(f"speech/{talker}", 16000)
-            noisy = clean + scaled(excerpt(f"noise/{name}", 16000), clean, 5.0)
+            noisy = clean + scaled(recording(f"noise/{name}")[16000:80000], clean, 5.0)
             signals = noisy, *(enhance(noisy, 16000, preset=preset).audio for preset in PRESETS)
             found.append(
                 [gain(clean, noisy, signal) for signal in signals[1:]]

@@ -45,6 +45,13 @@ def test_noise_of_any_colour_is_inferred_after_digital_silence(pole):
     assert gain(clean, noisy, result.audio) > 6
 
 
+def test_a_steady_voice_that_seldom_pauses_is_not_taken_for_noise():
+    t = np.arange(4 * RATE) / RATE
+    clean = 0.1 * np.clip(20 * (np.cos(5 * t) + 0.8), 0, 1) * (np.sin(1400 * t) + np.sin(2800 * t))
+    noisy = clean + 0.01 * np.random.default_rng(0).normal(size=len(t))
+    assert gain(clean, noisy, enhance(noisy, RATE).audio) > 5
+
+
 def test_clean_speech_is_left_alone():
     clean = syllables(3) + 1e-5 * np.random.default_rng(0).normal(size=3 * RATE)
     assert np.std(enhance(clean, RATE).audio - clean) < 0.01 * clean.std()
