@@ -11,19 +11,19 @@ PRIOR_FREQUENCIES = (0, 375, 550, 800, 1200, 1800, 2600, 4000, 6000, 8000, 12000
 """Where the prior is given, in Hz. It is linear in dB between them."""
 
 _FITTED: dict[str, Any] = {
-    "prior": (-96, -80, -62, -46, -41, -25, -23, -21, -33, -29, -45, -70),
-    "prior_decay": 1700.0,
-    "drift": 6e-4,
-    "change": 1.8,
-    "least_size": 1.5e-3,
-    "memory": 0.43,
-    "motion_weights": (8.0, 0.5, 0.7),
-    "motion_threshold": 8.5,
-    "source_smoothing": 0.007,
-    "source_weights": (0.13, 0.45, 0.43),
-    "trust": 0.8,
-    "tap_steps": (0.04, 1.6),
-    "tap_thresholds": (0.14, 0.08),
+    "prior": (-92.5, -77.0, -53.6, -48.3, -33.7, -30.4, -25.7, -24.7, -43.6, -28.9, -52.0, -70.5),
+    "prior_decay": 1250.0,
+    "drift": 0.000309,
+    "change": 9.27,
+    "least_size": 0.000261,
+    "memory": 0.974,
+    "motion_weights": (6.07, 1.29, 0.634),
+    "motion_threshold": 9.85,
+    "source_smoothing": 0.00788,
+    "source_weights": (0.0841, 0.385, 0.459),
+    "trust": 0.862,
+    "tap_steps": (0.029, 1.62),
+    "tap_thresholds": (0.181, 0.0385),
 }
 """From experiments/fit_feedback.py, on the paths distributed with Linh Tran's PEM-AFC code."""
 
