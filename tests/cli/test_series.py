@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.signal
+from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from jaxhear.models.tvar.series import analyse_series
 
@@ -30,7 +31,9 @@ def test_it_finds_the_order_in_any_units(cli, tmp_path):
     )
     assert plain["order"] == scaled["order"] == 3
     assert min(plain["free_energy"], key=plain["free_energy"].get) == "3"
-    np.testing.assert_allclose(plain["coefficients"], [1.2, -0.9, 0.5], atol=0.2)
+    peer = SARIMAX(values - np.nanmean(values), order=(3, 0, 0), measurement_error=True)
+    likeliest = peer.fit([1.2, -0.9, 0.5, 0.25, 1.0], disp=False)
+    assert (np.abs(plain["coefficients"] - likeliest.params[:3]) < likeliest.bse[:3]).all()
     mean, sd = (1e6 * np.array(scaled["forecast"][key]) for key in ("mean", "sd"))
     np.testing.assert_allclose([mean - 1e9, sd], list(plain["forecast"].values()), rtol=1e-3)
 

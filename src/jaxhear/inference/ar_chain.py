@@ -4,7 +4,8 @@ Messages pass backwards, and leave the posterior as an AR process of its own. Ru
 forwards gives the marginals, with no matrix to invert on the way.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,12 +52,12 @@ def posterior(
     return Chain(initial, transitions, divergence)
 
 
-def joint_marginals(chain: Chain) -> MultivariateGaussian:
-    """The joint marginal of each node."""
+def joint_marginals(chain: Chain, store: Callable[[Any], Any] = lambda joint: joint) -> Any:
+    """The joint marginal of each node, or whatever `store` keeps of it."""
 
     def step(state: MultivariateGaussian, transition: Transition) -> tuple:
         joint = transition.extend(state)
-        return joint.head(len(state.mean)), joint
+        return joint.head(len(state.mean)), store(joint)
 
     return jax.lax.scan(step, chain.initial, chain.transitions)[1]
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxhear.inference.matrices import apply, inverse_sqrt, invert, outer, product
+from jaxhear.inference.matrices import apply, inverse_sqrt, invert, outer, pack, product, unpack
 from jaxhear.inference.multivariate import (
     Canonical,
     MultivariateGaussian,
@@ -44,7 +44,7 @@ def posterior(
         push = apply(covariance, stride * message.information)
         return _Move(push, product(covariance, scaled), covariance, -log_precision)
 
-    def backward(later: Canonical, source: PyTree) -> tuple[Canonical, Canonical]:
+    def backward(later: Canonical, source: PyTree) -> tuple[Canonical, Array]:
         message = later.times(message_from(source))
         push, brake, *_ = move_under(message)
         kept = jnp.eye(size) - stride[:, None] * brake
@@ -52,9 +52,10 @@ def posterior(
         precision = product(kept.T, product(message.precision, kept)) + product(brake.T, brake)
         remaining = message.information - apply(message.precision, stride * push)
         information = apply(kept.T, remaining) + apply(brake.T, push)
-        return Canonical(information, (precision + precision.T) / 2), message
+        return Canonical(information, (precision + precision.T) / 2), pack(*message)
 
-    def forward(belief: MultivariateGaussian, message: Canonical) -> tuple:
+    def forward(belief: MultivariateGaussian, packed: Array) -> tuple:
+        message = Canonical(*unpack(packed))
         push, brake, *spread = move_under(message)  # Storing this would double the memory.
         kept, added = jnp.eye(size) - stride[:, None] * brake, outer(stride, stride) * spread[0]
         step = push - apply(brake, belief.mean)

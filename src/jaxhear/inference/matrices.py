@@ -1,9 +1,11 @@
 """Linear algebra on matrices so small that calling a library costs more than the arithmetic."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 _UNROLLED_SIZE = 4
@@ -38,6 +40,19 @@ def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
 def bordered(edge: Float[Array, " n"], inner: Float[Array, "n-1 n-1"]) -> Float[Array, "n n"]:
     """The symmetric matrix with `edge` as its first row and column, and `inner` as the rest."""
     return jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], inner], axis=1)])
+
+
+def pack(vector: Float[Array, " n"], matrix: Float[Array, "n n"]) -> Float[Array, " packed"]:
+    """`vector`, then the upper triangle of a symmetric `matrix` by rows: half of the memory."""
+    return jnp.concatenate([vector, *(matrix[row, row:] for row in range(len(vector)))])
+
+
+def unpack(packed: Float[Array, " packed"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The inverse of `pack`."""
+    size = (math.isqrt(9 + 8 * len(packed)) - 3) // 2
+    places = np.zeros((size, size), np.int32)
+    places[np.triu_indices(size)] = np.arange(size, len(packed))
+    return packed[:size], packed[np.maximum(places, places.T)]
 
 
 def inverse_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -30,7 +30,7 @@ def noise_spectrum(powers: Float[Array, "blocks bins"], reach: int) -> Float[Arr
 
     heard = (powers > 0).any(1, keepdims=True)
     lowest = -jax.lax.top_k(jnp.where(heard, -powers, -jnp.inf).T, 1 + len(powers) // 20)[0]
-    percentile = jnp.where(jnp.isinf(lowest), 0, lowest).max(1)
+    percentile = jnp.where(heard.any(), lowest[:, jnp.maximum(heard.sum() - 1, 0) // 20], 0)
     start = jnp.maximum(_MEAN_OVER_5TH_PERCENTILE * percentile, QUIETEST_NOISE)
 
     def refine(_: Array | int, spectrum: Float[Array, " bins"]) -> Float[Array, " bins"]:

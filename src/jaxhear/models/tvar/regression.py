@@ -11,7 +11,8 @@ from jaxhear.dsp.framing import frame
 from jaxhear.inference import ar_node, drift_chain
 from jaxhear.inference.gamma import Precision, error_message
 from jaxhear.inference.gaussian import Gaussian
-from jaxhear.inference.multivariate import MultivariateGaussian, condition
+from jaxhear.inference.matrices import unpack
+from jaxhear.inference.multivariate import Canonical, MultivariateGaussian, condition
 from jaxhear.models.tvar.beliefs import TVARState, measurement_errors
 
 
@@ -44,17 +45,22 @@ def static(
 
 
 def drifting(
-    prior: TVARState, drift: Float[Array, " n"], joints: MultivariateGaussian, process: Precision
+    prior: TVARState,
+    drift: Float[Array, " n"],
+    joints: Float[Array, "time packed"],
+    process: Precision,
 ) -> Regression:
-    """Each node sends its own message to a θ that is one chain over time."""
-    weights, divergence = drift_chain.posterior(
-        prior.coefficients,
-        drift,
-        lambda joint: ar_node.to_coefficients(joint, process, bias=prior.has_bias),
-        joints,
-    )
-    errors = jax.lax.map(lambda node: ar_node.squared_error(*node), (joints, weights))
-    return Regression(weights, divergence, errors.sum())
+    """Each node, whose joint marginal is packed, sends its own message to a chain of θ."""
+
+    def message(joint: Array) -> Canonical:
+        marginal = MultivariateGaussian(*unpack(joint))
+        return ar_node.to_coefficients(marginal, process, bias=prior.has_bias)
+
+    def error(node: tuple[Array, MultivariateGaussian]) -> Array:
+        return ar_node.squared_error(MultivariateGaussian(*unpack(node[0])), node[1])
+
+    weights, divergence = drift_chain.posterior(prior.coefficients, drift, message, joints)
+    return Regression(weights, divergence, jax.lax.map(error, (joints, weights)).sum())
 
 
 def least_squares(prior: TVARState, y: Float[Array, " time"], guess: Gaussian | None) -> TVARState:

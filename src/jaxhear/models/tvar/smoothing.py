@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxhear.inference import ar_chain
 from jaxhear.inference.gamma import error_message
 from jaxhear.inference.gaussian import Gaussian
+from jaxhear.inference.matrices import pack, unpack
 from jaxhear.inference.multivariate import MultivariateGaussian
 from jaxhear.models.tvar import regression
 from jaxhear.models.tvar.beliefs import (
@@ -74,9 +75,9 @@ def sweep(
         last, means, signal, covariance = ar_chain.summed_marginals(chain)
         fit = regression.static(prior, means, covariance, process)
     else:
-        joints = ar_chain.joint_marginals(chain)
-        last = _last(joints).head(prior.order)
-        signal = Gaussian(joints.mean[:, 0], joints.covariance[:, 0, 0])
+        joints = ar_chain.joint_marginals(chain, lambda joint: pack(*joint))
+        last = MultivariateGaussian(*unpack(joints[-1])).head(prior.order)
+        signal = Gaussian(joints[:, 0], joints[:, prior.order + 1])
         fit = regression.drifting(prior, drift, joints, process)
 
     count, noise_error = measurement_errors(y, signal)
