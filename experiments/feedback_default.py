@@ -12,7 +12,7 @@ import jaxhear
 from experiments import feedback_scenes as scenes
 from experiments.common import keep_figure, print_table
 from experiments.feedback_scenes import DURATION, RATE, READINGS_PER_SECOND, Trace
-from jaxhear.models.feedback import FDKF, Canceller, FeedbackCanceller, FrequencyShift
+from jaxhear.models.feedback import Canceller, FeedbackCanceller, FrequencyShift
 from jaxhear.plots.figures import new_figure
 from jaxhear.scenes.trial import run_trial
 
@@ -20,7 +20,6 @@ SOURCES = (*scenes.HELD_OUT_TALKERS, scenes.MUSIC)
 SYSTEMS = {
     "default": (FeedbackCanceller(RATE), True),
     "default, no shift": (FeedbackCanceller(RATE), False),
-    "PEM-FDKF": (FDKF(RATE), False),
 }
 AFTER_CHANGE = (DURATION // 2 + 1) * READINGS_PER_SECOND - 1
 

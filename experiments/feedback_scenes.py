@@ -83,7 +83,7 @@ def closed_loop(
         delay=LATENCY / RATE,
         **amplifier,
     )
-    return FeedbackLoop(device, path)
+    return FeedbackLoop(device, path, saturation=device.saturation)
 
 
 def trace(loop: FeedbackLoop, source: Float[Array | np.ndarray, " samples"]) -> Trace:

@@ -4,7 +4,6 @@ The fit sees half of the measured paths, two of the talkers, babble and syntheti
 never the recorded music. The paths are also delayed and stretched, to stand for other devices.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -123,7 +122,7 @@ def main() -> None:
     print("Starting prior:", prior.round(1).tolist())
     rate = optax.cosine_decay_schedule(0.12, (EPOCHS - 1) * SCENES // MINIBATCH, alpha=0.15)
     fitted = jaxhear.fit(
-        FeedbackCanceller(RATE, tuning=CancellerTuning(prior=prior, **START)),
+        FeedbackCanceller(RATE, tuning=CancellerTuning(prior=prior, fading=0.0, **START)),
         data,
         loss=loss,
         optimizer=optax.chain(optax.clip_by_global_norm(0.1), optax.adam(rate, b1=0.8)),
@@ -131,9 +130,9 @@ def main() -> None:
         batch_size=MINIBATCH,
         callback=lambda epoch, value: print(f"Epoch {epoch}: {value:.4f}", flush=True),
     )
-    for field in dataclasses.fields(CancellerTuning):
-        values = [float(f"{x:.3g}") for x in np.ravel(getattr(fitted.model.tuning, field.name))]
-        print(f'    "{field.name}": {tuple(values) if len(values) > 1 else values[0]},')
+    for name in ("prior", *START):
+        values = [float(f"{x:.3g}") for x in np.ravel(getattr(fitted.model.tuning, name))]
+        print(f'    "{name}": {tuple(values) if len(values) > 1 else values[0]},')
 
 
 if __name__ == "__main__":

@@ -43,9 +43,10 @@ class CancellerState(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The whitened error of the present estimate, and the signal that lies behind it."""
+    """The whitened error of the present estimate, its usual variance, and the signal behind it."""
 
     error: Float[Array, " span"]
+    variance: Float[Array, ""]
     whitened_loudspeaker: Float[Array, " played"]
     loudspeaker: Float[Array, " played"]
 
@@ -122,7 +123,7 @@ class Canceller(Filter):
         source = fit_source(recent, self.order)
         both = jnp.where(complete, whiten(source, jnp.concatenate([residual, loudspeaker])), 0)
         played = loudspeaker[self.order :]
-        evidence = Evidence(both[: self.span], both[-len(played) :], played)
+        evidence = Evidence(both[: self.span], state.source.variance, both[-len(played) :], played)
         path, adaptation, further_feedback = self.adapt(state.path, state.adaptation, evidence)
 
         audio = shift_in(state.audio, residual[-size:] - further_feedback)

@@ -10,17 +10,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.dsp.convolution import convolve
-from jaxhear.dsp.filterbank import FilterBank, power
+from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import db_to_power
 from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
 from jaxhear.models.feedback.motion import Course, follow, probability_of_motion
-from jaxhear.models.feedback.partitions import check_partitions, correction, transform
+from jaxhear.models.feedback.partitions import check_partitions, constrain, correction, transform
 from jaxhear.models.feedback.source import SILENCE
 from jaxhear.models.feedback.tuning import PRIOR_FREQUENCIES, CancellerTuning
 
 _LEAST_PRIOR = 1e-11
 """A path gain of -110 dB, which no forward gain makes audible."""
 
+_NEGLIGIBLE_PRIOR = 1e-8
 _ENVELOPE_WIDTH = 0.001
 
 
@@ -113,6 +114,9 @@ class FeedbackCanceller(Canceller):
         path += steps * correction(spectra, tap_variance / total, self.taps, self.span)
         seen = self.span / (self.span + self._partition_size)
         variance *= 1 - tuning.trust * seen * explained / total
+
+        faded = (1 - jnp.exp(-hop * tuning.fading)) / (1 + prior[:1] / _NEGLIGIBLE_PRIOR)
+        path -= constrain(apply_gain(spectra.path, faded), self.taps, self.span)
         return Update(path, PathBelief(variance, course, error_power))
 
     @property

@@ -31,7 +31,9 @@ class FDKF(Canceller):
     The path is `length` seconds long, and a block is a partition divided by `overlap`. α is the
     `transition` and P(0) the `prior`. `process_noise` is Φ_NN, the variance that each tap gains in
     a block. Left out, it is estimated from (1 - α²) E|F|². Both take a number or one for each bin.
-    The defaults are the paper's.
+    The defaults are the paper's. Its source power Φ_EE is `robust`: it comes from the very error
+    that it scales, which softens each update. Otherwise Φ_EE is the predictor's variance from
+    before the block, which suits a stationary source and is the choice for fitting Φ_NN.
 
     >>> import jaxhear, numpy as np
     >>> played = np.random.default_rng(0).normal(size=8000)
@@ -48,6 +50,7 @@ class FDKF(Canceller):
     order: int = eqx.field(static=True)
     window_size: int = eqx.field(static=True)
     estimates_noise: bool = eqx.field(static=True)
+    robust: bool = eqx.field(static=True)
     transition: Float[Array, ""] = parameter(UNIT_INTERVAL)
     prior: Float[Array, "..."] = parameter(POSITIVE)
     process_noise: Float[Array, "..."] = parameter(NON_NEGATIVE)
@@ -64,11 +67,12 @@ class FDKF(Canceller):
         transition: FloatLike = 0.99999,
         prior: FloatLike = 1.6e-2,
         process_noise: FloatLike | None = None,
+        robust: bool = True,
     ) -> None:
         self.sample_rate, self.partitions, self.order = sample_rate, partitions, order
         self.taps, self.block_size = paper_sizes(sample_rate, length, partitions, overlap)
         self.window_size = round(window * sample_rate)
-        self.estimates_noise = process_noise is None
+        self.estimates_noise, self.robust = process_noise is None, robust
         self.transition, self.prior = as_float(transition), as_float(prior)
         self.process_noise = as_float(0.0 if process_noise is None else process_noise)
 
@@ -103,7 +107,8 @@ class FDKF(Canceller):
             process_noise = jnp.broadcast_to(size * self.process_noise, variance.shape)
         variance = self.transition**2 * variance + process_noise
 
-        source = jnp.maximum(power(spectra.error) / self.span, jnp.mean(evidence.error**2))
+        instant = jnp.maximum(power(spectra.error) / self.span, jnp.mean(evidence.error**2))
+        source = instant if self.robust else evidence.variance
         explained = variance * power(spectra.loudspeaker)
         total = explained + size * (source + SILENCE)
         path += correction(spectra, variance / total, self.taps, self.span)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxhear.dsp.convolution import pad_to
+from jaxhear.dsp.filterbank import apply_gain
 from jaxhear.dsp.framing import frame
 from jaxhear.models.feedback.canceller import Evidence
 
@@ -35,10 +36,16 @@ def transform(path: Float[Array, " taps"], evidence: Evidence, partitions: int) 
 def correction(
     spectra: Spectra, step: Float[Array, "partitions bins"], taps: int, span: int
 ) -> Float[Array, " taps"]:
-    """The taps of `step` conj(U) E, each partition cut to its own length (the constraint G¹⁰)."""
-    length = taps // len(step)
-    change = step.astype(spectra.error.dtype) * spectra.loudspeaker.conj() * spectra.error
-    return jnp.fft.irfft(change, length + span)[:, :length].reshape(taps)
+    """The taps of `step` conj(U) E."""
+    return constrain(apply_gain(spectra.loudspeaker.conj() * spectra.error, step), taps, span)
+
+
+def constrain(
+    spectrum: Complex[Array, "partitions bins"], taps: int, span: int
+) -> Float[Array, " taps"]:
+    """The taps of `spectrum`, each partition cut to its own length (the paper's G¹⁰)."""
+    length = taps // len(spectrum)
+    return jnp.fft.irfft(spectrum, length + span)[:, :length].reshape(taps)
 
 
 def paper_sizes(sample_rate: int, length: float, partitions: int, overlap: int) -> tuple[int, int]:

@@ -43,6 +43,8 @@ class CancellerTuning(Module):
     - `trust`: the share of a block's information that counts as new.
     - `tap_steps`: the relative step of a negligible tap and of a large one. A tap is large above
       `tap_thresholds` times the taps' variance and mean power.
+    - `fading`: the rate, per second, at which the estimate returns to zero where the prior is
+      negligible. It undoes the bias from sound that is not shifted, and is set rather than fitted.
     """
 
     prior: Float[Array, " knots"] = parameter(Real(10.0), default=_FITTED["prior"])
@@ -58,6 +60,7 @@ class CancellerTuning(Module):
     trust: Float[Array, ""] = parameter(UNIT_INTERVAL, default=_FITTED["trust"])
     tap_steps: Float[Array, " 2"] = parameter(Bounded(0.0, 2.0), default=_FITTED["tap_steps"])
     tap_thresholds: Float[Array, " 2"] = parameter(POSITIVE, default=_FITTED["tap_thresholds"])
+    fading: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False, default=3.0)
 
     def __check_init__(self) -> None:
         for name, default in _FITTED.items():

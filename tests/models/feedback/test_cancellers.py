@@ -1,0 +1,130 @@
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+import scipy.stats
+
+import jaxhear
+from jaxhear.dsp.prediction import autocorrelation, levinson
+from jaxhear.models.feedback import (
+    ALGORITHMS,
+    FDKF,
+    NLMS,
+    Amplifier,
+    CancellerTuning,
+    FeedbackCanceller,
+    named_canceller,
+)
+from jaxhear.models.feedback.source import fit_source, surprise
+from jaxhear.scenes.loop import FeedbackLoop
+from jaxhear.scenes.paths import MovingPath, synthetic_path
+from tests.reference import feedback as reference
+
+RATE = 16000
+
+
+def coloured(samples, seed=0):
+    white = np.random.default_rng(seed).normal(scale=0.05, size=samples)
+    return scipy.signal.lfilter([1], [1, -0.9], white)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "plain"),
+    [
+        ("pem-fdkf", {}, lambda: reference.Partitioned(True)),
+        (
+            "pem-pbfdkf",
+            {"partitions": 4, "overlap": 2, "order": 3, "process_noise": 1e-7},
+            lambda: reference.Partitioned(True, 80, 4, 2, order=3, process_noise=1e-7),
+        ),
+        ("pem-pbfdaf", {"order": 2}, lambda: reference.Partitioned(False, partitions=2, order=2)),
+        ("fdaf", {}, lambda: reference.Partitioned(False, order=0)),
+        ("nlms", {}, lambda: reference.SampleBySample()),
+        ("pem-afrow", {"order": 3}, lambda: reference.SampleBySample(order=3)),
+    ],
+)
+def test_matches_numpy_in_the_closed_loop(name, settings, plain, float64):
+    source, path = coloured(2400), synthetic_path(RATE)
+    canceller = named_canceller(name, RATE, **settings)
+    loop = FeedbackLoop(Amplifier(RATE, canceller=canceller, gain=12.0, delay=0.006), path)
+    cancelled = jaxhear.run(loop, source.reshape(-1, loop.block_size))[1].device.cancelled
+    signal, estimates = reference.block_loop(plain(), source, path, 10**0.6, 96)
+    np.testing.assert_allclose(np.ravel(cancelled.audio), signal, atol=1e-8)
+    np.testing.assert_allclose(cancelled.path, estimates, atol=1e-8)
+
+
+def test_free_energy_is_lowest_near_the_true_process_noise():
+    """Open loop, on a path drawn from eq. 23a."""
+    true, rng = 1e-6, np.random.default_rng(0)
+    paths = MovingPath.drifting(np.zeros(16), true, duration=6.0, interval=0.001).responses
+    played = rng.normal(size=16 * len(paths))
+    lagged = scipy.linalg.toeplitz(played, np.zeros(16))
+    heard = np.sum(lagged * np.repeat(np.asarray(paths), 16, axis=0), 1) + 2 * coloured(len(played))
+
+    def energy(process_noise):
+        canceller = FDKF(RATE, length=0.001, order=1, process_noise=process_noise, robust=False)
+        return jaxhear.free_energy(canceller, canceller.blocks(heard, played))
+
+    candidates = true * 2.0 ** np.arange(-6, 7)
+    best = candidates[np.argmin(jax.jit(jax.vmap(energy))(candidates))]
+    assert true / 2 <= best <= true * 2
+
+
+def test_source_model_against_scipy_and_plain_autodiff(float64):
+    recent, direction = coloured(40), coloured(40, seed=1)
+
+    @jax.jit
+    def both(recent):
+        fits = (lambda x: fit_source(x, 5), lambda x: levinson(autocorrelation(x, 5)))
+        implicit, plain = (jax.jvp(fit, (recent,), (direction,)) for fit in fits)
+        return implicit, plain, surprise(plain[0], jax.numpy.asarray(direction), 40)
+
+    implicit, plain, energy = jax.tree.map(np.asarray, both(recent))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7), implicit, plain)
+    errors = np.convolve(direction, [1, *-plain[0].coefficients], "valid")
+    density = scipy.stats.multivariate_t(shape=plain[0].variance * np.eye(35), df=40)
+    assert energy == pytest.approx(-density.logpdf(errors))
+
+
+def test_a_missing_block_leaves_the_estimate_and_costs_nothing():
+    canceller, played = NLMS(RATE, length=0.0005), coloured(60)
+    heard = np.where(np.arange(60) == 35, np.nan, 0.5 * played)
+    _, outputs = jax.tree.map(np.asarray, jaxhear.run(canceller, canceller.blocks(heard, played)))
+    assert (np.diff(outputs.path, axis=0).any(axis=1) == [1, 1, 1, 0, 1, 1, 1]).all()
+    assert outputs.free_energy[4] == 0 == outputs.audio[4, 3]
+
+
+@pytest.mark.parametrize("rate", [8000, 11025, 44100, 192000])
+def test_every_algorithm_fits_the_papers_delay_at_any_rate(rate):
+    for name in ALGORITHMS:
+        assert Amplifier(rate, canceller=named_canceller(name, rate), delay=0.005).latency >= 0
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: named_canceller("rls", RATE), "choose from default"),
+        (lambda: FDKF(RATE, partitions=0), "at least 1"),
+        (lambda: FDKF(RATE, length=0.0), "from 1 to"),
+        (lambda: FDKF(RATE, length=100.0), "from 1 to"),
+        (lambda: FDKF(RATE, order=200), "order must be"),
+        (lambda: FDKF(RATE, transition=1.5), "between 0 and 1"),
+        (lambda: FDKF(RATE, prior=[1.0, 2.0]), r"shape \(81,\)"),
+        (lambda: FeedbackCanceller(RATE, partition=0.0), "at least one sample"),
+        (lambda: FeedbackCanceller(RATE, length=2.0), "partitions"),
+        (lambda: CancellerTuning(prior=[0.0]), "must have the shape"),
+        (lambda: FDKF(RATE).blocks(np.zeros(5), np.zeros(6)), "one length"),
+        (lambda: jaxhear.run(FDKF(RATE), np.zeros((2, 80))), "canceller.blocks"),
+        (lambda: Amplifier(RATE, canceller=FDKF(RATE), delay=0.004), "at least 80"),
+        (lambda: Amplifier(RATE, canceller=FDKF(8000)), "16000 Hz"),
+    ],
+)
+def test_bad_settings_are_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+def test_a_delay_within_the_predictors_reach_gives_a_warning():
+    with pytest.warns(UserWarning, match="identifiable"):
+        Amplifier(RATE, canceller=FDKF(RATE, partitions=8))
