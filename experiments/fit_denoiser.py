@@ -6,6 +6,7 @@ The first stage starts from the values below, and each other from the result of 
 import dataclasses
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,12 +25,24 @@ from jaxhear.models.logpower.envelope import REGIONS
 
 FOLDER = Path(logpower.__file__).parent / "fitted"
 KINDS, KNOTS, CLIPS, SECONDS = 12, 3, 6, 5.6
-STAGES = [("default", 500, 0.035), ("default", 1000, 0.025), ("low_latency", 300, 0.018)]
-"""The set of parameters, the steps and the peak learning rate of each stage."""
 
-WEIGHTS = {"default": [0.4, 1.0, -60.0], "low_latency": [1.0, 1.0, -50.0]}
-"""Of the three `measures`. A short delay costs most in the waveform, so it weighs more there."""
 
+class Stage(NamedTuple):
+    """A run of Adam. `weights` are those of the `measures`, and `faint` goes to `Scenes.draw`."""
+
+    name: str
+    steps: int
+    peak_rate: float
+    weights: tuple[float, float, float]
+    faint: float
+
+
+STAGES = [
+    Stage("default", 500, 0.035, (0.4, 1.0, -60.0), faint=np.inf),
+    Stage("default", 300, 0.012, (0.4, 1.0, -60.0), faint=30.0),
+    # A short delay costs most in the waveform, so that weighs more here.
+    Stage("low_latency", 240, 0.016, (1.0, 1.0, -50.0), faint=30.0),
+]
 Values = dict[str, dict[str, PyTree]]
 
 
@@ -84,11 +97,9 @@ def values_of(denoiser: logpower.Denoiser) -> Values:
     }
 
 
-def train(
-    start: logpower.Denoiser, scenes: Scenes, steps: int, rate: float, weights: list[float]
-) -> logpower.Denoiser:
+def train(start: logpower.Denoiser, scenes: Scenes, stage: Stage) -> logpower.Denoiser:
     """Adam on the weighted `measures`, with fresh mixtures at every step."""
-    trainable = Trainable(start, None)
+    trainable, rate, steps = Trainable(start, None), stage.peak_rate, stage.steps
     schedule = optax.warmup_cosine_decay_schedule(rate / 4, rate, 10, steps, rate / 40)
     optimizer = optax.chain(
         optax.zero_nans(), optax.clip_by_global_norm(5.0), optax.adam(schedule, b2=0.98)
@@ -97,7 +108,7 @@ def train(
     def loss(free: PyTree, clips: Float[Array, "2 clips samples"]) -> tuple[Array, Array]:
         outputs = jax.vmap(jaxhear.process, (None, 0))(trainable.bind(free), clips[1])
         scores = jax.vmap(measures)(clips[0], outputs).mean(axis=0)
-        return scores @ np.array(weights), scores
+        return scores @ np.array(stage.weights), scores
 
     @jax.jit
     def descend(free: PyTree, state: PyTree, clips: Array) -> tuple[PyTree, PyTree, Array]:
@@ -108,7 +119,7 @@ def train(
     free, history = trainable.free(), []
     state = optimizer.init(free)
     for step in range(1, steps + 1):
-        free, state, scores = descend(free, state, scenes.draw(CLIPS))
+        free, state, scores = descend(free, state, scenes.draw(CLIPS, stage.faint))
         history.append(np.asarray(scores))
         if step % 100 == 0:
             waveform, loudness, envelopes = np.mean(history[-100:], axis=0)
@@ -126,11 +137,11 @@ def write(name: str, values: Values) -> None:
 
 
 def main() -> None:
-    values = starting_values()
-    for seed, (name, steps, rate) in enumerate(STAGES):
-        start = with_values(logpower.Denoiser(RATE, name == "low_latency"), values)
-        values = values_of(train(start, Scenes(SECONDS, seed=seed), steps, rate, WEIGHTS[name]))
-        write(name, values)
+    values, scenes = starting_values(), Scenes(SECONDS)
+    for stage in STAGES:
+        start = with_values(logpower.Denoiser(RATE, stage.name == "low_latency"), values)
+        values = values_of(train(start, scenes, stage))
+        write(stage.name, values)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """The denoiser beside logmmse and noisereduce, on talkers and noises left out of its fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import logmmse
 import noisereduce
 import numpy as np
 import scipy.signal
+import soxr
 from jaxtyping import Float
 from pesq import pesq
 from pystoi import stoi
@@ -52,6 +53,17 @@ def summary(rows: list[list[float]]) -> str:
     return "{:.2f} / {:.3f} / {:.1f}".format(*np.mean(rows, axis=0))
 
 
+def at_other_rates(clean: Signal) -> Iterator[list[object]]:
+    noisy = mixture(clean, "kitchen_dishes")
+    for rate in (8000, RATE, 44100):
+        wanted, heard = (soxr.resample(x, RATE, rate) for x in (clean, noisy))
+        output = np.asarray(jaxhear.process(Denoiser(rate), heard))
+        before, after = (
+            f"{stoi(wanted, x, rate):.3f} / {si_sdr(wanted, x):.1f}" for x in (heard, output)
+        )
+        yield [f"{rate} Hz", f"{before} to {after}"]
+
+
 def main() -> None:
     np.seterr(all="warn", under="ignore")  # Importing logmmse makes NumPy raise on underflow.
     talkers = [recording(f"speech/{name}")[start : start + SIZE] for name, start in TALKERS.items()]
@@ -66,6 +78,8 @@ def main() -> None:
         if name.startswith("jaxhear"):
             print(f"{name}, clean speech: {summary([scores(x, method(x)) for x in talkers])}")
     print_table(["PESQ / STOI / SI-SDR (dB)", *NOISES, "mean"], rows)
+
+    print_table(["kitchen_dishes at", "STOI / SI-SDR (dB)"], list(at_other_rates(talkers[0])))
 
     for panel, (name, audio) in zip(axes.flat, shown.items(), strict=True):
         hertz, seconds, power = scipy.signal.spectrogram(audio[: 6 * RATE], RATE, "hann", 512, 384)

@@ -29,8 +29,11 @@ class Scenes:
         kinds += [self._steady, self._babble] * 3 + [self._clatter] * 2
         self.noise = [_unit(kinds[index % len(kinds)]()) for index in range(pool)]
 
-    def draw(self, count: int) -> Float[np.ndarray, "2 count samples"]:
-        """Clean and noisy clips. The first is all but clean, and the rest are at -3 to 18 dB."""
+    def draw(self, count: int, faint: float) -> Float[np.ndarray, "2 count samples"]:
+        """Wanted and noisy clips. The first is all but clean, and the rest are at -3 to 18 dB.
+
+        Noise more than `faint` dB below the speech counts as part of it, and so is wanted too.
+        """
         speech, noise = (
             np.stack([pool[index] for index in self.rng.integers(len(pool), size=count)])
             for pool in (self.speech, self.noise)
@@ -38,6 +41,7 @@ class Scenes:
         snr = self.rng.triangular(-3, 4, 18, count)
         snr[0] = self.rng.uniform(25, 60)
         clips = np.stack([speech, speech + noise * 10 ** (-snr[:, None] / 20)], dtype=np.float32)
+        clips[0, snr > faint] = clips[1, snr > faint]
         clips[:, -1, : self.rng.integers(512)] = 0  # A recording may start in the midst of a block.
         return clips
 

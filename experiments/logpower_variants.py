@@ -1,6 +1,5 @@
 """Section 5.2 of van Erp et al.: the free energy of each update rule on their synthetic data."""
 
-import jax
 import numpy as np
 
 import jaxhear
@@ -50,21 +49,16 @@ def main() -> None:
     recover_precisions()
 
 
-def recover_precisions(frames: int = 4000) -> None:
-    """Fit the precision of each bin of synthetic data, through the filter and the smoother."""
+def recover_precisions(frames: int = 20480) -> None:
+    """Fit the precision of each bin of synthetic data."""
     rng, truth = np.random.default_rng(0), np.array([1.0, 3.0, 10.0, 100.0])
     xi = np.cumsum(rng.normal(size=(frames, len(truth))) / np.sqrt(truth), axis=0)
     xi = np.abs(xi % 60 - 30) - 20  # Reflected, to stay within the range of audio.
     c = np.exp(xi / 2) * (rng.normal(size=xi.shape) + 1j * rng.normal(size=xi.shape)) / np.sqrt(2)
     z = Coefficients(c, np.zeros(c.shape))
-
-    def smoothed(model: LogPowerTracker, z: Coefficients) -> jax.Array:
-        return model.smooth(z, iterations=4).free_energy
-
-    start, rows = LogPowerTracker(4, LogPowerWalk(np.full(4, 0.3)), node_iterations=1), []
-    for name, loss in (("filter", jaxhear.free_energy), ("chain smoother", smoothed)):
-        rows.append([name, *jaxhear.fit(start, z, loss=loss).model.dynamics.precision])
-    print_table(["true precision", *(f"{value:g}" for value in truth)], rows)
+    start = LogPowerTracker(4, LogPowerWalk(np.full(4, 0.3)), node_iterations=1)
+    fitted = jaxhear.fit(start, z).model.dynamics.precision
+    print_table(["true precision", *(f"{value:g}" for value in truth)], [["fitted", *fitted]])
 
 
 if __name__ == "__main__":

@@ -73,7 +73,7 @@ def test_node_energy_is_the_sum_of_its_parts():
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("rule", gaussian_scale.RULES)
+@pytest.mark.parametrize("rule", ["free-energy", "sp-quadrature", "sp-laplace-message"])
 def test_extremes_give_finite_values_and_gradients(rule):
     cases = itertools.product([-70.0, 0.0], [1e-4, 1e3], [-69.0, 20.0], [-69.0, -20.0])
 

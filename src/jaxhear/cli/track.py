@@ -2,7 +2,7 @@
 
 import enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -29,7 +29,7 @@ def track(
     ] = Preset.DEFAULT,
     precision: Annotated[
         float | None,
-        typer.Option(help="Of the change in log-power per frame: more is smoother. [1; 0.001]"),
+        typer.Option(help="Of each frame's change: more is smoother. Default 1, paper 0.001."),
     ] = None,
     online: Annotated[bool, typer.Option("--online", help="Filter instead of smoothing.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw it beside the plain spectrum.")] = None,
@@ -53,10 +53,11 @@ def track(
     if plot is not None and plot.resolve() == output.resolve():
         raise ValueError(f"{plot} cannot hold both the arrays and the plot: choose two names.")
     if preset is Preset.PAPER:
-        (fourier, tracker), structure = logpower.paper_preset(), "mean-field"
+        fourier, tracker = logpower.paper_preset()
+        smoother: dict[str, Any] = {"structure": "mean-field"}
     else:
         fourier = logpower.ProbabilisticFourier(file.sample_rate, hop=0.016, taper=True)
-        tracker, structure = logpower.LogPowerTracker(len(fourier.frequencies)), "chain"
+        tracker, smoother = logpower.LogPowerTracker(len(fourier.frequencies)), {"iterations": 4}
     if precision is not None:
         tracker = eqx.tree_at(lambda t: t.dynamics, tracker, logpower.LogPowerWalk(precision))
     longest = MAX_VALUES / tracker.bins * fourier.hop_size / fourier.sample_rate
@@ -67,7 +68,7 @@ def track(
 
     with console.progress("Tracking"):
         frames = fourier(read_audio(source, fourier.sample_rate).samples.mean(axis=1))
-        tracked = run(tracker, frames)[1] if online else tracker.smooth(frames, structure=structure)
+        tracked = run(tracker, frames)[1] if online else tracker.smooth(frames, **smoother)
         times, energy = fourier.times(len(tracked.mean)), float(tracked.free_energy.sum())
     if plot is not None:
         from jaxhear.plots.logpower import plot_tracking

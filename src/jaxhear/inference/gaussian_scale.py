@@ -6,7 +6,7 @@ All act elementwise, and on logarithms, so that no level of audio overflows.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.inference.gaussian import Gaussian, combine
 
-Values = Float[Array, "..."]
+Values: TypeAlias = Float[Array | float, "..."]
 
 RULES = (
     "free-energy",
@@ -51,7 +51,7 @@ def posterior(prior: Gaussian, seen: Observation, rule: str, iterations: int) ->
             return mode
         return _moments(prior, lambda xi: sum_product_message(xi, seen), mode)
 
-    def update(log_moment: Values, _: None) -> tuple[Values, Gaussian]:
+    def update(log_moment: Array, _: None) -> tuple[Array, Gaussian]:
         belief = _variational_posterior(prior, log_moment, rule)
         return _log_second_moment(belief.mean - belief.variance / 2, seen), belief
 
@@ -59,13 +59,13 @@ def posterior(prior: Gaussian, seen: Observation, rule: str, iterations: int) ->
     return jax.tree.map(lambda x: x[-1], beliefs)
 
 
-def node_energy(belief: Gaussian, seen: Observation) -> Values:
+def node_energy(belief: Gaussian, seen: Observation) -> Float[Array, "..."]:
     """The average energy of this node and of the noise, less the entropy of the best q(c)."""
     log_scale = belief.mean - belief.variance / 2  # 1 / E[exp -ξ], the variance in eq. 13
     return math.log(math.pi) + belief.variance / 2 - sum_product_message(log_scale, seen)
 
 
-def sum_product_message(xi: Values, seen: Observation) -> Values:
+def sum_product_message(xi: Values, seen: Observation) -> Float[Array, "..."]:
     """The logarithm of eq. 11, in a form that float32 can hold, with the floor."""
     log_total = jnp.logaddexp(xi, seen.log_noise)
     return -log_total - _exp(seen.log_power - log_total) - _exp(seen.log_noise + FLOOR - xi)
@@ -85,7 +85,7 @@ def _variational_posterior(prior: Gaussian, log_moment: Values, rule: str) -> Ga
     return fit
 
 
-def _log_second_moment(log_scale: Values, seen: Observation) -> Values:
+def _log_second_moment(log_scale: Values, seen: Observation) -> Array:
     """ln E|c|² under q(c) = CN(G z, G r), where G is the Wiener gain."""
     log_gain = jax.nn.log_sigmoid(log_scale - seen.log_noise)
     log_variance = seen.log_noise + jnp.logaddexp(log_gain, FLOOR)
@@ -129,7 +129,7 @@ def _sum_product_mode(prior: Gaussian, seen: Observation) -> Gaussian:
 
     def climb(start: Values) -> Gaussian:
         def newton(fit: Gaussian, _: None) -> tuple[Gaussian, None]:
-            slope_at = jax.grad(lambda xi: log_density(xi).sum())
+            slope_at = jax.grad(lambda xi: jnp.sum(log_density(xi)))
             slope, bend = jax.jvp(slope_at, (fit.mean,), (jnp.ones_like(start),))
             variance = 1 / jnp.maximum(-bend, 0.1 / prior.variance)
             moves = jnp.clip(variance * slope, -4, 4)
@@ -145,7 +145,7 @@ def _sum_product_mode(prior: Gaussian, seen: Observation) -> Gaussian:
     lowest = jnp.maximum(prior.mean, fit_to(seen.log_noise + FLOOR))
     highest = fit_to(jnp.logaddexp(*seen))
     fits = jax.vmap(climb)(jnp.stack([highest, jnp.minimum(lowest, highest)]))
-    heights = jax.vmap(log_density)(fits.mean)
+    heights = jnp.asarray(jax.vmap(log_density)(fits.mean))
     return jax.tree.map(lambda x: jnp.where(heights[0] >= heights[1], x[0], x[1]), fits)
 
 
@@ -173,6 +173,6 @@ def _moments(prior: Gaussian, log_message: Callable[[Values], Values], fit: Gaus
     return jax.lax.scan(refine, Gaussian(fit.mean, jnp.minimum(fit.variance, 9)), length=2)[0]
 
 
-def _exp(x: Values) -> Values:
+def _exp(x: Values) -> Array:
     """exp(x), short of overflow. A density of exp(-exp 60) is zero anyway."""
     return jnp.exp(jnp.minimum(x, 60))

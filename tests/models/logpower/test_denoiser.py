@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 import pytest
-import scipy.signal
 import soundfile
+import soxr
 from pystoi import stoi
 
 import jaxhear
@@ -85,15 +85,21 @@ def test_degenerate_signals_give_finite_output(low_latency):
         assert np.abs(denoise(audio, low_latency)).max() <= 1.5 * np.abs(audio).max()
 
 
-@pytest.mark.parametrize("rate", [8000, 44100, 192000])
+@pytest.mark.parametrize("rate", [8000, 176400])
 def test_other_rates_do_as_well(rate):
-    clean = vowels(rate, seconds=2)
-    noise = hiss(len(clean)) * np.sqrt(rate / RATE)
-    noisy = clean + noise
-    error = denoise(noisy, rate=rate) - clean
-    assert decibels(noise, error) > 5
-    in_band = scipy.signal.butter(8, 3500, fs=rate, output="sos")
-    assert decibels(*scipy.signal.sosfilt(in_band, [noise, error])) > 4
+    """The same mixture, with its noise continued above 8 kHz, and judged below 4 kHz."""
+    clean, noisy = vowels()[: 3 * RATE], vowels() + hiss()
+    usual = soxr.resample(denoise(noisy)[: len(clean)] - clean, RATE, 8000)
+    extra = hiss(3 * rate) * np.sqrt(rate / RATE)
+    extra -= soxr.resample(soxr.resample(extra, rate, RATE), RATE, rate)
+    output = denoise(soxr.resample(noisy[: len(clean)], RATE, rate) + extra, rate=rate)
+    error = output - soxr.resample(clean, RATE, rate)
+    assert decibels(soxr.resample(error, rate, 8000), usual) < 1
+    if rate > RATE:
+        assert (
+            decibels(extra, error - soxr.resample(soxr.resample(error, rate, RATE), RATE, rate))
+            > 15
+        )
 
 
 def test_there_are_hundreds_of_parameters():

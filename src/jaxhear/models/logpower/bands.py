@@ -22,7 +22,7 @@ class Bands(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def bands_of(bank: FilterBank) -> Bands:
-    """Bands 100 Hz apart at first, and a third of an octave later. One with no bin borrows one."""
+    """Bands 80 Hz apart at first, and later 0.3 octaves. An empty one borrows the nearest bin."""
     low, high = np.log1p(np.array([30, 7000]) / 350)
     place = (np.log1p(bank.frequencies / 350) - low) / (high - low) * (SPEECH_BANDS - 1)
     count = max(int(place[-1]) + 1, SPEECH_BANDS)

@@ -73,7 +73,7 @@ def chain(
         return node.plus(future).before(move), future
 
     def sweep(carry: tuple[_Message, Gaussian], _: None) -> tuple[tuple, Float[Array, ""]]:
-        _, nodes = jax.lax.scan(forward, initial, (evidence, carry[0]))
+        nodes = jax.lax.scan(forward, initial, (evidence, carry[0]))[1]
         flat = _Message(jnp.zeros_like(initial.mean), jnp.zeros_like(initial.mean))
         start, futures = jax.lax.scan(backward, flat, nodes, reverse=True)
         beliefs, divergence = _marginals(initial, move, start, nodes.plus(futures))
@@ -107,7 +107,7 @@ def mean_field(
     def sweep(beliefs: Gaussian, _: None) -> tuple[Gaussian, Float[Array, ""]]:
         has_next = jnp.arange(frames) < frames - 1
         futures = jax.vmap(from_next)(jnp.roll(beliefs.mean, -1, axis=0), has_next)
-        _, (beliefs, energies) = jax.lax.scan(forward, initial, (evidence, futures))
+        beliefs, energies = jax.lax.scan(forward, initial, (evidence, futures))[1]
         return beliefs, energies.sum()
 
     frames = len(evidence.observed)

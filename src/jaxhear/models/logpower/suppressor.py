@@ -70,7 +70,7 @@ class NoiseSuppressor(Filter):
     random walk. ξ - ν is the sum of an envelope, the harmonics of the pitch, the bin's own detail
     and the trace of its past, whose weights were fitted by gradient on the error of the output.
 
-    The gain is at least `max_attenuation` dB below one. A frame that is digitally silent or holds
+    The gain is never more than `max_attenuation` dB down. A frame that is digitally silent or holds
     a NaN changes nothing. The free energy is the surprise at a frame, given the one before.
 
     >>> import jaxhear, numpy as np
@@ -108,7 +108,7 @@ class NoiseSuppressor(Filter):
         heard = observed.all() & (power.mean() > _SILENCE)
         updated, surprise = self._update(state, jnp.where(heard, power + _RANGE * power.mean(), 1))
         state = jax.tree.map(lambda new, old: jnp.where(heard, new, old), updated, state)
-        floor, noise = db_to_amplitude(-self.max_attenuation), state.noise.mean
+        floor, noise = db_to_amplitude(-self.max_attenuation), jnp.asarray(state.noise.mean)
         gain = floor + (1 - floor) * jax.nn.sigmoid(state.snr)
         return state, Suppression(gain, noise + state.snr, noise, jnp.where(heard, surprise, 0))
 

@@ -116,7 +116,7 @@ class LogPowerTracker(Filter):
 
         belief, (predicted, beliefs) = jax.lax.scan(advance, belief, evidence)
         energy = smoothing.divergence(beliefs, predicted) + evidence.energy(beliefs)
-        return belief, LogPower(*beliefs, free_energy=energy.sum(axis=1))  # type: ignore[arg-type]
+        return belief, LogPower(beliefs.mean, beliefs.variance, energy.sum(axis=1))
 
     def smooth(
         self, frames: Coefficients, *, structure: str = "chain", iterations: int = 10
@@ -160,7 +160,7 @@ def _smooth(
     beliefs, history = _SMOOTHERS[structure](
         model.init(), model._transition(), model._update, _evidence(frames), iterations
     )
-    return SmoothedLogPower(*beliefs, free_energy=history[-1], history=history)  # type: ignore[arg-type]
+    return SmoothedLogPower(beliefs.mean, beliefs.variance, history[-1], history)  # type: ignore[arg-type]
 
 
 def _evidence(frames: Coefficients) -> Evidence:
