@@ -23,7 +23,7 @@ LEFT, RIGHT = (0, 4), (1, 5)
 """The channels of each ear's front and rear microphones. The middle ones are 2 and 3."""
 
 MEASURES = ("MSE", "sSNR", "ID")
-ORDERS = (2, 4, 6, 10, 16)
+ORDERS = (2, 4, 10, 16)
 
 
 def main() -> None:

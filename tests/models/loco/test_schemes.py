@@ -60,7 +60,15 @@ def test_ss_filters_with_a_model_for_every_sample(float64):
     assert outputs.free_energy.sum() == pytest.approx(energy.sum())
     memory = -HOP / np.log(0.95) + FRAME / 2
     _, noise = jax.jit(rls)(rls_start(ORDER), outputs.beam.back.ravel(), memory)
-    np.testing.assert_allclose(-models[1].reshape(-1, ORDER), noise.coefficients, atol=1e-9)
+    tracked, used = np.asarray(noise.coefficients), -models[1].reshape(-1, ORDER)
+    stable = radii(tracked) < 1
+    assert stable.any() and not stable.all()
+    np.testing.assert_allclose(used[stable], tracked[stable], atol=1e-9)
+    assert radii(used).max() < 1
+
+
+def radii(coefficients):
+    return np.array([np.abs(np.roots(np.append(1, -a))).max() for a in coefficients])
 
 
 def test_rls_is_weighted_least_squares():

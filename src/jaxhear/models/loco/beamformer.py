@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
-from jaxhear.core.module import FloatLike, parameter
+from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.convolution import convolve
 from jaxhear.models.loco.balance import Balance, balance
 from jaxhear.models.loco.blockwise import delay, glide, preceding, with_history
@@ -93,8 +93,8 @@ class Beamformer(PairProcessor):
         self.filters = CardioidFilters(sample_rate, size, spacing)
         self.matched = matched
         self.beta_range = float(beta_range[0]), float(beta_range[1])
-        self.adaptation = adaptation
-        self.memory = memory
+        self.adaptation = as_float(adaptation)
+        self.memory = as_float(memory)
 
     def __check_init__(self) -> None:
         if not -1 <= self.beta_range[0] <= self.beta_range[1] <= 2:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import scipy.fft
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhear.dsp.prediction import levinson
 from jaxhear.models.loco.rls import RLSState, rls
@@ -43,12 +43,31 @@ def models_by_sample(
     noise_variance: Float[Array, " blocks"],
     memory: Float[Array, ""],
 ) -> tuple[RLSState, SourceModels]:
-    """Each signal's own predictor, with its variance scaled to the power of the source in it."""
+    """Each signal's own predictor, with its variance scaled to the power of the source in it.
+
+    Least squares does not promise a stable predictor. Where it is not, the block's stands in.
+    """
     track = jax.vmap(rls, in_axes=(0, 1, None), out_axes=(0, 1))
-    state, (coefficients, variances) = track(state, signals.reshape(-1, 2), memory)
+    state, predictor = track(state, signals.reshape(-1, 2), memory)
+    coefficients = predictor.coefficients.reshape(*signals.shape, -1)
     share = spectra.sources.sum(-1) / spectra.signals.sum(-1)
+    floor = _FLOOR * spectra.sources.mean(-1)
+    variances = predictor.variance.reshape(signals.shape) * share[:, None] + floor[:, None]
+    block = models_by_block(spectra, noise_variance, coefficients.shape[-1])
+    stable = _is_stable(coefficients)
     return state, SourceModels(
-        coefficients.reshape(*signals.shape, -1),
-        variances.reshape(signals.shape) * share[:, None],
+        jnp.where(stable[..., None], coefficients, block.coefficients[:, None]),
+        jnp.where(stable, variances, block.variances[:, None]),
         jnp.broadcast_to(noise_variance[:, None], signals.shape[:2]),
     )
+
+
+def _is_stable(coefficients: Float[Array, "*batch order"]) -> Bool[Array, "*batch"]:
+    """Whether the Levinson recursion, run backwards, finds every reflection inside ±1."""
+    stable = jnp.ones(coefficients.shape[:-1], bool)
+    for _ in range(coefficients.shape[-1]):
+        rest, reflection = coefficients[..., :-1], coefficients[..., -1:]
+        stable &= jnp.abs(reflection[..., 0]) < 1
+        reflection = jnp.where(stable[..., None], reflection, 0)
+        coefficients = (rest + reflection * rest[..., ::-1]) / (1 - reflection**2)
+    return stable

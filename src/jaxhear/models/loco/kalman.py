@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import Bounded
-from jaxhear.core.module import FloatLike, parameter
+from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import db_to_power
 from jaxhear.inference import companion
@@ -116,18 +116,18 @@ class KalmanLOCO(PostFilter):
         lag: int | None = None,
         frame: float = 0.008,
         inferred: bool = True,
-        noise_scale: FloatLike = 1.2,
-        smoothing: FloatLike = 0.0045,
-        memory: FloatLike = 0.65,
-        measurement_noise: FloatLike = -41.0,
+        noise_scale: FloatLike = 2.3,
+        smoothing: FloatLike = 0.0028,
+        memory: FloatLike = 0.32,
+        measurement_noise: FloatLike = -63.0,
     ) -> None:
         self.beamformer = beamformer_at(sample_rate, beamformer)
-        self.spectra = SpatialSpectra(inferred, noise_scale, smoothing, memory)
+        self.spectra = SpatialSpectra(inferred, *map(as_float, (noise_scale, smoothing, memory)))
         self.scheme = scheme
         self.order = order
         self.lag = order - 1 if lag is None else lag
         self.frame_size = self.beamformer.block_size * whole_blocks(self.beamformer, frame, "frame")
-        self.measurement_noise = measurement_noise
+        self.measurement_noise = as_float(measurement_noise)
 
     def __check_init__(self) -> None:
         if self.scheme not in ("FS", "FF", "SS"):
@@ -218,5 +218,7 @@ class KalmanLOCO(PostFilter):
             belief, speech, energy = filter_stream(state.belief, samples, models, self.lag)
             return SeparationState(history, belief, None), speech, energy
         history, frames = with_history(state.history, beam)
-        belief, overlap, speech, energy = filter_frames(*state[1:], frames, models, self.lag)
+        belief, overlap, speech, energy = filter_frames(
+            state.belief, state.overlap, frames, models, self.lag
+        )
         return SeparationState(history, belief, overlap), speech, energy

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.module import FloatLike
+from jaxhear.core.module import FloatLike, as_float
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
@@ -64,12 +64,12 @@ class WolaLOCO(PostFilter):
         frame: float = 0.032,
         delay: float = 0.008,
         inferred: bool = True,
-        noise_scale: FloatLike = 3.9,
-        smoothing: FloatLike = 0.0027,
-        memory: FloatLike = 0.38,
+        noise_scale: FloatLike = 3.5,
+        smoothing: FloatLike = 0.0034,
+        memory: FloatLike = 0.33,
     ) -> None:
         self.beamformer = beamformer_at(sample_rate, beamformer)
-        self.spectra = SpatialSpectra(inferred, noise_scale, smoothing, memory)
+        self.spectra = SpatialSpectra(inferred, *map(as_float, (noise_scale, smoothing, memory)))
         if delay > frame:
             raise ValueError(f"`delay` can be at most `frame`, {frame} s, but got {delay} s.")
         self.bank = FilterBank(
