@@ -94,6 +94,7 @@ def main() -> None:
         column[0].set(title=title)
         column[1].set(xlabel="Time (s)")
     axes[0, 0].set(ylabel="Misadjustment (dB)")
+    axes[0, 0].locator_params(axis="y", integer=True)
     axes[1, 0].set(ylabel="Added stable gain (dB)")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     keep_figure("feedback_paper", figure)

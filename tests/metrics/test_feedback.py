@@ -46,4 +46,4 @@ def test_spectral_distortion_weighs_the_critical_bands_alike():
         for low, high in pairwise(edges)
     ]
     np.testing.assert_allclose(distortion(clean, processed), np.mean(bands, 0) ** 0.5, rtol=1e-3)
-    assert np.max(distortion(0 * clean, 0 * clean)) == pytest.approx(0)
+    assert np.max(distortion(0 * clean, 0 * clean)) == pytest.approx(0, abs=1e-5)

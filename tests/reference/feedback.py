@@ -37,7 +37,7 @@ class Partitioned:
         self.d = np.zeros(window)
         self.F = np.zeros((partitions, self.M), complex)
         self.P, self.N = np.full(self.F.shape, 1.6e-2), np.zeros(self.F.shape)
-        self.alpha = 0.99999
+        self.alpha, self.power = 0.99999, 0
         if kalman:
             self.predict()
 
@@ -78,7 +78,8 @@ class Partitioned:
             self.P = np.maximum((1 - self.L / self.M * (K * U).real) * self.P, 0)
             self.predict()
         else:
-            self.F = self.F + self.constrained(0.01 * U.conj() * E / (5e-5 + np.abs(U) ** 2))
+            self.power = 0.9 * self.power + 0.1 * np.abs(U) ** 2
+            self.F = self.F + self.constrained(0.01 * U.conj() * E / (5e-5 + self.power))
         return d
 
 

@@ -11,13 +11,17 @@ from jaxhear.dsp.filterbank import power
 from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
 from jaxhear.models.feedback.partitions import check_partitions, correction, paper_sizes, transform
 
+_LARGEST_TAP = 1e3
+
 
 class FDAF(Canceller):
     """PEM-FDAF, with several `partitions` PEM-PBFDAF, and with `order=0` the plain FDAF.
 
         F(κ+1) = F(κ) + G¹⁰ μ conj(U) E / (δ + |U|²)    (Bernardi et al. 2017, eq. 73)
 
-    μ is the `step_size` and δ the `regularisation`. The sizes are set as for `FDKF`.
+    μ is the `step_size` and δ the `regularisation`. The sizes are set as for `FDKF`. |U|² is
+    averaged, with the share `smoothing` kept from block to block. Zero gives the equation as
+    printed, which can diverge, so the taps are bounded.
     """
 
     sample_rate: int = eqx.field(static=True)
@@ -28,6 +32,7 @@ class FDAF(Canceller):
     window_size: int = eqx.field(static=True)
     step_size: Float[Array, ""] = parameter(UNIT_INTERVAL)
     regularisation: Float[Array, ""] = parameter(POSITIVE)
+    smoothing: Float[Array, ""] = parameter(UNIT_INTERVAL)
 
     def __init__(
         self,
@@ -40,11 +45,13 @@ class FDAF(Canceller):
         window: float = 0.01,
         step_size: FloatLike = 0.01,
         regularisation: FloatLike = 5e-5,
+        smoothing: FloatLike = 0.9,
     ) -> None:
         self.taps, self.block_size = paper_sizes(sample_rate, length, partitions, overlap)
         self.sample_rate, self.window_size = sample_rate, round(window * sample_rate)
         self.partitions, self.order = partitions, order
         self.step_size, self.regularisation = as_float(step_size), as_float(regularisation)
+        self.smoothing = as_float(smoothing)
 
     def __check_init__(self) -> None:
         check_partitions(self.taps, self.partitions)
@@ -53,13 +60,20 @@ class FDAF(Canceller):
     def span(self) -> int:
         return self.taps // self.partitions
 
-    def init_adaptation(self) -> None:
-        return None
+    def init_adaptation(self) -> Float[Array, "partitions bins"]:
+        return jnp.zeros((self.partitions, self.span + 1))
 
-    def adapt(self, path: Float[Array, " taps"], adaptation: None, evidence: Evidence) -> Update:
+    def adapt(
+        self,
+        path: Float[Array, " taps"],
+        played: Float[Array, "partitions bins"],
+        evidence: Evidence,
+    ) -> Update:
         spectra = transform(path, evidence, self.partitions)
-        step = self.step_size / (self.regularisation + power(spectra.loudspeaker))
-        return Update(path + correction(spectra, step, self.taps, self.span), None)
+        played = self.smoothing * played + (1 - self.smoothing) * power(spectra.loudspeaker)
+        step = self.step_size / (self.regularisation + played)
+        path += correction(spectra, step, self.taps, self.span)
+        return Update(jnp.clip(path, -_LARGEST_TAP, _LARGEST_TAP), played)
 
 
 class NLMS(Canceller):

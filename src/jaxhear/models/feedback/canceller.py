@@ -98,7 +98,7 @@ class Canceller(Filter):
         """What `adapt` remembers, before the first block."""
 
     @abc.abstractmethod
-    def adapt(self, path: Float[Array, " taps"], adaptation: Any, evidence: Evidence) -> Update:
+    def adapt(self, path: Float[Array, " taps"], adaptation: Any, evidence: Evidence, /) -> Update:
         """Improve `path`. For a block with missing samples, the whitened evidence is zero."""
 
     def init(self) -> CancellerState:
