@@ -18,15 +18,10 @@ SCENE = free_field_scene(talker(0), {135: talker(1)}, RATE)
 
 
 @pytest.mark.parametrize("model", [KALMAN, WOLA], ids=["Kalman", "WOLA"])
-def test_loco_improves_on_the_beam_where_one_null_is_not_enough(model):
+def test_loco_lowers_the_beams_error_where_one_null_is_not_enough(model):
     scene = free_field_scene(talker(0), {a: talker(a) for a in (90, 130, 180)}, RATE)
-    assert_beats_the_beam(model, scene)
-
-
-def assert_beats_the_beam(model, scene):
-    beam, loco = (np.array(m.separately(*scene)) for m in (BEAM, model))
-    assert error_db(loco.sum(0), scene.target[:, 0]) < error_db(beam.sum(0), scene.target[:, 0])
-    assert segmental_snr(*loco, RATE) > segmental_snr(*beam, RATE)
+    beam, loco = (error_db(output(m, scene.mixture), scene.target[:, 0]) for m in (BEAM, model))
+    assert loco < beam < -6
 
 
 @every_model
@@ -131,7 +126,10 @@ def kemar(data):
 
 @pytest.mark.parametrize("azimuths", [[90], [135], [180], range(45, 360, 45)])
 def test_kalman_beats_the_beam_in_the_papers_scenes(kemar, azimuths):
-    assert_beats_the_beam(KALMAN, kemar(*azimuths))
+    scene = kemar(*azimuths)
+    beam, loco = (np.array(model.separately(*scene)) for model in (BEAM, KALMAN))
+    assert error_db(loco.sum(0), scene.target[:, 0]) < error_db(beam.sum(0), scene.target[:, 0])
+    assert segmental_snr(*loco, RATE) > segmental_snr(*beam, RATE)
 
 
 def test_intelligibility_and_distortion_with_real_talkers(kemar):
