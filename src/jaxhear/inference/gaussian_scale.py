@@ -101,7 +101,7 @@ def _stationary_point(prior: Gaussian, log_moment: Values, *, spread: bool) -> G
     peak = log_moment + jnp.log(prior.variance)
     target, half = peak + prior.variance - prior.mean, prior.variance * (0.5 if spread else 0.0)
 
-    def newton(log_w: Values) -> Values:
+    def newton(log_w: Array) -> Array:
         w = jnp.exp(log_w)
         widening = half / (1 + w)
         return log_w - (w + log_w - target - widening) / (1 + w + widening * w / (1 + w))
