@@ -7,7 +7,7 @@ import scipy.signal
 from experiments.common import print_table
 from jaxhear.models.tvar.series import analyse_series
 
-LENGTH, STEPS, DRAWS, MEAN = 1000, 20, 20, 50.0
+LENGTH, STEPS, DRAWS, MEAN = 1000, 20, 12, 50.0
 CASES = (
     ((0.5, -0.3, 0.4), 0.5, 0.0),
     ((1.2, -0.9, 0.4), 0.0, 0.0),
