@@ -105,14 +105,14 @@ class SampleBySample:
         return d
 
 
-def block_loop(canceller, source, path, gain, delay):
+def block_loop(canceller, source, path, gain, delay, peak=100.0):
     """The paper's loop a block at a time: the cancelled signal, and the estimate after each."""
     size, past = canceller.block_size, len(path) - 1
     u, d, estimates = np.zeros(past + len(source) + delay), np.zeros(len(source)), []
     for t in range(0, len(source), size):
         y = source[t : t + size] + np.convolve(u[t : past + t + size], path, "valid")
         d[t : t + size] = canceller(y, u[past + t :][:size])
-        u[past + t + delay :][:size] = gain * d[t : t + size]
+        u[past + t + delay :][:size] = np.clip(gain * d[t : t + size], -peak, peak)
         estimates.append(canceller.path)
     return d, np.array(estimates)
 

@@ -63,9 +63,9 @@ class FeedbackLoop(Processor):
         delay: float = 0.0,
         saturation: FloatLike = DEFAULT_SATURATION,
     ) -> None:
-        still = not isinstance(path, MovingPath)
-        self.path = MovingPath(as_float(path)[None], interval=1.0) if still else path
-        self.device, self.saturation = device, as_float(saturation)
+        if not isinstance(path, MovingPath):
+            path = MovingPath(as_float(path)[None], interval=1.0)
+        self.device, self.path, self.saturation = device, path, as_float(saturation)
         self.delay_size = round(delay * device.sample_rate)
 
     def __check_init__(self) -> None:

@@ -46,7 +46,7 @@ def probability_of_motion(
     """
     straightness = power(course.displacement) / (course.travel + _NEGLIGIBLE * variance)
     log_odds = -tuning.motion_threshold
-    for weight, axis in zip(tuning.motion_weights, ((0, 1), 0, 1), strict=True):
+    for weight, axis in zip(tuning.motion_weights, ((0, 1), (0,), (1,)), strict=True):
         pooled = (size * straightness).sum(axis, keepdims=True) / size.sum(axis, keepdims=True)
         log_odds += weight * jnp.log((1 + pooled) / 2)
     return jax.nn.sigmoid(log_odds)
