@@ -55,7 +55,7 @@ def posterior(
 def joint_marginals(chain: Chain, store: Callable[[Any], Any] = lambda joint: joint) -> Any:
     """The joint marginal of each node, or whatever `store` keeps of it."""
 
-    def step(state: MultivariateGaussian, transition: Transition) -> tuple:
+    def step(state: MultivariateGaussian, transition: Transition) -> tuple[Any, Any]:
         joint = transition.extend(state)
         return joint.head(len(state.mean)), store(joint)
 
@@ -71,7 +71,7 @@ def summed_marginals(
     """
     order = len(chain.initial.mean)
 
-    def step(state: MultivariateGaussian, transition: Transition) -> tuple:
+    def step(state: MultivariateGaussian, transition: Transition) -> tuple[Any, Any]:
         joint = transition.extend(state)
         return joint.head(order), (joint.mean, joint.covariance[0])
 

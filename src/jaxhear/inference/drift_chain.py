@@ -54,7 +54,7 @@ def posterior(
         information = apply(kept.T, remaining) + apply(brake.T, push)
         return Canonical(information, (precision + precision.T) / 2), pack(*message)
 
-    def forward(belief: MultivariateGaussian, packed: Array) -> tuple:
+    def forward(belief: MultivariateGaussian, packed: Array) -> tuple[Any, Any]:
         message = Canonical(*unpack(packed))
         push, brake, *spread = move_under(message)  # Storing this would double the memory.
         kept, added = jnp.eye(size) - stride[:, None] * brake, outer(stride, stride) * spread[0]

@@ -1,5 +1,6 @@
 """A time series with its smoothed signal, its forecast and the evidence for each order."""
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
@@ -27,7 +28,7 @@ def series_figure(name: str, values: Float[np.ndarray, " time"], report: SeriesR
     steps = np.size(report.forecast.mean)
     past = np.arange(len(values))[-max(_SHOWN, 2 * steps) :]
     left.plot(past, values[past], ".", color="0.35", markersize=3, label="observed")
-    signal = Gaussian(*(np.asarray(part)[past] for part in report.signal))
+    signal = jax.tree.map(lambda part: part[past], report.signal)
     draw_belief(left, past, signal, "signal, 95%", "C0")
     if steps:
         draw_belief(left, len(values) + np.arange(steps), report.forecast, "forecast, 95%", "C1")

@@ -145,7 +145,8 @@ class TVAR(Filter):
     def forecast(self, state: TVARState, steps: int) -> Forecast:
         """The `steps` samples that follow a `state` from `run` or from `smooth`."""
         steps = checked_count("steps", steps, MAX_FORECAST, least=0)
-        return filtering.forecast(*in_default_precision((state, self.weight_drift)), steps)
+        state, drift = in_default_precision((state, self.weight_drift))
+        return filtering.forecast(state, drift, steps)
 
     @property
     def weight_drift(self) -> Float[Array, " n"] | None:

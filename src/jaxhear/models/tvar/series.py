@@ -9,6 +9,7 @@ import scipy.fft
 import scipy.linalg
 from jaxtyping import Float
 
+from jaxhear.core.module import as_float
 from jaxhear.inference.gamma import Gamma
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.tvar.comparison import compare
@@ -61,7 +62,7 @@ def analyse_series(
         for guess in _guesses(y)
     ]
     energies = np.array([run.free_energy for run in runs], float)
-    start, best = np.unravel_index(energies.argmin(), energies.shape)
+    start, best = divmod(int(energies.argmin()), len(orders))
     posterior = runs[start].posteriors[best]
     weights = np.exp(energies.min() - energies.min(0))
     in_units = energies.min(0) + len(observed) * np.log(unit)
@@ -72,7 +73,7 @@ def analyse_series(
 
     with np.errstate(over="ignore"):
         forecast = rescaled(models[best].forecast(posterior.state, steps).observation)
-    if not (finite := np.isfinite(forecast).all(0)).all():
+    if not (finite := np.isfinite(np.array(forecast)).all(0)).all():
         raise ValueError(
             f"The series grows so fast that its forecast overflows after {finite.argmin()} steps. "
             "Forecast fewer, or model its logarithm."
@@ -118,5 +119,5 @@ def _guesses(y: Float[np.ndarray, " time"]) -> list[Gaussian]:
     for noise in np.multiply(_NOISE_SHARES, np.quantile(spectrum, 0.1)):
         gain = np.maximum(1 - noise / spectrum, 0.1)
         mean = scipy.fft.idct(gain * scipy.fft.dct(filled))
-        guesses.append(Gaussian(mean, np.full(len(y), noise * gain.mean())))
+        guesses.append(Gaussian(as_float(mean), as_float(np.full(len(y), noise * gain.mean()))))
     return guesses
