@@ -20,51 +20,57 @@ from jaxhear import (
     process,
     sound_level,
 )
-from jaxhear.aid import Listening, percept_loss
+from jaxhear.aid import Listening, percept
 
 LOSSES = ("N3", "N4", "S2")
-QUIETER_DB = 0.5
+QUIETER_DB = 1.0
+OPTIMIZER = optax.chain(
+    optax.adam(optax.cosine_decay_schedule(0.25, 24)),
+    # A logit of the audiogram spans some 40 dB, so it takes smaller steps.
+    optax.stateless(
+        lambda steps, _: eqx.tree_at(
+            lambda loop: loop.device.hearing.levels, steps, replace_fn=lambda x: x / 6
+        )
+    ),
+)
 
 
 def in_loop(aid: HearingAid, paths: np.ndarray) -> FeedbackLoop:
     return FeedbackLoop(aid, paths, saturation=140.0)
 
 
-def loss_at_no_more_level(loop: FeedbackLoop, data: tuple[Listening, Array]) -> Float[Array, ""]:
-    def one(scene: Listening, most: Array) -> Array:
-        excess = sound_level(process(loop, scene.microphones)) - most
-        return percept_loss(loop, scene) + 20 * jnp.maximum(excess, 0) ** 2
+def loss_at_level(loop: FeedbackLoop, data: tuple[Listening, Array]) -> Float[Array, ""]:
+    """`percept_loss`, with a penalty that holds the mean level of the output where it is asked."""
 
-    return jax.vmap(one)(*data).mean()
+    def one(scene: Listening) -> tuple[Array, Array]:
+        output = process(loop, scene.microphones)
+        error = percept(output, RATE, scene.audiogram) - percept(scene.clean, RATE)
+        return jnp.mean(error**2), sound_level(output)
+
+    errors, levels = jax.vmap(one)(data[0])
+    return errors.mean() + 20 * (levels.mean() - data[1]) ** 2
+
+
+def time_constants(loop: FeedbackLoop) -> tuple[Array, ...]:
+    return loop.device.compensation.attack, loop.device.compensation.release
+
+
+def fitted_parts(loop: FeedbackLoop) -> tuple[object, ...]:
+    return *time_constants(loop), loop.device.hearing
 
 
 def fitted_aid(audiogram: Audiogram) -> HearingAid:
-    """Fit the compensation's strength and speed in each band, and the beamformer's speed."""
     scenes = jax.tree.map(lambda *x: np.stack(x), *(listening(s, audiogram, 0) for s in FITTING))
     loop = in_loop(HearingAid(audiogram, RATE, microphones=2), feedback_paths("free_field", 2))
-    levels = jax.vmap(lambda sound: sound_level(process(loop, sound)))(scenes.microphones)
-
-    def knobs(loop: FeedbackLoop) -> tuple[Array, ...]:
-        compensation = loop.device.compensation
-        return compensation.attack, compensation.release
-
-    start = eqx.tree_at(knobs, loop, replace_fn=lambda value: jnp.full(10, value))
+    levels = np.array([sound_level(process(loop, sound)) for sound in scenes.microphones])
     return fit(
-        start,
-        (scenes, levels - QUIETER_DB),
-        loss=loss_at_no_more_level,
+        eqx.tree_at(time_constants, loop, replace_fn=lambda value: jnp.full(10, value)),
+        (scenes, levels.mean() - QUIETER_DB),
+        loss=loss_at_level,
         optimizer=OPTIMIZER,
-        trainable=lambda loop: (
-            *knobs(loop),
-            loop.device.hearing,
-            loop.device.beamformer,
-            loop.device.suppressor,
-        ),
-        steps=25,
+        trainable=fitted_parts,
+        steps=20,
     ).model.device
-
-
-OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.08, 30))
 
 
 def systems(audiogram: Audiogram) -> dict[str, Processor | None]:

@@ -19,10 +19,10 @@ from jaxhear.inference.gaussian import Gaussian
 from jaxhear.io.audio import read_audio, write_audio
 from jaxhear.io.audiograms import read_audiogram
 from jaxhear.io.saving import load, save
-from jaxhear.models.feedback import FeedbackCanceller
+from jaxhear.models.feedback import FeedbackCanceller, FrequencyShift
 from jaxhear.models.hlc import Audiogram, Compensator, Ears, GainFilter, fit_audiogram
 from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
-from jaxhear.models.logpower import Denoiser, LogPowerTracker
+from jaxhear.models.logpower import Denoiser, LogPowerTracker, NoiseSuppressor
 from jaxhear.models.tvar import TVAR, TVAREnhancer
 from jaxhear.scenes.loop import FeedbackLoop
 
@@ -45,6 +45,7 @@ __all__ = [
     "Filter",
     "FilterBank",
     "Fit",
+    "FrequencyShift",
     "GainFilter",
     "Gaussian",
     "HearingAid",
@@ -52,6 +53,7 @@ __all__ = [
     "Limiter",
     "LogPowerTracker",
     "Module",
+    "NoiseSuppressor",
     "Processor",
     "Real",
     "Stream",

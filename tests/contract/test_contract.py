@@ -135,6 +135,7 @@ def test_saved_model_comes_back_equal(name, tmp_path):
     model = CASES[name].model()
     jaxhear.save(model, tmp_path / "model.json")
     assert eqx.tree_equal(jaxhear.load(tmp_path / "model.json"), model)
+    assert (Path(__file__).parents[1] / f"io/format_1/{name}.json").exists()
 
 
 @every_model

@@ -1,5 +1,6 @@
 import contextlib
 import json
+from pathlib import Path
 
 import equinox as eqx
 import numpy as np
@@ -74,3 +75,12 @@ def test_a_users_class_is_saved_but_a_function_is_not(path):
     np.testing.assert_array_equal(jaxhear.load(path).parts["z"], [1j])
     with pytest.raises(TypeError, match=r"model\.function"):
         jaxhear.save(FunctionLoss(abs), path)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(Path(__file__).parent.glob("format_1/*")), ids=lambda f: f.stem
+)
+def test_files_of_format_1_open_whole(file, path):
+    """These files stand for what users have saved: never write them again."""
+    jaxhear.save(jaxhear.load(file), path)
+    assert json.loads(path.read_text())["model"] == json.loads(file.read_text())["model"]

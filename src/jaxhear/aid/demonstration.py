@@ -42,7 +42,10 @@ def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
     fit = _fit_listener(truth, talker, rng)
 
     hiss = np.convolve(rng.normal(size=len(talker)), 0.8 ** np.arange(32), "same")
-    others = {135: interferer / interferer.std(), 250: 0.5 * hiss / hiss.std()}
+    others: dict[float, np.ndarray] = {
+        135: interferer / interferer.std(),
+        250: 0.5 * hiss / hiss.std(),
+    }
     speech = np.asarray(at_level(talker, 65.0))
     sound = free_field_scene(speech, others, SAMPLE_RATE, snr=SNR).mixture
     paths = np.stack([synthetic_path(SAMPLE_RATE, peak=-8.0)] * 2, axis=1) * [1.0, 0.5]

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import FloatLike
+from jaxhear.core.module import FloatLike, as_float
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
+from jaxhear.dsp.spectral import SpectralProcessor
 from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, FrequencyShift
 from jaxhear.models.hlc import Audiogram, HearingLoss, LoudnessRestoration
 from jaxhear.models.loco import Beamformer
@@ -49,7 +50,7 @@ class Aided(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
-class HearingAid(Processor):
+class HearingAid(SpectralProcessor):
     """Feedback cancellation, beamforming, noise reduction, compensation and a limiter, in 10 ms.
 
     Each stage is True for the default, False for none, or your own `Filter`:
@@ -101,11 +102,16 @@ class HearingAid(Processor):
             beamformer, lambda: Beamformer(**blocks) if microphones == 2 else None
         )
         self.suppressor = _choose(suppressor, lambda: NoiseSuppressor(bank))
-        self.compensation = _choose(
-            compensation, lambda: LoudnessRestoration(bank, hearing, **calibration)
-        )
+        if compensation is True:
+            if not isinstance(hearing, Audiogram | HearingLoss):
+                raise TypeError(
+                    f"Expected an Audiogram or a HearingLoss, not {type(hearing).__name__}. "
+                    "For two ears, make an aid from each of `.left` and `.right`."
+                )
+            compensation = LoudnessRestoration(bank, hearing, **calibration)
+        self.compensation = compensation or None
         self.shift = _choose(shift, lambda: FrequencyShift(**blocks) if self.canceller else None)
-        self.limiter = Limiter(**blocks, **calibration, level=limit)
+        self.limiter = Limiter(**blocks, **calibration, level=as_float(limit))
 
     def __check_init__(self) -> None:
         if self.microphones not in (1, 2):
@@ -130,14 +136,6 @@ class HearingAid(Processor):
     @property
     def reference_level(self) -> Float[Array, ""]:
         return self.limiter.reference_level
-
-    @property
-    def sample_rate(self) -> int:
-        return self.bank.sample_rate
-
-    @property
-    def block_size(self) -> int:
-        return self.bank.block_size
 
     @property
     def channels(self) -> int:

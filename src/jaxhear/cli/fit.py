@@ -30,7 +30,9 @@ def fit(
 
     check_output(target, split_channel(source)[0], split_channel(preferred)[0])
     pairs, rate = _read_pairs(source, preferred, ear)
-    settings = {"reference_level": input_level} | ({} if limit is None else {"limit": limit})
+    settings: dict[str, Any] = {"reference_level": input_level} | (
+        {} if limit is None else {"limit": limit}
+    )
     to_input_scale = 10 ** ((output_level - input_level) / 20)
     fits = {}
     for side, (recording, liked) in pairs.items():

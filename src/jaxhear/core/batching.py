@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-_CPU_TILE = 16
+_CPU_TILE = 8
 """A CPU runs fastest on as many examples at a time as fit its cache; an accelerator, on all."""
 
 

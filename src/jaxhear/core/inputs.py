@@ -56,3 +56,10 @@ def split_missing(x: Array) -> tuple[Array, Bool[Array, "..."]]:
     """`x` with zero for NaN, and where it was observed. No NaN reaches a gradient this way."""
     observed = ~jnp.isnan(x)
     return jnp.where(observed, x, 0), observed
+
+
+def checked_count(name: str, value: object, most: int, least: int = 1) -> int:
+    """`value`, if it is a whole number from `least` to `most`."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise ValueError(f"`{name}` must be a whole number from {least} to {most}, not {value}.")
+    return int(value)

@@ -75,4 +75,4 @@ def lbfgs() -> optax.GradientTransformationExtraArgs:
         trial = tree_utils.tree_add_scale(line.origin, line.length, line.direction)
         return tree_utils.tree_sub(trial, params), _State(state.step + 1, line)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)

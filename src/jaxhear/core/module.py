@@ -1,7 +1,7 @@
 """Immutable pytrees whose parameters declare their constraints."""
 
 import dataclasses
-from typing import Any
+from typing import Any, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -58,6 +58,7 @@ def registered_name(cls: type) -> str:
     return cls.__name__ if builtin else f"{cls.__module__}.{cls.__qualname__}"
 
 
+@dataclass_transform(field_specifiers=(eqx.field, parameter))
 class Module(eqx.Module):
     """An `equinox.Module` that checks its `parameter` fields and that `save` can write."""
 

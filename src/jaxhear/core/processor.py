@@ -1,6 +1,6 @@
 """Filters over blocks of audio."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,9 +21,18 @@ class Processor(Filter):
     fill, which adds `block_size` samples.
     """
 
-    sample_rate: eqx.AbstractVar[int]
-    block_size: eqx.AbstractVar[int]
-    latency: eqx.AbstractVar[int]
+    if TYPE_CHECKING:  # Read-only, so that a subclass may give a field or a property.
+
+        @property
+        def sample_rate(self) -> int: ...
+        @property
+        def block_size(self) -> int: ...
+        @property
+        def latency(self) -> int: ...
+    else:
+        sample_rate: eqx.AbstractVar[int]
+        block_size: eqx.AbstractVar[int]
+        latency: eqx.AbstractVar[int]
 
     def __check_init__(self) -> None:
         if not (self.sample_rate > 0 and 0 < self.block_size <= MAX_BLOCK_SIZE):

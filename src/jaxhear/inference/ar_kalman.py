@@ -12,7 +12,7 @@ from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
 from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.module import parameter
 from jaxhear.inference import companion
-from jaxhear.inference.companion import ARState, Innovation
+from jaxhear.inference.companion import ARState
 from jaxhear.inference.parallel import autoregressive_posteriors
 
 
@@ -66,17 +66,12 @@ class ARKalman(Filter):
         return companion.at_rest(*self.coefficients.shape)
 
     def step(self, state: ARState, x: Float[Array, ""] | ARInput) -> tuple[ARState, AROutput]:
-        state, summary = self._advance(state, x)
-        return state, _output(summary, x)
+        state, newest = self._advance(state, x)
+        return state, self._output(newest, x)
 
     def scan(self, state: ARState, xs: Float[Array, " time"] | ARInput) -> tuple[ARState, AROutput]:
-        advance = functools.partial(self._advance)
-        if not self.parallel:
-            state, summaries = jax.lax.scan(advance, state, xs, unroll=2)
-            return state, _output(summaries, xs)
-        states = autoregressive_posteriors(state, *jax.vmap(functools.partial(self._complete))(xs))
-        _, summaries = jax.vmap(advance)(jax.tree.map(lambda x: x[:-1], states), xs)
-        return jax.tree.map(lambda x: x[-1], states), _output(summaries, xs)
+        state, newest = (_in_parallel if self.parallel else _in_sequence)(self, state, xs)
+        return state, jax.vmap(ARKalman._output, (None, 0, 0))(self, newest, xs)
 
     def check(self, xs: PyTree) -> None:
         inputs = _as_input(xs)
@@ -88,14 +83,27 @@ class ARKalman(Filter):
 
     def _advance(
         self, state: ARState, x: Float[Array, ""] | ARInput
-    ) -> tuple[ARState, Float[Array, " summary"]]:
-        """One step, with its results in one array: each array stored costs the loop a kernel."""
+    ) -> tuple[ARState, Float[Array, "rows sources"]]:
+        """One step, and its prediction of the newest samples: the mean above the covariance.
+
+        They share an array because each array that is stored costs the loop a kernel.
+        """
         observation, coefficients, variances, noise_variance = self._complete(x)
         sources = len(variances)
         state = companion.predict(state, coefficients, variances)
-        state, innovation, _ = companion.update(state, observation, noise_variance, sources)
-        variance = jnp.stack([state.covariance[s, s] for s in range(sources)])
-        return state, jnp.concatenate([jnp.stack(innovation), state.mean[:sources], variance])
+        newest = jnp.vstack([state.mean[:sources], state.covariance[:sources, :sources]])
+        return companion.update(state, observation, noise_variance, sources)[0], newest
+
+    def _output(self, newest: Float[Array, "rows sources"], x: Array | ARInput) -> AROutput:
+        observation, _, variances, noise_variance = self._complete(x)
+        prior = ARState(newest[0], newest[1:])
+        posterior, innovation, _ = companion.update(
+            prior, observation, noise_variance, len(variances)
+        )
+        variance = jnp.maximum(jnp.diag(posterior.covariance), 0)
+        return AROutput(
+            posterior.mean, variance, companion.innovation_energy(innovation, observation)
+        )
 
     def _complete(self, x: Float[Array, ""] | ARInput) -> tuple[Array, ...]:
         """The fields of one step's `ARInput`, with the model's own for those not given."""
@@ -108,8 +116,24 @@ def _as_input(x: PyTree) -> ARInput:
     return x if isinstance(x, ARInput) else ARInput(x)
 
 
-def _output(summary: Float[Array, "*time summary"], x: Array | ARInput) -> AROutput:
-    innovation = Innovation(summary[..., 0], summary[..., 1])
-    mean, variance = jnp.split(summary[..., 2:], 2, axis=-1)
-    energy = companion.innovation_energy(innovation, jnp.asarray(_as_input(x).observation))
-    return AROutput(mean, jnp.maximum(variance, 0), energy)
+def _in_parallel(model: ARKalman, state: ARState, xs: PyTree) -> tuple[ARState, Array]:
+    states = autoregressive_posteriors(state, *jax.vmap(ARKalman._complete, (None, 0))(model, xs))
+    before = jax.tree.map(lambda x: x[:-1], states)
+    _, newest = jax.vmap(ARKalman._advance, (None, 0, 0))(model, before, xs)
+    return jax.tree.map(lambda x: x[-1], states), newest
+
+
+@jax.custom_jvp
+def _in_sequence(model: ARKalman, state: ARState, xs: PyTree) -> tuple[ARState, Array]:
+    return jax.lax.scan(functools.partial(ARKalman._advance, model), state, xs, unroll=4)
+
+
+@_in_sequence.defjvp
+def _differentiate_rolled(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    """The same recursion, in the form whose gradient is fastest: rolled up, storing only states."""
+
+    def rolled(model: ARKalman, state: ARState, xs: PyTree) -> tuple[ARState, Array]:
+        advance = jax.checkpoint(ARKalman._advance, prevent_cse=False)
+        return jax.lax.scan(functools.partial(advance, model), state, xs)
+
+    return jax.jvp(rolled, primals, tangents)

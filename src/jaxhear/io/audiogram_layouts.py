@@ -65,8 +65,8 @@ def _ears_in(entry: Any) -> list[tuple[str | None, Any, Any]]:
     if "audiogram_cfs" in entry:
         levels = {ear: entry[f"audiogram_levels_{ear[0]}"] for ear in ("left", "right")}
         return [(ear, entry["audiogram_cfs"], values) for ear, values in levels.items()]
-    parts = {ear: entry[ear] for ear in ("left", "right") if ear in entry} or {None: entry}
-    return [(ear, part["frequencies"], part["levels"]) for ear, part in parts.items()]
+    parts: list[tuple[Any, Any]] = [(ear, entry[ear]) for ear in ("left", "right") if ear in entry]
+    return [(ear, part["frequencies"], part["levels"]) for ear, part in parts or [(None, entry)]]
 
 
 def points_in_table(rows: list[Row]) -> Iterator[Point]:

@@ -4,16 +4,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.filter import step_by_scan
-from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike
-from jaxhear.core.processor import Processor
-from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
+from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
+from jaxhear.dsp.spectral import SpectralProcessor, through_gains
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.losses import HearingLoss
 from jaxhear.models.hlc.nal_r import NALR
@@ -35,7 +33,7 @@ class Compensated(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
-class Compensator(Processor):
+class Compensator(SpectralProcessor):
     """The multi-band system of Duijkers's Fig. 2: analysis, gains, resynthesis and a limiter.
 
     No output sample passes `limit` dB SPL. In and out, an RMS of 1 is `reference_level` dB SPL, so
@@ -98,18 +96,6 @@ class Compensator(Processor):
     def bank(self) -> FilterBank:
         return self.compensation.bank
 
-    @property
-    def sample_rate(self) -> int:
-        return self.bank.sample_rate
-
-    @property
-    def block_size(self) -> int:
-        return self.bank.block_size
-
-    @property
-    def latency(self) -> int:
-        return self.bank.latency
-
     def init(self) -> CompensatorState:
         return CompensatorState(self.bank.init(), self.compensation.init(), self.limiter.init())
 
@@ -121,11 +107,9 @@ class Compensator(Processor):
     def scan(
         self, state: CompensatorState, blocks: Float[Array, "time block"]
     ) -> tuple[CompensatorState, Compensated]:
-        blocks, observed = split_missing(blocks)
-        bank, spectra = self.bank.analyse(state.bank, blocks)
-        powers = jnp.where(observed.all(axis=1, keepdims=True), power(spectra), jnp.nan)
-        compensation, gains = self.compensation.scan(state.compensation, powers)
-        bank, blocks = self.bank.synthesise(bank, apply_gain(spectra, gains.gain))
+        (bank, compensation), blocks, gains = through_gains(
+            self.bank, self.compensation, state[:2], blocks
+        )
         limiter, limited = self.limiter.scan(state.limiter, blocks)
         output = Compensated(limited.audio, gains, limited.gain, gains.free_energy)
         return CompensatorState(bank, compensation, limiter), output

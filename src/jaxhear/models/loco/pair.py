@@ -4,11 +4,11 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.driver import run
+from jaxhear.core.filter import step_by_scan
 from jaxhear.core.inputs import as_series
 from jaxhear.core.processor import Processor
 from jaxhear.inference.gaussian import LOG_2PI
@@ -36,8 +36,7 @@ class PairProcessor(Processor):
         """Other `blocks` through the filter that a run from the start recorded in `outputs`."""
 
     def step(self, state: Any, block: Float[Array, "size 2"], /) -> tuple[Any, Any]:
-        state, outputs = self.scan(state, block[None])
-        return state, jax.tree.map(lambda output: output[0], outputs)
+        return step_by_scan(self, state, block)
 
     def separately(
         self, target: ArrayLike, noise: ArrayLike

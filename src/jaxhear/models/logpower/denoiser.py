@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.inputs import split_missing
+from jaxhear.core.filter import step_by_scan
 from jaxhear.core.module import FloatLike
-from jaxhear.core.processor import Processor
-from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
+from jaxhear.dsp.filterbank import BankState, FilterBank
+from jaxhear.dsp.spectral import SpectralProcessor, through_gains
 from jaxhear.models.logpower.suppressor import MAX_ATTENUATION, NoiseSuppressor, SuppressorState
 
 
@@ -26,7 +24,7 @@ class Denoised(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
-class Denoiser(Processor):
+class Denoiser(SpectralProcessor):
     """A causal one-microphone speech denoiser: a filter bank and a `NoiseSuppressor`.
 
     The delay is 32 ms, or 8 ms with `low_latency`, counting the wait for a block. No frequency is
@@ -55,34 +53,19 @@ class Denoiser(Processor):
     def bank(self) -> FilterBank:
         return self.suppressor.bank
 
-    @property
-    def sample_rate(self) -> int:
-        return self.bank.sample_rate
-
-    @property
-    def block_size(self) -> int:
-        return self.bank.block_size
-
-    @property
-    def latency(self) -> int:
-        return self.bank.latency
-
     def init(self) -> DenoiserState:
         return DenoiserState(self.bank.init(), self.suppressor.init())
 
     def step(
         self, state: DenoiserState, block: Float[Array, " block"]
     ) -> tuple[DenoiserState, Denoised]:
-        state, outputs = self.scan(state, block[None])
-        return state, jax.tree.map(lambda x: x[0], outputs)
+        return step_by_scan(self, state, block)
 
     def scan(
         self, state: DenoiserState, blocks: Float[Array, "time block"]
     ) -> tuple[DenoiserState, Denoised]:
-        blocks, observed = split_missing(blocks)
-        bank, spectra = self.bank.analyse(state.bank, blocks)
-        powers = jnp.where(observed.all(axis=1, keepdims=True), power(spectra), jnp.nan)
-        suppressor, suppression = self.suppressor.scan(state.suppressor, powers)
-        bank, audio = self.bank.synthesise(bank, apply_gain(spectra, suppression.gain))
+        (bank, suppressor), audio, suppression = through_gains(
+            self.bank, self.suppressor, state, blocks
+        )
         output = Denoised(audio, suppression.gain, suppression.free_energy)
         return DenoiserState(bank, suppressor), output

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
-from jaxhear.core.filter import Filter, require_step_shape
-from jaxhear.core.inputs import as_series, in_default_precision
+from jaxhear.core.filter import Filter, require_step_shape, step_by_scan
+from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.module import FloatLike, parameter
 from jaxhear.dsp.filterbank import power
 from jaxhear.inference import gaussian_scale
@@ -81,13 +81,15 @@ class LogPowerTracker(Filter):
     ) -> None:
         self.bins, self.rule, self.node_iterations = bins, rule, node_iterations
         self.dynamics = (
-            LogPowerWalk(np.ones(_count("bins", bins))) if dynamics is None else dynamics
+            LogPowerWalk(np.ones(checked_count("bins", bins, MAX_BINS)))
+            if dynamics is None
+            else dynamics
         )
         self.initial_mean, self.initial_variance = initial_mean, initial_variance  # type: ignore[assignment]
 
     def __check_init__(self) -> None:
-        _count("bins", self.bins)
-        _count("node_iterations", self.node_iterations, MAX_ITERATIONS)
+        checked_count("bins", self.bins, MAX_BINS)
+        checked_count("node_iterations", self.node_iterations, MAX_ITERATIONS)
         if self.rule not in gaussian_scale.RULES:
             raise ValueError(f"`rule` is {self.rule!r}: choose from {gaussian_scale.RULES}.")
         if not isinstance(self.dynamics, LogPowerDynamics):
@@ -103,8 +105,7 @@ class LogPowerTracker(Filter):
         return Gaussian(*map(self._per_bin, (self.initial_mean, self.initial_variance)))
 
     def step(self, belief: Gaussian, frame: Coefficients) -> tuple[Gaussian, LogPower]:
-        state, outputs = self.scan(belief, jax.tree.map(lambda x: x[None], frame))
-        return state, jax.tree.map(lambda x: x[0], outputs)
+        return step_by_scan(self, belief, frame)
 
     def scan(self, belief: Gaussian, frames: Coefficients) -> tuple[Gaussian, LogPower]:
         move, evidence = self._transition(), _evidence(frames)
@@ -130,7 +131,7 @@ class LogPowerTracker(Filter):
             raise ValueError(f"`structure` is {structure!r}: choose from {tuple(_SMOOTHERS)}.")
         frames = as_series(frames)
         self.check(frames)
-        iterations = _count("iterations", iterations, MAX_ITERATIONS)
+        iterations = checked_count("iterations", iterations, MAX_ITERATIONS)
         return _smooth(in_default_precision(self), frames, structure, iterations)
 
     def check(self, frames: Any, /) -> None:
@@ -168,9 +169,3 @@ def _evidence(frames: Coefficients) -> Evidence:
     powers = power(jnp.where(observed, frames.mean, 1)), jnp.where(observed, frames.variance, 1)
     seen = gaussian_scale.Observation(*(jnp.log(jnp.maximum(x, _LEAST_POWER)) for x in powers))
     return Evidence(seen, observed)
-
-
-def _count(name: str, value: Any, limit: int = MAX_BINS) -> int:
-    if not isinstance(value, int | np.integer) or not 1 <= value <= limit:
-        raise ValueError(f"`{name}` must be a whole number from 1 to {limit}, but got {value}.")
-    return int(value)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxhear.core.inputs import in_default_precision
+from jaxhear.core.inputs import checked_count, in_default_precision
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.multivariate import MultivariateGaussian
 from jaxhear.models.tvar import smoothing
 from jaxhear.models.tvar.beliefs import TVARPosterior, TVARState
-from jaxhear.models.tvar.model import MAX_ITERATIONS, TVAR, checked_count, checked_series
+from jaxhear.models.tvar.model import MAX_ITERATIONS, TVAR, checked_series
 
 
 class ModelComparison(NamedTuple):

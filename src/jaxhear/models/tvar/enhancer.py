@@ -88,15 +88,15 @@ class TVAREnhancer(Processor):
         self.noise_blocks = blocks if noise_variance is None else 0
 
     @property
-    def sample_rate(self) -> int:  # type: ignore[override]
+    def sample_rate(self) -> int:
         return self.estimator.bank.sample_rate
 
     @property
-    def block_size(self) -> int:  # type: ignore[override]
+    def block_size(self) -> int:
         return round(_BLOCK_SECONDS / self.estimator.bank.hop) * self.estimator.bank.block_size
 
     @property
-    def latency(self) -> int:  # type: ignore[override]
+    def latency(self) -> int:
         return self.noise_blocks // 2 * self.block_size + self.estimator.latency
 
     def init(self) -> _State:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.filter import Filter, require_step_shape
-from jaxhear.core.inputs import as_series, in_default_precision
+from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
 from jaxhear.inference.gamma import Gamma, KnownPrecision, Precision
 from jaxhear.inference.gaussian import Gaussian
@@ -154,13 +154,6 @@ class TVAR(Filter):
         if not self.drifts:
             return None
         return jnp.pad(jnp.full(self.order, self.drift), (0, int(self.bias is not None)))
-
-
-def checked_count(name: str, value: Any, most: int, least: int = 1) -> int:
-    """`value`, if it is a whole number from `least` to `most`."""
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise ValueError(f"`{name}` must be a whole number from {least} to {most}, not {value}.")
-    return int(value)
 
 
 def checked_series(model: TVAR, y: ArrayLike | list, guess: Gaussian | None) -> tuple[Array, Any]:
