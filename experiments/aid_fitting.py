@@ -23,7 +23,7 @@ from jaxhear import (
 from jaxhear.aid import Listening, percept
 
 LOSSES = ("N3", "N4", "S2")
-QUIETER_DB = 1.0
+QUIETER_DB = 0.1
 OPTIMIZER = optax.chain(
     optax.adam(optax.cosine_decay_schedule(0.25, 24)),
     # A logit of the audiogram spans some 40 dB, so it takes smaller steps.

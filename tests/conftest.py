@@ -19,6 +19,14 @@ def float64():
         yield
 
 
+@pytest.fixture
+def optimised():
+    """For a test that spends longer running its code than compiling it."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real recordings."""

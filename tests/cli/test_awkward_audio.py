@@ -11,6 +11,7 @@ SIGNALS = {
     "leading silence": np.r_[np.zeros((3000, 2)), NOISE],
     "zeros": np.zeros((3000, 2)),
     "constant": np.r_[NOISE, np.full((5000, 2), 0.5)],
+    "constant throughout": np.full((5000, 2), 0.37),
     "tone": np.sin(np.arange(6000) * np.pi / 4)[:, None] * [1, 1],
     "one silent channel": NOISE * [1, 0],
     "short": NOISE[:3],
@@ -25,6 +26,7 @@ SIGNALS = {
         *((f"denoise --method {method}", 1) for method in ("loco", "wola-loco", "elko")),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_awkward_signals(cli, tmp_path, monkeypatch, command, channels):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "in").mkdir()

@@ -3,11 +3,13 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import jaxhear
 from jaxhear.plots import report
 
 
+@pytest.mark.usefixtures("optimised")
 def test_demo_writes_sounds_and_a_self_contained_report(cli, tmp_path):
     assert cli("demo", "--out", tmp_path / "new").status == 0
     page = (tmp_path / "new/report.html").read_text()

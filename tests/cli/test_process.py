@@ -31,6 +31,7 @@ def test_two_ears_give_stereo_at_the_stated_levels(cli):
     assert f"input 66.0 dB SPL, output {level:.1f} dB SPL" in result.out
 
 
+@pytest.mark.usefixtures("optimised")
 def test_fit_recovers_what_process_applied_and_saves_it(cli, data):
     speech = read_audio(data / "speech/vctk_p226_m.wav").samples[: 15 * RATE, 0].reshape(3, -1)
     write_audio(

@@ -48,7 +48,8 @@ def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
     }
     speech = np.asarray(at_level(talker, 65.0))
     sound = free_field_scene(speech, others, SAMPLE_RATE, snr=SNR).mixture
-    paths = np.stack([synthetic_path(SAMPLE_RATE, peak=-8.0)] * 2, axis=1) * [1.0, 0.5]
+    front, rear = (synthetic_path(SAMPLE_RATE, peak=-4.0, delay=delay) for delay in (5e-4, 6e-4))
+    paths = np.stack([front, 0.8 * rear[: len(front)]], axis=1)
 
     aid = HearingAid(fit.audiogram, SAMPLE_RATE, microphones=2)
     unprotected = HearingAid(fit.audiogram, SAMPLE_RATE, microphones=2, canceller=False)

@@ -38,13 +38,14 @@ def batch(
         axes = in_axes if isinstance(in_axes, tuple) else (in_axes,) * len(args)
         if len(axes) != len(args):
             raise ValueError(f"`in_axes` has {len(axes)} entries for {len(args)} arguments.")
-        mapped, shared = _split((*args, kwargs), (*axes, 0))
+        mapped, unmapped = _split((*args, kwargs), (*axes, 0))
+        shared, static = eqx.partition(unmapped, eqx.is_array)
 
-        def apply(example: PyTree) -> PyTree:
-            *positional, named = eqx.combine(example, shared)
+        def apply(example: PyTree, shared: PyTree) -> PyTree:
+            *positional, named = eqx.combine(example, shared, static)
             return function(*positional, **named)
 
-        return _map_over_devices(apply, mapped, tile)
+        return _map_over_devices(apply, mapped, shared, tile)
 
     return batched
 
@@ -65,7 +66,7 @@ def _split(args: tuple[PyTree, ...], axes: tuple[int | None, ...]) -> tuple[PyTr
 
 
 def _map_over_devices(
-    apply: Callable[[PyTree], PyTree], examples: PyTree, tile: int | None
+    apply: Callable[[PyTree, PyTree], PyTree], examples: PyTree, shared: PyTree, tile: int | None
 ) -> PyTree:
     sizes = {leaf.shape[0] for leaf in jax.tree.leaves(examples)}
     if len(sizes) != 1 or 0 in sizes:
@@ -85,24 +86,29 @@ def _map_over_devices(
         repeats_of_last = [(0, len(devices) * tiles * width - size)] + [(0, 0)] * (x.ndim - 1)
         return jnp.pad(x, repeats_of_last, mode="edge").reshape(-1, width, *x.shape[1:])
 
-    def one_tile(tile: PyTree) -> PyTree:
-        arrays, rest = eqx.partition(eqx.filter_vmap(apply)(tile), eqx.is_array)
-        return arrays, eqx.internal.Static(rest)
+    def each_tile(tiled: PyTree, shared: PyTree) -> PyTree:
+        def one_tile(tile: PyTree) -> PyTree:
+            results = eqx.filter_vmap(lambda example: apply(example, shared))(tile)
+            arrays, rest = eqx.partition(results, eqx.is_array)
+            return arrays, eqx.internal.Static(rest)
 
-    def each_tile(tiled: PyTree) -> PyTree:
         return jax.lax.map(one_tile, tiled)
 
-    tiled = jax.tree.map(to_tiles, examples)
-    arrays, rest = each_tile(tiled) if len(devices) == 1 else _sharded(each_tile, tiled, devices)
+    over_tiles = each_tile if len(devices) == 1 else _sharded(each_tile, devices)
+    arrays, rest = over_tiles(jax.tree.map(to_tiles, examples), shared)
     arrays = jax.tree.map(lambda y: y.reshape(len(y) * width, *y.shape[2:])[:size], arrays)
     return eqx.combine(arrays, rest.value)
 
 
-def _sharded(function: Callable[[PyTree], PyTree], tiled: PyTree, devices: list[Any]) -> PyTree:
-    mesh, split = Mesh(np.array(devices), ("examples",)), PartitionSpec("examples")
-    results = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
-        tiled
+def _sharded(function: Callable[..., PyTree], devices: list[Any]) -> Callable[..., PyTree]:
+    """`function` with its first argument split over the devices, and its second on all of them."""
+    mesh = Mesh(np.array(devices), ("examples",))
+    split, whole = PartitionSpec("examples"), PartitionSpec()
+    sharded = jax.shard_map(
+        function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )
     if jax.process_count() == 1:
-        return results
-    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+        return sharded
+    return lambda *args: jax.lax.with_sharding_constraint(
+        sharded(*args), NamedSharding(mesh, whole)
+    )

@@ -7,8 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.signal
+import scipy
 from jaxtyping import ArrayLike, Float
 
 from jaxhear.models.loco.cardioids import DEFAULT_SPACING, SPEED_OF_SOUND

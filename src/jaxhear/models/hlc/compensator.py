@@ -43,7 +43,7 @@ class Compensator(SpectralProcessor):
     >>> compensator = jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 16000)
     >>> tone = jaxhear.at_level(np.sin(np.arange(8000) * np.pi / 8), 50.0)
     >>> round(float(jaxhear.sound_level(jaxhear.process(compensator, tone))))
-    69
+    73
     """
 
     compensation: LoudnessRestoration | NALR

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import scipy.fft
+import scipy
 from jaxtyping import Array, Bool, Float
 
 from jaxhear.dsp.prediction import levinson

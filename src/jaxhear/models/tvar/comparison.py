@@ -47,6 +47,7 @@ class ModelComparison(NamedTuple):
             raise ValueError(f"Give one belief for each of the {len(self.posteriors)} models.")
         means, variances = jax.tree.map(lambda *parts: jnp.stack(parts, axis=-1), *beliefs)
         weights = jnp.expand_dims(weights, range(weights.ndim - 1, means.ndim - 1))
+        means, variances = (jnp.where(weights == 0, 0, x) for x in (means, variances))
         mean = (weights * means).sum(-1)
         return Gaussian(mean, (weights * (variances + (means - mean[..., None]) ** 2)).sum(-1))
 
@@ -62,6 +63,7 @@ def compare(
     """Smooth `y` under every model, in one compiled call. The settings are those of `TVAR.smooth`.
 
     Models of one kind run as a batch whatever their orders, so more orders take no more compiling.
+    One whose inference breaks down, as AR(2) can on a constant, gets an infinite free energy.
 
     >>> import numpy as np
     >>> models = [TVAR.random_walk(), TVAR(1), TVAR(2)]
@@ -92,7 +94,8 @@ def _compare(models: tuple[TVAR, ...], *arguments: Any) -> ModelComparison:
             posterior = jax.tree.map(lambda x, place=place: x[place], batch)
             found[index] = _trimmed(posterior, models[index].order)
     posteriors = tuple(found[index] for index in range(len(models)))
-    return ModelComparison(posteriors, jnp.stack([each.free_energy for each in posteriors]))
+    energies = jnp.stack([each.free_energy for each in posteriors])
+    return ModelComparison(posteriors, jnp.where(jnp.isfinite(energies), energies, jnp.inf))
 
 
 def _padded(model: TVAR, order: int) -> tuple[TVARState, Float[Array, " n"] | None]:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.fft
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from jaxhear.core.module import as_float
