@@ -24,14 +24,19 @@ from jaxhear.aid import Listening, percept
 
 LOSSES = ("N3", "N4", "S2")
 QUIETER_DB = 0.1
+
+
+def gentler_where_sensitive(steps: FeedbackLoop, _: object) -> FeedbackLoop:
+    """A unit of the audiogram's logit is some 40 dB, and the suppressor is already fitted."""
+
+    def sensitive(loop: FeedbackLoop) -> list[Array]:
+        return jax.tree.leaves((loop.device.hearing, loop.device.suppressor))
+
+    return eqx.tree_at(sensitive, steps, replace_fn=lambda step: step / 10)
+
+
 OPTIMIZER = optax.chain(
-    optax.adam(optax.cosine_decay_schedule(0.25, 24)),
-    # A logit of the audiogram spans some 40 dB, so it takes smaller steps.
-    optax.stateless(
-        lambda steps, _: eqx.tree_at(
-            lambda loop: loop.device.hearing.levels, steps, replace_fn=lambda x: x / 6
-        )
-    ),
+    optax.adam(optax.cosine_decay_schedule(0.15, 24)), optax.stateless(gentler_where_sensitive)
 )
 
 
@@ -40,12 +45,13 @@ def in_loop(aid: HearingAid, paths: np.ndarray) -> FeedbackLoop:
 
 
 def loss_at_level(loop: FeedbackLoop, data: tuple[Listening, Array]) -> Float[Array, ""]:
-    """`percept_loss`, with a penalty that holds the mean level of the output where it is asked."""
+    """The error of the percept during speech, and a penalty that holds the output's mean level."""
 
     def one(scene: Listening) -> tuple[Array, Array]:
         output = process(loop, scene.microphones)
-        error = percept(output, RATE, scene.audiogram) - percept(scene.clean, RATE)
-        return jnp.mean(error**2), sound_level(output)
+        aided, normal = percept(output, RATE, scene.audiogram), percept(scene.clean, RATE)
+        speaking = normal.mean(axis=1) > normal.mean(axis=1).max() - 25
+        return ((aided - normal) ** 2).mean(axis=1).mean(where=speaking), sound_level(output)
 
     errors, levels = jax.vmap(one)(data[0])
     return errors.mean() + 20 * (levels.mean() - data[1]) ** 2
@@ -56,7 +62,8 @@ def time_constants(loop: FeedbackLoop) -> tuple[Array, ...]:
 
 
 def fitted_parts(loop: FeedbackLoop) -> tuple[object, ...]:
-    return *time_constants(loop), loop.device.hearing
+    aid = loop.device
+    return *time_constants(loop), aid.hearing, aid.beamformer, aid.suppressor
 
 
 def fitted_aid(audiogram: Audiogram) -> HearingAid:
