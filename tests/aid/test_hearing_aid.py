@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from pystoi import stoi
+from scipy.signal import hilbert
 
 import jaxhear
 from jaxhear import Audiogram, FeedbackLoop, HearingAid, at_level, process, sound_level
@@ -35,6 +36,17 @@ def test_the_measured_delay_is_the_latency_and_within_10_ms():
     np.testing.assert_allclose(outputs.free_energy, np.sum(parts, axis=0), rtol=1e-4, atol=1e-2)
 
 
+@pytest.mark.parametrize("band", [(1000, 2500), (2500, 7000)])
+def test_the_shift_adds_no_delay(band):
+    """Once the shift is undone, a correlation peaks at the delay, whatever the phase."""
+    aid, sound = HearingAid(N3, RATE), NOISE[:1024]
+    output = hilbert(np.ravel(jaxhear.run(aid, aid.blocks(sound))[1].audio))
+    output *= np.exp(-2j * np.pi * aid.shift.shift * np.arange(len(output)) / RATE)
+    cross = np.fft.fft(output, 2048) * np.fft.fft(sound, 2048).conj()
+    inside = np.digitize(np.fft.fftfreq(2048, 1 / RATE), band) == 1
+    assert np.abs(np.fft.ifft(cross * inside)).argmax() == aid.latency
+
+
 def test_stages_can_be_left_out_or_replaced():
     class Gain(NamedTuple):
         gain: jax.Array
@@ -55,6 +67,8 @@ def test_stages_can_be_left_out_or_replaced():
     )
     with pytest.raises(ValueError, match="canceller must have the aid's sample_rate"):
         HearingAid(N3, RATE, canceller=jaxhear.FeedbackCanceller(8000))
+    with pytest.raises(ValueError, match="FrequencyShift takes audio"):
+        HearingAid(N3, RATE, shift=jaxhear.FrequencyShift(RATE))
 
 
 def test_the_percept_is_best_with_the_right_audiogram():

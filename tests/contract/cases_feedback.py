@@ -1,5 +1,6 @@
 import numpy as np
 
+from jaxhear import FilterBank
 from jaxhear.models import feedback
 from jaxhear.scenes.loop import FeedbackLoop
 from jaxhear.scenes.paths import MovingPath
@@ -37,6 +38,7 @@ CASES = {
     "NLMS": Case(lambda: feedback.NLMS(RATE, block_size=BLOCK, **SMALL), echoes),
     "FeedbackCanceller": Case(default, echoes),
     "FrequencyShift": Case(shift, noise(BLOCK)),
+    "SpectralShift": Case(lambda: feedback.SpectralShift(FilterBank(RATE)), noise(129)),
     "Amplifier": Case(amplifier, noise(32)),
     "FeedbackLoop": Case(loop, noise(32)),
 }

@@ -5,7 +5,7 @@ import pytest
 from jaxhear.dsp.convolution import convolve
 
 
-@pytest.mark.parametrize("taps", [1, 37, 161])
+@pytest.mark.parametrize("taps", [1, 8, 37, 155, 161])
 def test_value_and_tangent_match_numpy(taps):
     rng = np.random.default_rng(0)
     signals, responses = (rng.normal(size=s).astype(np.float32) for s in [(2, 170), (2, 3, taps)])

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +7,10 @@ from scipy.signal import lfilter
 
 import jaxhear
 from experiments.peers import dynamax_free_energy
-from jaxhear import ARInput, ARKalman
+from jaxhear import ARInput, ARKalman, ARState
+from jaxhear.inference import companion
+from jaxhear.inference.ar_scan import predictions
+from jaxhear.inference.companion import SourceModels
 from tests.reference.ar_kalman import dense_filter
 
 
@@ -40,6 +45,47 @@ def test_gradient_equals_that_of_the_dense_joint_gaussian(float64):
         up, down = (inputs._replace(**{name: value + sign * nudge}) for sign in (1, -1))
         change = dense_filter(*up[1:], up[0])[2] - dense_filter(*down[1:], down[0])[2]
         assert change / 2 == pytest.approx(np.vdot(getattr(gradient, name), nudge), rel=1e-5)
+
+
+@pytest.mark.parametrize(("sources", "order", "lag"), [(1, 1, 0), (2, 3, 2)])
+def test_the_derivative_rule_equals_plain_differentiation(sources, order, lag, float64):
+    """For every output, from a state that is not at rest, with only some parameters changing."""
+    inputs, rng = varying_problem(sources, order), np.random.default_rng(1)
+
+    def through(recursion, root, mean, y, *models):
+        return recursion(ARState(mean, root @ root.T), y, SourceModels(*models), lag)
+
+    def plainly(state, y, models, lag):
+        def step(state, x):
+            return companion.advance(state, x[0], models._replace(coefficients=x[1]), lag)[:2]
+
+        return jax.lax.scan(step, state, (y, models.coefficients))
+
+    start = rng.normal(size=(sources * order,) * 2), rng.normal(size=sources * order)
+    point = *start, *inputs[:2], inputs.variances[0], np.asarray(0.3)
+    nudge = tuple(rng.normal(size=x.shape) for x in point)
+    ours, expected = (
+        jax.tree.leaves(jax.jit(partial(jax.jvp, partial(through, recursion)))(point, nudge))
+        for recursion in (predictions, plainly)
+    )
+    for a, b in zip(ours, expected, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-9)
+
+
+@pytest.mark.parametrize("axes", [(0, None), (None, 0)])
+def test_the_gradient_of_a_batch_is_that_of_its_members(axes):
+    """With as many signals as steps, so that no shape would show two axes swapped."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(0, 0.3, (3, 2, 2)), rng.normal(size=(3, 3))
+    point = [x if axis == 0 else x[0] for x, axis in zip(rows, axes, strict=True)]
+
+    def energy(coefficients, y):
+        return jaxhear.free_energy(ARKalman(coefficients, [1.0, 0.5], 0.1), y)
+
+    together = jax.grad(lambda *x: jax.jit(jax.vmap(energy, axes))(*x).sum(), (0, 1))(*point)
+    apart = jax.vmap(jax.grad(energy, (0, 1)), axes)(*point)
+    for found, each, axis in zip(together, apart, axes, strict=True):
+        np.testing.assert_allclose(found, each if axis == 0 else each.sum(0), atol=1e-5)
 
 
 def test_equals_dynamax_in_value_gradient_and_curvature(float64):

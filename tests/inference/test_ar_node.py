@@ -5,9 +5,10 @@ import pytest
 from numpy.linalg import inv
 from scipy import special
 
-from jaxhear.inference import ar_chain, ar_node, matrices
+from jaxhear.inference import ar_chain, ar_node
 from jaxhear.inference.ar_node import Canonical, MultivariateGaussian
 from jaxhear.inference.gamma import Gamma, KnownPrecision, error_message
+from jaxhear.inference.multivariate import condition
 from tests.reference.tvar_dense import gamma_divergence
 
 
@@ -105,20 +106,28 @@ def test_one_error_after_many_has_the_right_divergence_in_float32():
 
 
 def test_the_derivative_rules_hold_to_second_order(float64):
-    """Through a root and an inverse, with one element known."""
+    """Through `condition`, with one element known."""
     rng = np.random.default_rng(0)
     base, first, second = (np.pad(random_belief(rng, 2).covariance, (1, 0)) for _ in range(3))
-    other = random_belief(rng, 3).covariance
+    other, vectors = random_belief(rng, 3).covariance, rng.normal(size=(4, 3))
+
+    def problem(t):
+        spread = base + t[0] * first + t[1] * second
+        prior = MultivariateGaussian(vectors[0] + t[0] * vectors[1], spread)
+        return prior, Canonical(vectors[2] + t[1] * vectors[3], (1 + t[0] - t[1]) * other)
 
     def value(t):
-        factor = matrices.root(base + t[0] * first + t[1] * second)
-        inverse, log_determinant = matrices.invert(jnp.eye(3) + factor.T @ other @ factor)
-        return log_determinant + (factor @ inverse @ factor.T).sum()
+        (mean, covariance), divergence = condition(*problem(t))
+        return mean.sum() + covariance.sum() + divergence
 
     def plain(t):
-        covariance = base + t[0] * first + t[1] * second
-        matrix = np.eye(3) + covariance @ other
-        return np.linalg.slogdet(matrix)[1] + (inv(matrix) @ covariance).sum()
+        (start, spread), (information, precision) = problem(t)
+        matrix = np.eye(3) + spread @ precision
+        covariance = inv(matrix) @ spread
+        step = covariance @ (information - precision @ start)
+        distance = step[1:] @ inv(spread[1:, 1:]) @ step[1:]
+        divergence = np.trace(inv(matrix)) - 3 + distance + np.linalg.slogdet(matrix)[1]
+        return (start + step).sum() + covariance.sum() + divergence / 2
 
     steps = 1e-4 * np.eye(2)
     expected = [

@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.filter import Filter
-from jaxhear.core.inputs import split_missing
+from jaxhear.core.filter import CHECKPOINT_STEPS, RECOMPUTED_STEPS, Filter, recomputing_scan
 from jaxhear.core.module import FloatLike, as_float
 from jaxhear.core.processor import Processor
-from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
+from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
-from jaxhear.dsp.spectral import SpectralProcessor
-from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, FrequencyShift
+from jaxhear.dsp.spectral import SpectralProcessor, through_gains
+from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, SpectralShift
 from jaxhear.models.hlc import Audiogram, HearingLoss, LoudnessRestoration
 from jaxhear.models.loco import Beamformer
 from jaxhear.models.logpower import NoiseSuppressor
 
 Choice = Filter | bool | None
 """True for the default stage, False or None for none, or a stage of your own."""
+
+_IN_THE_BANK = ("suppressor", "compensation", "shift")
 
 
 class Stages(NamedTuple):
@@ -58,9 +59,9 @@ class HearingAid(SpectralProcessor):
     - `canceller` takes a `CancellerInput` and gives `audio`. Each microphone runs a copy. It
       expects each block of output to be played during the next block, as in a `FeedbackLoop`.
     - `beamformer` is a `Processor` of two channels. Without one, the front microphone is used.
-    - `suppressor` and `compensation` share the filter bank: each takes the power in the bins of
-      `FilterBank(sample_rate)` and gives their `gain`.
-    - `shift` is a `Processor`. By default it is there only with a canceller, which it helps.
+    - `suppressor`, `compensation` and `shift` share the filter bank: each takes the power in the
+      bins of `FilterBank(sample_rate)` and gives their `gain`, which may be complex. By default
+      the shift is there only with a canceller, which it helps.
 
     The limiter is always on. In and out, an RMS of 1 is `reference_level` dB SPL.
 
@@ -74,7 +75,7 @@ class HearingAid(SpectralProcessor):
     beamformer: Processor | None
     suppressor: Filter | None
     compensation: Filter | None
-    shift: Processor | None
+    shift: Filter | None
     limiter: Limiter
     bank: FilterBank
     microphones: int = eqx.field(static=True)
@@ -102,15 +103,9 @@ class HearingAid(SpectralProcessor):
             beamformer, lambda: Beamformer(**blocks) if microphones == 2 else None
         )
         self.suppressor = _choose(suppressor, lambda: NoiseSuppressor(bank))
-        if compensation is True:
-            if not isinstance(hearing, Audiogram | HearingLoss):
-                raise TypeError(
-                    f"Expected an Audiogram or a HearingLoss, not {type(hearing).__name__}. "
-                    "For two ears, make an aid from each of `.left` and `.right`."
-                )
-            compensation = LoudnessRestoration(bank, hearing, **calibration)
-        self.compensation = compensation or None
-        self.shift = _choose(shift, lambda: FrequencyShift(**blocks) if self.canceller else None)
+        fitting = calibration | {"hearing": hearing}
+        self.compensation = _choose(compensation, lambda: LoudnessRestoration(bank, **fitting))
+        self.shift = _choose(shift, lambda: SpectralShift(bank) if self.canceller else None)
         self.limiter = Limiter(**blocks, **calibration, level=as_float(limit))
 
     def __check_init__(self) -> None:
@@ -119,6 +114,11 @@ class HearingAid(SpectralProcessor):
         if self.beamformer is not None and self.beamformer.channels != self.microphones:
             raise ValueError(f"The beamformer needs `microphones={self.beamformer.channels}`.")
         for name, stage in self.stages._asdict().items():
+            if name in _IN_THE_BANK and isinstance(stage, Processor):
+                raise ValueError(
+                    f"The {name} works in the aid's filter bank, so it must take powers and give a "
+                    f"`gain`, but {type(stage).__name__} takes audio."
+                )
             for setting in ("sample_rate", "block_size", "bank"):
                 ours = getattr(self, setting)
                 if getattr(stage, setting, ours) != ours:
@@ -145,6 +145,10 @@ class HearingAid(SpectralProcessor):
     def latency(self) -> int:
         return self.bank.latency + sum(getattr(stage, "latency", 0) for stage in self.stages)
 
+    @property
+    def checkpoint_steps(self) -> int:
+        return CHECKPOINT_STEPS if self.canceller is None else RECOMPUTED_STEPS
+
     def init(self) -> AidState:
         states = Stages(*(None if stage is None else stage.init() for stage in self.stages))
         each = jax.tree.map(lambda x: jnp.stack([x] * self.microphones), states.canceller)
@@ -169,7 +173,7 @@ class HearingAid(SpectralProcessor):
         self, state: AidState, blocks: Float[Array, "time block ..."]
     ) -> tuple[AidState, Aided]:
         if self.canceller is not None:
-            return super().scan(state, blocks)
+            return recomputing_scan(self, state, blocks)
         # Nothing feeds back, so each stage can take all the blocks at once.
         state, outputs = self._forward(state, blocks.reshape(len(blocks), -1, self.microphones))
         return state, _gather(outputs)
@@ -178,23 +182,22 @@ class HearingAid(SpectralProcessor):
         self, state: AidState, signals: Float[Array, "time block microphones"]
     ) -> tuple[AidState, Stages]:
         """The path from the microphones, less their feedback, to the loudspeaker."""
-        states, outputs = state.stages._asdict(), dict.fromkeys(Stages._fields)
-
-        def through(name: str, xs: Array) -> Any:
-            states[name], outputs[name] = getattr(self, name).scan(states[name], xs)
-            return outputs[name]
-
-        missing = jnp.isnan(signals).any(axis=(1, 2))[:, None]
-        audio = signals[..., 0] if self.beamformer is None else through("beamformer", signals).audio
-        bank, spectra = self.bank.analyse(state.bank, split_missing(audio)[0])
-        for name in ("suppressor", "compensation"):
-            if getattr(self, name) is not None:
-                gain = through(name, jnp.where(missing, jnp.nan, power(spectra))).gain
-                spectra = apply_gain(spectra, gain)
-        bank, audio = self.bank.synthesise(bank, spectra)
-        audio = audio if self.shift is None else through("shift", audio).audio
-        audio = through("limiter", audio).audio
-        return AidState(Stages(**states), bank, audio[-1]), Stages(**outputs)
+        states, audio, beam = state.stages, signals[..., 0], None
+        if self.beamformer is not None:
+            steering, beam = self.beamformer.scan(states.beamformer, signals)
+            states = states._replace(beamformer=steering)
+            audio = jnp.where(jnp.isnan(signals).any(axis=2), jnp.nan, beam.audio)
+        (bank, *spectral), audio, gains = through_gains(
+            self.bank,
+            [getattr(self, name) for name in _IN_THE_BANK],
+            [state.bank, *(getattr(states, name) for name in _IN_THE_BANK)],
+            audio,
+        )
+        limiter, limited = self.limiter.scan(states.limiter, audio)
+        states = states._replace(**dict(zip(_IN_THE_BANK, spectral, strict=True)), limiter=limiter)
+        return AidState(states, bank, limited.audio[-1]), Stages._make(
+            [None, beam, *gains, limited]
+        )
 
 
 def _choose(choice: Choice, default: Callable[[], Any]) -> Any:

@@ -49,7 +49,7 @@ def percept_loss(aid: Processor, listening: Listening) -> Float[Array, ""]:
 
     `aid` is a `HearingAid`, a `Compensator`, or a `FeedbackLoop` around one.
     """
-    reference = getattr(getattr(aid, "device", aid), "reference_level", REFERENCE_LEVEL)
+    reference = getattr(aid, "reference_level", REFERENCE_LEVEL)
     output = process(aid, listening.microphones)
     aided = percept(output, aid.sample_rate, listening.audiogram, reference)
     return jnp.mean((aided - percept(listening.clean, aid.sample_rate, None, reference)) ** 2)

@@ -83,9 +83,7 @@ def build_device(
         device = _adjusted(device, denoise, feedback_path is not None, limit)
     elif limit is not None or not denoise:
         raise ValueError(f"--limit and --no-denoise apply to a hearing aid, not to a {name}.")
-    reference = float(
-        getattr(getattr(device, "device", device), "reference_level", REFERENCE_LEVEL)
-    )
+    reference = float(getattr(device, "reference_level", REFERENCE_LEVEL))
     if feedback_path is not None:
         device = FeedbackLoop(device, _paths(feedback_path, device), saturation=200.0)
     return device, reference

@@ -1,6 +1,7 @@
 """`jaxhear feedback`."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +17,7 @@ def feedback(
     source: Annotated[
         str, typer.Argument(metavar="SOURCE", help="Audio, or FILE:N for channel N.")
     ],
-    output: Annotated[Path, typer.Argument(metavar="OUT.npz", help="Where to write the arrays.")],
+    target: Annotated[Path, typer.Argument(metavar="OUT.npz", help="Where to write the arrays.")],
     path: Annotated[str, typer.Option(metavar="FILE:N", help="The path's impulse response.")],
     change_to: Annotated[
         str | None, typer.Option(metavar="FILE:N", help="The path from half time on.")
@@ -54,31 +55,27 @@ def feedback(
     import numpy as np
 
     from jaxhear.dsp.levels import REFERENCE_LEVEL
-    from jaxhear.io.audio import read_audio, split_channel
-    from jaxhear.io.files import check_output
-    from jaxhear.io.results import check_figure_output, write_arrays, write_figure
-    from jaxhear.metrics.feedback import added_stable_gain, maximum_stable_gain, misadjustment
+    from jaxhear.io.audio import AudioFile, split_channel
+    from jaxhear.io.results import check_figure_output
+    from jaxhear.metrics.feedback import maximum_stable_gain
     from jaxhear.models.feedback import Amplifier
     from jaxhear.scenes.loop import FeedbackLoop
     from jaxhear.scenes.paths import MovingPath
-    from jaxhear.scenes.trial import run_trial
 
     inputs = [split_channel(name)[0] for name in (source, path, change_to) if name]
-    check_output(output, *inputs)
-    check_figure_output(plot, *inputs)
-    if plot is not None and plot.resolve() == output.resolve():
-        raise ValueError(f"The plot would overwrite {output}: give it another name.")
+    check_figure_output(plot, *inputs, beside=target)
     if not (abs(over_limit) <= 100 and math.isfinite(ramp + delay)):
         raise ValueError("--over-limit must be within ±100 dB, and --ramp and --delay finite.")
-    channels, rate = read_audio(source)
-    if channels.shape[1] > 1:
+    file = AudioFile(source)
+    if file.channels > 1:
         console.warn(f"The loop has one microphone: it gets the mean of the channels of {source}.")
-    sound, first = channels.mean(axis=1), _read_path(path, rate)
+    rate, (samples, loudest) = file.sample_rate, _length_and_peak(file)
+    first = _read_path(path, rate)
     last = first if change_to is None else _read_path(change_to, rate)
-    paths = MovingPath.abrupt(first, last, at=len(sound) / rate / 2)
+    paths = MovingPath.abrupt(first, last, at=samples / rate / 2)
 
     limit = float(maximum_stable_gain(first, latency=round(delay * rate)))
-    peak = REFERENCE_LEVEL + 20 * math.log10(max(np.abs(sound).max(), 1e-5))
+    peak = REFERENCE_LEVEL + 20 * math.log10(max(loudest, 1e-5))
     saturation = float(np.clip(peak + limit + over_limit + _HEADROOM, 0, 200))
     rise = max(over_limit + 3, 0.0) if ramp else 0.0
     device = Amplifier(
@@ -91,27 +88,49 @@ def feedback(
         saturation=saturation,
     )
     loop = FeedbackLoop(device, paths, saturation=saturation)
-    with console.progress("Simulating"):
-        trial = run_trial(loop, sound, interval=0.05)
-        added = np.asarray(added_stable_gain(trial.paths, trial.estimates, latency=loop.latency))
-    if plot is not None:
-        from jaxhear.plots.feedback import plot_trial
-
-        write_figure(plot, plot_trial(trial, rate, loop.latency))
-    write_arrays(
-        output,
-        times=trial.times,
-        estimates=trial.estimates,
-        signal=trial.cancelled,
-        loudspeaker=trial.played,
-        misadjustment=misadjustment(trial.paths, trial.estimates),
-        added_stable_gain=added,
-        sample_rate=rate,
-    )
+    added = _simulate(loop, file, samples, target, plot)
     print(
         f"Gain {limit + over_limit:.1f} dB, uncancelled limit {limit:.1f} dB. Added stable gain "
-        f"over the last quarter {added[3 * len(added) // 4 :].mean():.1f} dB: {output}"
+        f"over the last quarter {added[3 * len(added) // 4 :].mean():.1f} dB: {target}"
     )
+
+
+def _simulate(loop: Any, file: Any, samples: int, target: Path, plot: Path | None) -> Any:
+    """Write the arrays and the plot, and return the added stable gain at each reading."""
+    import numpy as np
+
+    from jaxhear.io.results import array_writer, write_figure
+    from jaxhear.metrics.feedback import added_stable_gain, misadjustment
+    from jaxhear.scenes.trial import trial_in_parts
+
+    curves = []
+    with array_writer(target) as append, console.progress("Simulating", samples) as advance:
+        for part in trial_in_parts(loop, file.mono_chunks(), samples, interval=0.05):
+            append(signal=part.cancelled, loudspeaker=part.played)
+            advance(len(part.cancelled))
+            if len(part.times):
+                append(times=part.times, estimates=part.estimates)
+                added = added_stable_gain(part.paths, part.estimates, latency=loop.latency)
+                curves.append(
+                    np.stack([part.times, added, misadjustment(part.paths, part.estimates)])
+                )
+                final = np.asarray(part.paths[-1]), np.asarray(part.estimates[-1])
+        times, added, error = np.concatenate(curves, axis=1)
+        append(added_stable_gain=added, misadjustment=error, sample_rate=loop.sample_rate)
+        if plot is not None:
+            from jaxhear.plots.feedback import trial_figure
+
+            write_figure(plot, trial_figure(times, added, error, *final, loop.sample_rate))
+    return added
+
+
+def _length_and_peak(file: Any) -> tuple[int, float]:
+    """Found by reading the file through. Any warning is left to the second reading."""
+    samples, peak = 0, 0.0
+    with warnings.catch_warnings(action="ignore"):
+        for chunk in file.mono_chunks():
+            samples, peak = samples + len(chunk), max(peak, float(abs(chunk).max()))
+    return samples, peak
 
 
 def _read_path(name: str, sample_rate: int) -> Any:

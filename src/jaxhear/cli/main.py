@@ -19,12 +19,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-
-@app.callback()
-def _commands() -> None:
-    pass
-
-
 app.command()(demo.demo)
 app.command()(process.process)
 app.command()(fit.fit)

@@ -1,6 +1,7 @@
 """`jaxhear track`."""
 
 import enum
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,25 +9,24 @@ import typer
 
 from jaxhear.cli import console
 
-MAX_VALUES = 1 << 27
-"""The most frames times bins: over two hours at 16 kHz with the default frames."""
+_PLOTTED_FRAMES = 4000
 
 
 class Preset(enum.StrEnum):
-    DEFAULT = "default"
-    PAPER = "paper"
+    default = "default"
+    paper = "paper"
 
 
 def track(
     source: Annotated[str, typer.Argument(metavar="IN", help="Audio, or FILE:N for channel N.")],
-    output: Annotated[Path, typer.Argument(metavar="OUT.npz", help="Where to write the arrays.")],
+    target: Annotated[Path, typer.Argument(metavar="OUT.npz", help="Where to write the arrays.")],
     preset: Annotated[
         Preset,
         typer.Option(
             help="default: Hann frames of 32 ms every 16 ms, and the chain smoother. "
             "paper: plain frames of 2 ms at 16 kHz, and the paper's smoother."
         ),
-    ] = Preset.DEFAULT,
+    ] = Preset.default,
     precision: Annotated[
         float | None,
         typer.Option(help="Of each frame's change: more is smoother. Default 1, paper 0.001."),
@@ -39,47 +39,59 @@ def track(
     OUT holds `mean` and `variance` (frames by bins, the natural logarithm of power), `frequencies`
     in Hz, `times` in seconds and `free_energy` in nats.
     """
-    import equinox as eqx
+    import numpy as np
 
-    from jaxhear.core.driver import run
-    from jaxhear.io.audio import AudioFile, read_audio
-    from jaxhear.io.files import check_output
-    from jaxhear.io.results import check_figure_output, write_arrays, write_figure
-    from jaxhear.models import logpower
+    from jaxhear.io.audio import AudioFile
+    from jaxhear.io.results import array_writer, check_figure_output
+    from jaxhear.models.logpower.streaming import track_in_parts
 
     file = AudioFile(source)
-    check_output(output, file.path)
-    check_figure_output(plot, file.path)
-    if plot is not None and plot.resolve() == output.resolve():
-        raise ValueError(f"{plot} cannot hold both the arrays and the plot: choose two names.")
-    if preset is Preset.PAPER:
-        fourier, tracker = logpower.paper_preset()
-        smoother: dict[str, Any] = {"structure": "mean-field"}
-    else:
-        fourier = logpower.ProbabilisticFourier(file.sample_rate, hop=0.016, taper=True)
-        tracker, smoother = logpower.LogPowerTracker(len(fourier.frequencies)), {"iterations": 4}
-    if precision is not None:
-        tracker = eqx.tree_at(lambda t: t.dynamics, tracker, logpower.LogPowerWalk(precision))
-    longest = MAX_VALUES / tracker.bins * fourier.hop_size / fourier.sample_rate
-    if file.length / file.sample_rate > longest:
-        raise ValueError(f"{file.path} is too long: cut it into parts of {longest // 60:.0f} min.")
+    check_figure_output(plot, file.path, beside=target)
+    fourier, tracker, smoother = _settings(preset, file.sample_rate, precision)
     if file.channels > 1:
         console.warn(f"The {file.channels} channels are averaged. Choose one with {source}:N.")
 
-    with console.progress("Tracking"):
-        frames = fourier(read_audio(source, fourier.sample_rate).samples.mean(axis=1))
-        tracked = run(tracker, frames)[1] if online else tracker.smooth(frames, **smoother)
-        times, energy = fourier.times(len(tracked.mean)), float(tracked.free_energy.sum())
-    if plot is not None:
-        from jaxhear.plots.logpower import plot_tracking
+    expected = max(file.length / file.sample_rate * fourier.sample_rate / fourier.hop_size, 1)
+    stride, shown = math.ceil(expected / _PLOTTED_FRAMES), []
+    chunks, count, energy = file.mono_chunks(fourier.sample_rate), 0, 0.0
+    with array_writer(target) as append, console.progress("Tracking", expected) as advance:
+        for frames, tracked in track_in_parts(
+            fourier, tracker, chunks, None if online else smoother
+        ):
+            times = fourier.times(len(tracked.mean), first=count)
+            append(mean=tracked.mean, variance=tracked.variance, times=times)
+            columns = times, frames.mean, tracked.mean, tracked.variance
+            shown.append(
+                [np.asarray(column)[-count % stride :: stride].copy() for column in columns]
+            )
+            count, energy = count + len(times), energy + float(tracked.free_energy.sum(dtype=float))
+            advance(len(times))
+        append(frequencies=fourier.frequencies, free_energy=energy)
+        if plot is not None:
+            _plot(plot, fourier.frequencies, *map(np.concatenate, zip(*shown, strict=True)))
+    print(f"{count} frames of {tracker.bins} bins, free energy {energy:.1f} nats: {target}")
 
-        write_figure(plot, plot_tracking(times, fourier.frequencies, frames, tracked))
-    write_arrays(
-        output,
-        mean=tracked.mean,
-        variance=tracked.variance,
-        frequencies=fourier.frequencies,
-        times=times,
-        free_energy=energy,
-    )
-    print(f"{len(times)} frames of {tracker.bins} bins, free energy {energy:.1f} nats: {output}")
+
+def _settings(preset: Preset, sample_rate: int, precision: float | None) -> tuple[Any, Any, dict]:
+    """The transform, the tracker, and the arguments of its smoother."""
+    import equinox as eqx
+
+    from jaxhear.models import logpower
+
+    if preset is Preset.paper:
+        fourier, tracker = logpower.paper_preset()
+        smoother: dict[str, Any] = {"structure": "mean-field"}
+    else:
+        fourier = logpower.ProbabilisticFourier(sample_rate, hop=0.016, taper=True)
+        tracker, smoother = logpower.LogPowerTracker(len(fourier.frequencies)), {"iterations": 4}
+    if precision is not None:
+        tracker = eqx.tree_at(lambda t: t.dynamics, tracker, logpower.LogPowerWalk(precision))
+    return fourier, tracker, smoother
+
+
+def _plot(path: Path, frequencies: Any, times: Any, coefficients: Any, *belief: Any) -> None:
+    from jaxhear.inference.gaussian import Gaussian
+    from jaxhear.io.results import write_figure
+    from jaxhear.plots.logpower import tracking_figure
+
+    write_figure(path, tracking_figure(times, frequencies, coefficients, Gaussian(*belief)))

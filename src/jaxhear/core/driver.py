@@ -9,11 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxhear.core.filter import Filter
+from jaxhear.core.filter import CHECKPOINT_STEPS, Filter
 from jaxhear.core.inputs import as_mask, as_series, in_default_precision, series_length
-
-CHECKPOINT_STEPS = 1024
-"""A gradient holds the intermediates of at most this many steps, and recomputes the rest."""
+from jaxhear.core.numerics import select
 
 
 def run(
@@ -66,17 +64,20 @@ def _run(
     model = in_default_precision(model)
     state = model.init() if state is None else in_default_precision(state)
     if keep is None:
-        return checkpointed(lambda state, xs: model.scan(state, xs), state, xs)
+        return checkpointed(
+            lambda state, xs: model.scan(state, xs), state, xs, model.checkpoint_steps
+        )
 
     def step_unless_padding(state: PyTree, inputs: tuple[PyTree, Array]) -> tuple[Any, Any]:
         x, real = inputs
         stepped, output = model.step(state, x)
-        return jax.tree.map(lambda new, old: jnp.where(real, new, old), stepped, state), output
+        return select(real, stepped, state), output
 
     state, outputs = checkpointed(
         lambda state, inputs: jax.lax.scan(step_unless_padding, state, inputs),
         state,
         (_zero_padding(xs, keep), keep),
+        CHECKPOINT_STEPS,
     )
     return state, _zero_padding(outputs, keep)
 
@@ -92,13 +93,13 @@ def _free_energy(model: Filter, xs: PyTree, keep: Bool[Array, " time"] | None) -
 
 
 def checkpointed(
-    scan: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree
+    scan: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree, most: int
 ) -> tuple[Any, Any]:
-    """`scan(state, xs)` in chunks, so that its gradient stores one state for each chunk."""
+    """`scan(state, xs)` in chunks of up to `most` steps. Its gradient stores a state for each."""
     length = series_length(xs)
-    if length <= CHECKPOINT_STEPS:
+    if length <= most:
         return scan(state, xs)
-    size = _chunk_size(length)
+    size = _chunk_size(length, most)
     whole = length - length % size
     chunks = jax.tree.map(lambda x: x[:whole].reshape(whole // size, size, *x.shape[1:]), xs)
     state, outputs = jax.lax.scan(jax.checkpoint(scan, prevent_cse=False), state, chunks)
@@ -109,10 +110,10 @@ def checkpointed(
     return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
 
 
-def _chunk_size(length: int) -> int:
+def _chunk_size(length: int, most: int) -> int:
     """A size that leaves no remainder if there is one, for a remainder compiles a second loop."""
-    sizes = range(CHECKPOINT_STEPS, min(math.isqrt(length), CHECKPOINT_STEPS // 4) - 1, -1)
-    return next((size for size in sizes if length % size == 0), CHECKPOINT_STEPS)
+    sizes = range(most, min(math.isqrt(length), most // 4) - 1, -1)
+    return next((size for size in sizes if length % size == 0), most)
 
 
 def _zero_padding(tree: PyTree, keep: Bool[Array, " time"]) -> PyTree:

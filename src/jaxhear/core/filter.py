@@ -6,7 +6,12 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from jaxhear.core.inputs import series_length
 from jaxhear.core.module import Module
+
+CHECKPOINT_STEPS = 1024
+RECOMPUTED_STEPS = 4096
+"""For a `recomputing_scan`, which stores only states and so can afford more of them."""
 
 
 class Filter(Module):
@@ -35,6 +40,11 @@ class Filter(Module):
         """
         return jax.lax.scan(lambda state, x: self.step(state, x), state, xs)
 
+    @property
+    def checkpoint_steps(self) -> int:
+        """A gradient holds what `scan` stores for this many steps, and recomputes the rest."""
+        return CHECKPOINT_STEPS
+
     def check(self, xs: Any, /) -> None:
         """Raise a `ValueError` that names the remedy if `xs` is not shaped as `scan` needs."""
 
@@ -43,6 +53,17 @@ def step_by_scan(model: Filter, state: PyTree, x: PyTree) -> tuple[Any, Any]:
     """The `step` of a filter that is written as a `scan` over many steps at once."""
     state, outputs = model.scan(state, jax.tree.map(lambda leaf: leaf[None], x))
     return state, jax.tree.map(lambda leaf: leaf[0], outputs)
+
+
+def recomputing_scan(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    """The `scan` of a filter whose step is faster for a gradient to repeat than to store."""
+
+    def step(state: PyTree, x: PyTree) -> tuple[Any, Any]:
+        return model.step(state, x)
+
+    is_part_of_a_step = series_length(xs) == 1
+    repeated = step if is_part_of_a_step else jax.checkpoint(step, prevent_cse=False)
+    return jax.lax.scan(repeated, state, xs)
 
 
 def require_step_shape(model: Filter, xs: PyTree, shape: tuple[int, ...]) -> None:

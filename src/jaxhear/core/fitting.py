@@ -16,6 +16,7 @@ from jaxhear.core.driver import free_energy
 from jaxhear.core.inputs import as_series, in_default_precision, series_length
 from jaxhear.core.lbfgs import lbfgs
 from jaxhear.core.module import is_traced
+from jaxhear.core.numerics import select
 from jaxhear.core.trainable import Selector, Trainable
 
 _PATIENCE = 20
@@ -145,7 +146,7 @@ def _advance(problem: _Problem, search: _Search) -> _Search:
     return _Search(
         free,
         state,
-        jax.tree.map(lambda new, old: jnp.where(improved, new, old), search.free, search.best),
+        select(improved, search.free, search.best),
         jnp.where(improved, loss, search.best_loss),
         search.losses.at[search.step].set(loss),
         step,

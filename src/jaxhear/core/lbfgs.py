@@ -8,11 +8,12 @@ a loudness curve or a limiter, and treats a non-finite loss as a step too far.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PyTree
 from optax import tree_utils
+
+from jaxhear.core.numerics import select
 
 _SUFFICIENT_DECREASE = 1e-4
 _CURVATURE = 0.9
@@ -67,8 +68,8 @@ def lbfgs() -> optax.GradientTransformationExtraArgs:
         length = jnp.where(
             jnp.isinf(too_long), 3 * too_short, too_short + (too_long - too_short) / 3
         )
-        line = jax.tree.map(
-            lambda new, old: jnp.where((state.step == 0) | (descends & flattens), new, old),
+        line = select(
+            (state.step == 0) | (descends & flattens),
             start_line(params, value, gradient, line.curvature),
             line._replace(too_short=too_short, too_long=too_long, length=length),
         )

@@ -40,6 +40,7 @@ class Stream:
             raise ValueError(f"`wait` must be at least one block, but got {wait}.")
         self._counts = _BLOCKS_PER_CALL if wait is None else (wait,)
         self.processor = in_default_precision(processor)
+        self._block_size = processor.block_size  # A module's properties are slow to look up.
         self._lag = processor.latency if aligned else 0
         arrays, rest = eqx.partition(self.processor, eqx.is_array)
         self._arrays, structure = jax.tree.flatten(arrays)
@@ -52,9 +53,10 @@ class Stream:
         samples = np.asarray(chunk)
         if samples.dtype.kind != "f":
             samples = np.asarray(as_series(samples))
-        self.processor.check_audio(samples)
+        if samples.ndim == 0 or samples.shape[1:] != self._pending.shape[1:]:
+            self.processor.check_audio(samples)
         self._pending = np.concatenate([self._pending, samples], dtype=self._pending.dtype)
-        size, ready = self.processor.block_size, [np.zeros(0, self._pending.dtype)]
+        size, ready = self._block_size, [np.zeros(0, self._pending.dtype)]
         for count in self._counts:
             while len(self._pending) >= count * size:
                 blocks = self._pending[: count * size].reshape(count, size, *samples.shape[1:])
@@ -69,7 +71,7 @@ class Stream:
     def flush(self) -> Float[np.ndarray, " samples"]:
         """End the signal and return the rest of its output. The next call starts a new signal."""
         owed = len(self._pending) + self._lag - self._to_drop
-        quantum = self._counts[-1] * self.processor.block_size
+        quantum = self._counts[-1] * self._block_size
         silence = self._lag + -(len(self._pending) + self._lag) % quantum
         output = self(np.zeros((silence, *self.processor.sample_shape)))[:owed]
         self._restart()

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 _DIRECT_TAPS = 160
 """Up to this length, adding shifted copies is faster than the FFT."""
 
-_GROUP, _VECTOR = 16, 8
+_GROUP, _VECTOR, _THIN = 16, 8, 20
 
 
 @jax.jit
@@ -32,7 +32,9 @@ def pad_to(rows: Float[Array, "*rows given"], size: int) -> Float[Array, "*rows 
 
 def _by_fft(signal: Array, responses: Array) -> Array:
     *filters, taps = responses.shape
-    size = scipy.fft.next_fast_len(len(signal), real=True)
+    # Short transforms cost less in arithmetic than in set-up, which those of one size share.
+    power_of_two = 1 << (len(signal) - 1).bit_length()
+    size = power_of_two if taps <= _DIRECT_TAPS else scipy.fft.next_fast_len(len(signal), real=True)
     rows = [pad_to(signal[None], size), pad_to(responses.reshape(-1, taps), size)]
     spectra = jnp.fft.rfft(jnp.concatenate(rows))
     outputs = jnp.fft.irfft(spectra[:1] * spectra[1:], size)
@@ -60,8 +62,19 @@ def _by_shifts(signal: Array, response: Array) -> Array:
 
 @_by_shifts.defjvp
 def _tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The FFT transposes into a few operations, where the loop would take some for every tap."""
-    return _by_shifts(*primals), jax.jvp(_by_fft, primals, tangents)[1]
+    """Either form transposes into a few operations, where the loop would take some for each tap."""
+    output = _by_shifts(*primals)
+    thin = min(len(output), len(primals[1])) <= _THIN
+    return output, jax.jvp(_by_matrix if thin else _by_fft, primals, tangents)[1]
+
+
+def _by_matrix(signal: Array, response: Array) -> Array:
+    """With a shifted copy of the signal for each tap or for each output, whichever are fewer."""
+    taps, outputs = len(response), len(signal) - len(response) + 1
+    copies = jnp.stack([signal[k : k + max(taps, outputs)] for k in range(min(taps, outputs))])
+    if taps < outputs:
+        return (copies * response[::-1, None]).sum(0)
+    return (copies * response[None, ::-1]).sum(1)
 
 
 def _sum_by_halves(terms: list[Array]) -> Array:

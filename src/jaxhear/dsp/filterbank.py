@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxhear.core.module import Module
-from jaxhear.dsp.framing import frame, overlap_add
+from jaxhear.dsp.framing import frame, hann, overlap_add
 
 
 class BankState(NamedTuple):
@@ -103,15 +103,14 @@ class FilterBank(Module):
         )
         analysis = np.sin(np.pi / 2 * phase)
         analysis /= np.linalg.norm(analysis)
-        hann = np.sin(np.pi * (np.arange(self.synthesis_size) + 0.5) / self.synthesis_size) ** 2
-        product = hann * 2 * self.block_size / self.synthesis_size
+        product = hann(self.synthesis_size) * 2 * self.block_size / self.synthesis_size
         return analysis, product / analysis[-self.synthesis_size :]
 
 
 def apply_gain(
-    spectrum: Complex[Array, "*shape"], gain: Float[Array, "*#shape"]
+    spectrum: Complex[Array, "*shape"], gain: Inexact[Array, "*#shape"]
 ) -> Complex[Array, "*shape"]:
-    """A complex spectrum times a real gain."""
+    """A complex spectrum times a real or complex gain."""
     return spectrum * gain.astype(spectrum.dtype)
 
 

@@ -1,7 +1,10 @@
 """Cutting a signal into overlapping frames, and adding frames back together."""
 
+from collections.abc import Iterable, Iterator
+
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+import numpy as np
+from jaxtyping import Array, Float, Inexact
 
 
 def frame(signal: Inexact[Array, "samples ..."], size: int, hop: int) -> Inexact[Array, "..."]:
@@ -22,8 +25,29 @@ def overlap_add(frames: Inexact[Array, "frames size"], hop: int) -> Inexact[Arra
     return sum(shifted[1:], shifted[0]).reshape(-1)[: (count - 1) * hop + size]
 
 
+def hann(size: int) -> Float[np.ndarray, " size"]:
+    """A symmetric Hann window with no zeros, whose overlapping copies add to a constant."""
+    return np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+
+
 def shift_in(
     history: Inexact[Array, "size ..."], block: Inexact[Array, "block ..."]
 ) -> Inexact[Array, "size ..."]:
     """The most recent `len(history)` samples once `block` has arrived, oldest first."""
     return jnp.concatenate([history, block])[len(block) :]
+
+
+def stretches(
+    chunks: Iterable[np.ndarray], size: int, hop: int
+) -> Iterator[tuple[Float[np.ndarray, " samples"], bool]]:
+    """Frames of a signal that arrives in chunks, and whether each is the last, maybe cut short."""
+    waiting: list[np.ndarray] = []
+    for chunk in chunks:
+        waiting.append(chunk)
+        if sum(map(len, waiting)) > size:
+            samples = np.concatenate(waiting)
+            while len(samples) > size:
+                yield samples[:size], False
+                samples = samples[hop:]
+            waiting = [samples]
+    yield np.concatenate(waiting), True

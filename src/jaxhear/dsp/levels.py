@@ -12,6 +12,9 @@ SOUND_LEVELS = Bounded(0.0, 200.0)
 REFERENCE_LEVEL = 100.0
 """The level in dB SPL of a signal whose RMS is 1, unless a model is given another."""
 
+SILENCE = 10 ** ((-60 - REFERENCE_LEVEL) / 10)
+"""A power that counts as none, -60 dB SPL. It keeps divisions finite in digital silence."""
+
 DB_PER_NEPER = 10 / math.log(10)
 """Decibels in one unit of log power."""
 

@@ -1,5 +1,6 @@
 """Processors that work by setting a gain in each bin of a filter bank."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.processor import Processor
-from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
+from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 
 
 class SpectralProcessor(Processor):
@@ -37,17 +38,25 @@ class SpectralProcessor(Processor):
 
 def through_gains(
     bank: FilterBank,
-    stage: Filter,
-    state: tuple[BankState, Any],
+    stages: Sequence[Filter | None],
+    state: Sequence[Any],
     blocks: Float[Array, "time block"],
-) -> tuple[tuple[BankState, Any], Float[Array, "time block"], Any]:
-    """Apply the `gain` that `stage` gives for each frame's power. Also returns its whole output.
+) -> tuple[list[Any], Float[Array, "time block"], list[Any]]:
+    """Let each stage in turn see the power in each frame, and apply the `gain` that it gives.
 
-    A block with a missing sample is a missing observation for the stage.
+    `state` is the bank's and then each stage's. Returns the next, the audio, and each stage's whole
+    output. A block with a missing sample is a missing observation for the stages.
     """
     blocks, observed = split_missing(blocks)
     bank_state, spectra = bank.analyse(state[0], blocks)
-    powers = jnp.where(observed.all(axis=1, keepdims=True), power(spectra), jnp.nan)
-    stage_state, outputs = stage.scan(state[1], powers)
-    bank_state, audio = bank.synthesise(bank_state, apply_gain(spectra, outputs.gain))
-    return (bank_state, stage_state), audio, outputs
+    states, outputs = [], []
+    for stage, own in zip(stages, state[1:], strict=True):
+        output = None
+        if stage is not None:
+            powers = jnp.where(observed.all(axis=1, keepdims=True), power(spectra), jnp.nan)
+            own, output = stage.scan(own, powers)
+            spectra = apply_gain(spectra, output.gain)
+        states.append(own)
+        outputs.append(output)
+    bank_state, audio = bank.synthesise(bank_state, spectra)
+    return [bank_state, *states], audio, outputs

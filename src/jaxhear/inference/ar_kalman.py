@@ -1,6 +1,5 @@
 """The exact filter for a sum of autoregressive sources in white noise."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +11,8 @@ from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
 from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.module import parameter
 from jaxhear.inference import companion
-from jaxhear.inference.companion import ARState
+from jaxhear.inference.ar_scan import predictions
+from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.parallel import autoregressive_posteriors
 
 
@@ -66,12 +66,20 @@ class ARKalman(Filter):
         return companion.at_rest(*self.coefficients.shape)
 
     def step(self, state: ARState, x: Float[Array, ""] | ARInput) -> tuple[ARState, AROutput]:
-        state, newest = self._advance(state, x)
-        return state, self._output(newest, x)
+        observation, models = self._complete(x)
+        state, excerpt, _ = companion.advance(state, observation, models)
+        return state, _output(excerpt, observation, models.noise_variance)
 
     def scan(self, state: ARState, xs: Float[Array, " time"] | ARInput) -> tuple[ARState, AROutput]:
-        state, newest = (_in_parallel if self.parallel else _in_sequence)(self, state, xs)
-        return state, jax.vmap(ARKalman._output, (None, 0, 0))(self, newest, xs)
+        observations, models = self._complete(xs)
+        if self.parallel:
+            state, excerpts = _in_parallel(
+                state, *jax.vmap(ARKalman._complete, (None, 0))(self, xs)
+            )
+        else:
+            state, excerpts = predictions(state, observations, models, 0)
+        noise_variances = jnp.broadcast_to(models.noise_variance, observations.shape)
+        return state, jax.vmap(_output)(excerpts, observations, noise_variances)
 
     def check(self, xs: PyTree) -> None:
         inputs = _as_input(xs)
@@ -81,59 +89,28 @@ class ARKalman(Filter):
             if values is not None and jnp.shape(values) != wanted:
                 raise ValueError(f"ARInput.{name} must have shape {wanted}: {jnp.shape(values)}.")
 
-    def _advance(
-        self, state: ARState, x: Float[Array, ""] | ARInput
-    ) -> tuple[ARState, Float[Array, "rows sources"]]:
-        """One step, and its prediction of the newest samples: the mean above the covariance.
-
-        They share an array because each array that is stored costs the loop a kernel.
-        """
-        observation, coefficients, variances, noise_variance = self._complete(x)
-        sources = len(variances)
-        state = companion.predict(state, coefficients, variances)
-        newest = jnp.vstack([state.mean[:sources], state.covariance[:sources, :sources]])
-        return companion.update(state, observation, noise_variance, sources)[0], newest
-
-    def _output(self, newest: Float[Array, "rows sources"], x: Array | ARInput) -> AROutput:
-        observation, _, variances, noise_variance = self._complete(x)
-        prior = ARState(newest[0], newest[1:])
-        posterior, innovation, _ = companion.update(
-            prior, observation, noise_variance, len(variances)
-        )
-        variance = jnp.maximum(jnp.diag(posterior.covariance), 0)
-        return AROutput(
-            posterior.mean, variance, companion.innovation_energy(innovation, observation)
-        )
-
-    def _complete(self, x: Float[Array, ""] | ARInput) -> tuple[Array, ...]:
-        """The fields of one step's `ARInput`, with the model's own for those not given."""
-        own = None, self.coefficients, self.variances, self.noise_variance
-        pairs = zip(_as_input(x), own, strict=True)
-        return tuple(jnp.asarray(default if given is None else given) for given, default in pairs)
+    def _complete(self, x: Array | ARInput) -> tuple[Array, SourceModels]:
+        """The observations, and the parameters that come with them or else the model's own."""
+        observation, *given = _as_input(x)
+        pairs = zip(given, (self.coefficients, self.variances, self.noise_variance), strict=True)
+        models = SourceModels._make(own if x is None else jnp.asarray(x) for x, own in pairs)
+        return jnp.asarray(observation), models
 
 
 def _as_input(x: PyTree) -> ARInput:
     return x if isinstance(x, ARInput) else ARInput(x)
 
 
-def _in_parallel(model: ARKalman, state: ARState, xs: PyTree) -> tuple[ARState, Array]:
-    states = autoregressive_posteriors(state, *jax.vmap(ARKalman._complete, (None, 0))(model, xs))
+def _output(excerpt: Array, observation: Array, noise_variance: Array) -> AROutput:
+    estimate, innovation = companion.observe(excerpt, observation, noise_variance)
+    mean, variance = map(jnp.asarray, estimate.newest)
+    return AROutput(mean, variance, companion.innovation_energy(innovation, observation))
+
+
+def _in_parallel(
+    state: ARState, observations: Array, models: SourceModels
+) -> tuple[ARState, Array]:
+    states = autoregressive_posteriors(state, observations, *models)
     before = jax.tree.map(lambda x: x[:-1], states)
-    _, newest = jax.vmap(ARKalman._advance, (None, 0, 0))(model, before, xs)
-    return jax.tree.map(lambda x: x[-1], states), newest
-
-
-@jax.custom_jvp
-def _in_sequence(model: ARKalman, state: ARState, xs: PyTree) -> tuple[ARState, Array]:
-    return jax.lax.scan(functools.partial(ARKalman._advance, model), state, xs, unroll=4)
-
-
-@_in_sequence.defjvp
-def _differentiate_rolled(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    """The same recursion, in the form whose gradient is fastest: rolled up, storing only states."""
-
-    def rolled(model: ARKalman, state: ARState, xs: PyTree) -> tuple[ARState, Array]:
-        advance = jax.checkpoint(ARKalman._advance, prevent_cse=False)
-        return jax.lax.scan(functools.partial(advance, model), state, xs)
-
-    return jax.jvp(rolled, primals, tangents)
+    _, excerpts, _ = jax.vmap(companion.advance)(before, observations, models)
+    return jax.tree.map(lambda x: x[-1], states), excerpts

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
-from jaxhear.inference.gaussian import LOG_2PI
+from jaxhear.inference.gaussian import LOG_2PI, Gaussian
+from jaxhear.inference.matrices import diagonal, outer
 
 
 class ARState(NamedTuple):
@@ -19,6 +20,21 @@ class ARState(NamedTuple):
 
     mean: Float[Array, " n"]
     covariance: Float[Array, "n n"]
+
+
+class SourceModels(NamedTuple):
+    """An AR model of each source, and the variance of the noise in which their sum is seen."""
+
+    coefficients: Float[Array, "... sources order"]
+    variances: Float[Array, "... sources"]
+    noise_variance: Float[Array, "..."]
+
+
+class Estimate(NamedTuple):
+    """The posterior of each source's newest sample, and the mean of the one `lag` samples ago."""
+
+    newest: Gaussian
+    lagged: Float[Array, "*time sources"]
 
 
 class Innovation(NamedTuple):
@@ -34,37 +50,82 @@ def at_rest(sources: int, order: int) -> ARState:
     return ARState(jnp.zeros(size), jnp.zeros((size, size)))
 
 
+def advance(
+    state: ARState, observation: Float[Array, ""], model: SourceModels, lag: int = 0
+) -> tuple[ARState, Float[Array, "rows columns"], Float[Array, " n"]]:
+    """The next state, the `excerpt` of the prediction on the way, and the Kalman gain.
+
+    A NaN observation leaves the prediction as it is.
+    """
+    sources = len(model.variances)
+    mean, covariance = predict(state, model.coefficients, model.variances)
+    error, _, cross, gain = _innovation(
+        mean, covariance[:sources], observation, model.noise_variance
+    )
+    posterior = ARState(mean + gain * error, covariance - outer(cross, gain))
+    return posterior, excerpt(mean, covariance[:sources], lag), gain
+
+
 def predict(
     state: ARState, coefficients: Float[Array, "sources order"], variances: Float[Array, " sources"]
 ) -> ARState:
     """Advance each source by x[t] = Σ a[k] x[t-1-k] + N(0, variance)."""
-    sources, order = coefficients.shape
-    kept, weights = sources * (order - 1), coefficients.T
-    spread = (coefficients[:, :, None] * jnp.eye(sources)[:, None]).reshape(sources, -1)
-    mean = (weights * state.mean.reshape(order, sources)).sum(0)
-    rows = (weights[:, :, None] * state.covariance.reshape(order, sources, -1)).sum(0)
-    corner = (rows[:, None] * spread[None]).sum(-1)
+    kept = len(state.mean) - len(variances)
+    mean, rows = extrapolate(state, coefficients)
+    newest, side = corner(rows, coefficients), rows[:, :kept]
     # Without this symmetry, rounding errors grow exponentially for sharp resonances.
-    corner = (corner + corner.T) / 2 + jnp.diag(variances)
-    side = rows[:, :kept]
-    covariance = jnp.block([[corner, side], [side.T, state.covariance[:kept, :kept]]])
+    newest = (newest + newest.T) / 2 + jnp.diag(variances)
+    covariance = jnp.block([[newest, side], [side.T, state.covariance[:kept, :kept]]])
     return ARState(jnp.append(mean, state.mean[:kept]), covariance)
 
 
-def update(
-    state: ARState, observation: Float[Array, ""], noise_variance: Float[Array, ""], sources: int
-) -> tuple[ARState, Innovation, Float[Array, " n"]]:
-    """Observe the sum of the sources in white noise. Also returns the Kalman gain.
+def transition_rows(coefficients: Float[Array, "sources order"]) -> Float[Array, "sources n"]:
+    """The matrix A that takes the state to the next sample of each source."""
+    sources = len(coefficients)
+    return (coefficients[:, :, None] * jnp.eye(sources)[:, None]).reshape(sources, -1)
 
-    A NaN observation leaves the state as it was.
+
+def extrapolate(
+    state: ARState, coefficients: Float[Array, "sources order"]
+) -> tuple[Float[Array, " sources"], Float[Array, "sources n"]]:
+    """A times the mean and A times the covariance, skipping the zeros of A."""
+    weights = coefficients.T
+    mean = (weights * state.mean.reshape(weights.shape)).sum(0)
+    return mean, (weights[:, :, None] * state.covariance.reshape(*weights.shape, -1)).sum(0)
+
+
+def corner(
+    rows: Float[Array, "sources n"], coefficients: Float[Array, "sources order"]
+) -> Float[Array, "sources sources"]:
+    """`rows` times Aᵀ."""
+    return (rows[:, None] * transition_rows(coefficients)[None]).sum(-1)
+
+
+def excerpt(
+    mean: Float[Array, " n"], rows: Float[Array, "sources n"], lag: int
+) -> Float[Array, "1+sources columns"]:
+    """The mean above the covariance's first rows, for the newest samples and those `lag` ago.
+
+    They share an array because each array that is stored costs a loop one more kernel.
     """
-    value, observed = split_missing(observation)
-    cross = state.covariance[:sources].sum(0)
-    variance = cross[:sources].sum() + noise_variance
-    error = value - state.mean[:sources].sum()
-    gain = jnp.where(observed, cross / variance, 0)
-    posterior = ARState(state.mean + gain * error, state.covariance - cross[:, None] * gain[None])
-    return posterior, Innovation(error, variance), gain
+    parts = [
+        jnp.vstack([mean[start : start + len(rows)], rows[:, start : start + len(rows)]])
+        for start in sorted({0, lag * len(rows)})
+    ]
+    return jnp.hstack(parts)
+
+
+def observe(
+    excerpt: Float[Array, "rows columns"],
+    observation: Float[Array, ""],
+    noise_variance: Float[Array, ""],
+) -> tuple[Estimate, Innovation]:
+    """What `advance` infers about the samples in an `excerpt`, and its innovation."""
+    mean, rows, sources = excerpt[0], excerpt[1:], len(excerpt) - 1
+    error, variance, cross, gain = _innovation(mean, rows, observation, noise_variance)
+    mean, left = mean + gain * error, diagonal(rows[:, :sources]) - (cross * gain)[:sources]
+    newest = Gaussian(mean[:sources], jnp.maximum(left, 0))
+    return Estimate(newest, mean[-sources:]), Innovation(error, variance)
 
 
 def innovation_energy(
@@ -74,3 +135,14 @@ def innovation_energy(
     error, variance = innovation
     energy = (LOG_2PI + jnp.log(variance) + jnp.square(error / jnp.sqrt(variance))) / 2
     return jnp.where(jnp.isnan(observation), 0, energy)
+
+
+def _innovation(
+    mean: Array, rows: Array, observation: Array, noise_variance: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The error, its variance, its covariance with the state, and the gain."""
+    value, observed = split_missing(observation)
+    cross = rows.sum(0)
+    variance = cross[: len(rows)].sum() + noise_variance
+    error = value - mean[: len(rows)].sum()
+    return error, variance, cross, jnp.where(observed, cross / variance, 0)

@@ -6,21 +6,17 @@ gives the E-step's message, exp E[ln f], and the M-step takes the mode of a prod
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
-
-from jaxhear.inference.gaussian import Gaussian, combine, multiply
-
-Value = Float[Array | float, "..."]
+from jaxhear.inference.gaussian import Gaussian, Values, combine, multiply
 
 
 class InverseGamma(NamedTuple):
     """A belief about a variance v, proportional to v^(-shape-1) exp(-scale / v)."""
 
-    shape: Value
-    scale: Value
+    shape: Values
+    scale: Values
 
     @property
-    def mode(self) -> Value:
+    def mode(self) -> Values:
         return self.scale / (self.shape + 1)
 
 
@@ -29,18 +25,20 @@ def combine_inverse_gamma(a: InverseGamma, b: InverseGamma) -> InverseGamma:
     return InverseGamma(a.shape + b.shape + 1, a.scale + b.scale)
 
 
-def mean_message(x: Gaussian, mean: Value, variance: Value) -> Gaussian:
+def mean_message(x: Gaussian, mean: Values, variance: Values) -> Gaussian:
     """To the mean of the node N(x | mean, variance), given its estimate `mean` (rule 1)."""
     return Gaussian(combine(Gaussian(mean, variance), x).mean, variance)
 
 
-def variance_message(x: Gaussian, mean: Value, variance: Value) -> InverseGamma:
+def variance_message(x: Gaussian, mean: Values, variance: Values) -> InverseGamma:
     """To the variance of N(x | mean, variance), given its estimate `variance` (rule 2)."""
     posterior = combine(Gaussian(mean, variance), x)
     return InverseGamma(-0.5, ((posterior.mean - mean) ** 2 + posterior.variance) / 2)
 
 
-def coefficient_message(x: Gaussian, y: Gaussian, coefficient: Value, variance: Value) -> Gaussian:
+def coefficient_message(
+    x: Gaussian, y: Gaussian, coefficient: Values, variance: Values
+) -> Gaussian:
     """To the coefficient of N(y | coefficient x, variance), given its estimate (rule 3)."""
     predicted = multiply(x, coefficient)
     total = predicted.variance + variance + y.variance

@@ -5,19 +5,21 @@ them act elementwise. A variance of zero is a known value, and one of infinity s
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 LOG_2PI = math.log(2 * math.pi)
 
+Values: TypeAlias = Float[Array | float, "..."]
+
 
 class Gaussian(NamedTuple):
     """Independent normal distributions N(mean, variance): also the message of a prior (rule 6)."""
 
-    mean: Float[Array | float, "..."]
-    variance: Float[Array | float, "..."]
+    mean: Values
+    variance: Values
 
 
 def add(x: Gaussian, y: Gaussian) -> Gaussian:
@@ -30,12 +32,12 @@ def subtract(z: Gaussian, x: Gaussian) -> Gaussian:
     return Gaussian(z.mean - x.mean, z.variance + x.variance)
 
 
-def multiply(x: Gaussian, factor: Float[Array | float, "..."]) -> Gaussian:
+def multiply(x: Gaussian, factor: Values) -> Gaussian:
     """The message to y of the node y = factor x (rule 3)."""
     return Gaussian(factor * x.mean, factor**2 * x.variance)
 
 
-def divide(y: Gaussian, factor: Float[Array | float, "..."]) -> Gaussian:
+def divide(y: Gaussian, factor: Values) -> Gaussian:
     """The message to x of the node y = factor x, for a factor other than zero (rule 4)."""
     return Gaussian(y.mean / factor, y.variance / factor**2)
 
@@ -59,3 +61,9 @@ def surprise(x: Gaussian, y: Gaussian) -> Float[Array, "..."]:
 def entropy(x: Gaussian) -> Float[Array, "..."]:
     """-E[ln x], in nats."""
     return (LOG_2PI + 1 + jnp.log(x.variance)) / 2
+
+
+def divergence(belief: Gaussian, prior: Gaussian) -> Float[Array, "..."]:
+    """KL(belief ‖ prior), in nats."""
+    ratio = belief.variance / prior.variance
+    return (ratio - 1 - jnp.log(ratio) + (belief.mean - prior.mean) ** 2 / prior.variance) / 2

@@ -6,16 +6,14 @@ All act elementwise, and on logarithms, so that no level of audio overflows.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear.inference.gaussian import Gaussian, combine
-
-Values: TypeAlias = Float[Array | float, "..."]
+from jaxhear.inference.gaussian import Gaussian, Values, combine
 
 RULES = (
     "free-energy",

@@ -2,14 +2,25 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhear.core.numerics import matmul
+
 _UNROLLED_SIZE = 4
 _FUSED_SIZE = 12
+
+
+class Root(NamedTuple):
+    """L with L Lᵀ = the matrix, its inverse as far as it has one, and I less their product."""
+
+    factor: Float[Array, "n n"]
+    inverse: Float[Array, "n n"]
+    null: Float[Array, "n n"]
 
 
 def outer(a: Float[Array, " m"], b: Float[Array, " n"]) -> Float[Array, "m n"]:
@@ -28,7 +39,7 @@ def product(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n
         return outer(a[:, 0], b[0]) + outer(a[:, 1], b[1])
     if len(b) <= _FUSED_SIZE:
         return (a[:, :, None] * b[None]).sum(1)
-    return jnp.matmul(a, b, precision="highest")
+    return matmul(a, b)
 
 
 def diagonal(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
@@ -82,31 +93,18 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
     return (inverse, log_determinant), slopes
 
 
-def root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Some L with L Lᵀ = `matrix`, which may be singular.
+def root(matrix: Float[Array, "n n"]) -> Root:
+    """A square root of `matrix`, which may be singular. No derivative passes through it."""
+    size = len(matrix)
 
-    The derivative is that of a root, but not always of this one: it is cheap, and exact for any
-    result that depends on L through L Lᵀ alone.
-    """
-    return _root_and_inverse(matrix)[0]
-
-
-@jax.custom_jvp
-def _root_and_inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Array]:
     def eliminate(rows: Array, index: Array, floor: Array) -> tuple[Array, Array]:
         row = _take(rows, index)
         row *= inverse_sqrt(jnp.maximum(_take(row, index), floor))
-        return rows - outer(row[: len(matrix)], row), row
+        return rows - outer(row[:size], row), row
 
-    _, rows = _over_pivots(eliminate, jnp.concatenate([matrix, jnp.eye(len(matrix))], axis=1))
-    return jnp.triu(rows[:, : len(matrix)]).T, rows[:, len(matrix) :]
-
-
-@_root_and_inverse.defjvp
-def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    (factor, inverse), (change,) = _root_and_inverse(*primals), tangents
-    slope = product(change + change.T, inverse.T) / 4
-    return (factor, inverse), (slope, -product(inverse, product(slope, inverse)))
+    _, rows = _over_pivots(eliminate, jnp.hstack([jax.lax.stop_gradient(matrix), jnp.eye(size)]))
+    factor, inverse = jnp.triu(rows[:, :size]).T, rows[:, size:]
+    return Root(factor, inverse, jnp.eye(size) - product(factor, inverse))
 
 
 def _over_pivots(step: Callable[..., tuple], rows: Float[Array, "n m"]) -> tuple[Array, Array]:

@@ -2,11 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jaxhear.inference.gaussian import Gaussian
-from jaxhear.inference.matrices import apply, diagonal, invert, product, root
+from jaxhear.inference.matrices import Root, apply, diagonal, invert, product, root
+
+_POSTERIOR = "posterior"
+KEEP_POSTERIORS = jax.checkpoint_policies.save_only_these_names(_POSTERIOR)
+"""A policy for `jax.checkpoint` under which the gradient never repeats a `condition`."""
 
 
 class MultivariateGaussian(NamedTuple):
@@ -50,21 +56,50 @@ class Canonical(NamedTuple):
 
 
 def condition(
-    prior: MultivariateGaussian, message: Canonical, prior_root: Float[Array, "n n"] | None = None
+    prior: MultivariateGaussian, message: Canonical, prior_root: Root | None = None
 ) -> tuple[MultivariateGaussian, Float[Array, ""]]:
     """The normalised product of a belief and a message, and its KL divergence from the belief.
 
     It works on the prior's own scale, where a very broad or a singular prior loses no accuracy.
     A caller that uses one prior many times can pass the `root` of its covariance.
     """
-    scale = root(prior.covariance) if prior_root is None else prior_root
-    whitened = product(scale.T, product(message.precision, scale))
+    return _condition(prior, message, prior_root or root(prior.covariance))[:2]
+
+
+@jax.custom_jvp
+def _condition(
+    prior: MultivariateGaussian, message: Canonical, prior_root: Root
+) -> tuple[MultivariateGaussian, Array, Array]:
+    """Also the share of the prior that is kept, (I + covariance precision)⁻¹, for derivatives."""
+    scale, inverse, null = prior_root
+    scaled = product(scale.T, message.precision)
+    whitened = product(scaled, scale)
     shrunk, log_determinant = invert(jnp.eye(len(scale)) + whitened)
     pull = message.information - apply(message.precision, prior.mean)
-    step = apply(shrunk, apply(scale.T, pull))
-    covariance = product(scale, product(shrunk, scale.T))
-    posterior = MultivariateGaussian(prior.mean + apply(scale, step), covariance)
-    return posterior, standard_divergence(step, shrunk, -log_determinant)
+    step, narrowed = apply(shrunk, apply(scale.T, pull)), product(scale, shrunk)
+    posterior = MultivariateGaussian(prior.mean + apply(scale, step), product(narrowed, scale.T))
+    kept = null + product(narrowed, inverse - product(scaled, null))
+    return posterior, standard_divergence(step, shrunk, -log_determinant), kept
+
+
+@_condition.defjvp
+def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """In terms of the results alone, so that no derivative passes through a factorisation."""
+    (prior, message, _), (d_prior, d_message, _) = primals, tangents
+    posterior, divergence, kept = _condition(*primals)
+    posterior, kept = checkpoint_name((posterior, kept), _POSTERIOR)
+    mean, covariance = posterior
+    pull = apply(kept.T, message.information - apply(message.precision, prior.mean))
+    stiffness, widening = product(message.precision, kept), apply(d_prior.covariance, pull)
+    d_mean = apply(kept, d_prior.mean + widening)
+    d_mean += apply(covariance, d_message.information - apply(d_message.precision, mean))
+    wider, sharper = product(kept, d_prior.covariance), product(covariance, d_message.precision)
+    d_covariance = product(wider, kept.T) - product(sharper, covariance)
+    d_trace = (stiffness * d_prior.covariance - message.precision * d_covariance).sum()
+    d_divergence = (pull * (d_mean - d_prior.mean - widening / 2)).sum() + d_trace / 2
+    d_kept = -product(wider, stiffness) - product(sharper, kept)
+    changes = MultivariateGaussian(d_mean, d_covariance), d_divergence, d_kept
+    return (posterior, divergence, kept), changes
 
 
 def standard_divergence(

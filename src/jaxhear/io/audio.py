@@ -65,6 +65,18 @@ class AudioFile:
             seconds = done / self.sample_rate
             warnings.warn(f"{self.path} is truncated: it ends after {seconds:.2f} s.", stacklevel=2)
 
+    def mono_chunks(
+        self, sample_rate: int | None = None
+    ) -> Iterator[Float[np.ndarray, " samples"]]:
+        """As `chunks`, but the mean of the channels, resampled if `sample_rate` is given."""
+        chunks = (chunk.mean(axis=1) for chunk in self.chunks())
+        if sample_rate in (None, self.sample_rate):
+            yield from chunks
+            return
+        resampler = soxr.ResampleStream(self.sample_rate, sample_rate, 1)
+        yield from map(resampler.resample_chunk, chunks)
+        yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
+
     @contextlib.contextmanager
     def _open(self) -> Iterator[soundfile.SoundFile]:
         try:

@@ -40,13 +40,10 @@ def read_audiogram(source: PathLike, listener: str | None = None) -> Audiogram |
     is_json = bool(re.match(r"\s*(\{|\[\s*[{\[\]])", text))
     rows = [] if is_list or is_json else parse_table(text, name).rows
     try:
-        points = (
-            points_in_table(rows)
-            if rows
-            else points_in_json(text)
-            if text
-            else points_in_list(name)
-        )
+        if is_list:
+            points = points_in_list(name)
+        else:
+            points = points_in_json(text) if is_json else points_in_table(rows)
         return _assemble(_of_listener(list(points), listener), name)
     except ValueError as error:
         raise ValueError(f"Cannot read the audiogram {name}: {error}.") from None

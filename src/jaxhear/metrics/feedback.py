@@ -13,28 +13,10 @@ from jaxhear.dsp.framing import frame
 from jaxhear.dsp.levels import power_to_db
 
 _POINTS_PER_TURN = 16
-_CRITICAL_BAND_EDGES = np.array(
-    [
-        300,
-        400,
-        510,
-        630,
-        770,
-        920,
-        1080,
-        1270,
-        1480,
-        1720,
-        2000,
-        2320,
-        2700,
-        3150,
-        3700,
-        4400,
-        5300,
-        6400,
-    ]
-)
+_CRITICAL_BAND_EDGES = (
+    300, 400, 510, 630, 770, 920, 1080, 1270, 1480,
+    1720, 2000, 2320, 2700, 3150, 3700, 4400, 5300, 6400,
+)  # fmt: skip
 
 
 def misadjustment(

@@ -1,28 +1,25 @@
 """A tracked log-power spectrum beside the plain one."""
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Complex, Float
 from matplotlib.figure import Figure
 
 from jaxhear.dsp.levels import DB_PER_NEPER
-from jaxhear.models.logpower import Coefficients, LogPower, SmoothedLogPower
+from jaxhear.inference.gaussian import Gaussian
 from jaxhear.plots.figures import new_figure
 
-_MOST_FRAMES = 4000
 
-
-def plot_tracking(
+def tracking_figure(
     times: Float[ArrayLike, " time"],
     frequencies: Float[ArrayLike, " bins"],
-    coefficients: Coefficients,
-    tracked: LogPower | SmoothedLogPower,
+    coefficients: Complex[ArrayLike, "time bins"],
+    tracked: Gaussian,
 ) -> Figure:
     """The plain and tracked spectra, the uncertainty, and the strongest bin with its band."""
-    shown = slice(None, None, -(-np.size(times) // _MOST_FRAMES))
-    seconds, kilohertz = np.asarray(times)[shown], np.asarray(frequencies) / 1000
-    mean = DB_PER_NEPER * np.asarray(tracked.mean)[shown]
-    deviation = DB_PER_NEPER * np.sqrt(np.asarray(tracked.variance)[shown])
-    plain = 20 * np.log10(np.maximum(np.abs(np.asarray(coefficients.mean)[shown]), 1e-15))
+    seconds, kilohertz = np.asarray(times), np.asarray(frequencies) / 1000
+    mean = DB_PER_NEPER * np.asarray(tracked.mean)
+    deviation = DB_PER_NEPER * np.sqrt(np.asarray(tracked.variance))
+    plain = 20 * np.log10(np.maximum(np.abs(np.asarray(coefficients)), 1e-15))
     levels = {"vmin": max(mean.min(), mean.max() - 100) - 1, "vmax": mean.max() + 1}
 
     figure, axes = new_figure(2, 2, size=(12.0, 7.0), sharex=True)

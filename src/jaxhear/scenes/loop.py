@@ -6,11 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxhear.core.filter import RECOMPUTED_STEPS, recomputing_scan
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.framing import shift_in
-from jaxhear.dsp.levels import SOUND_LEVELS
+from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS
 from jaxhear.models.feedback.amplifier import DEFAULT_SATURATION, saturate
 from jaxhear.scenes.paths import MAX_TAPS, MovingPath
 
@@ -94,9 +95,18 @@ class FeedbackLoop(Processor):
         return self.device.channels
 
     @property
+    def reference_level(self) -> Any:
+        """The device's calibration."""
+        return getattr(self.device, "reference_level", REFERENCE_LEVEL)
+
+    @property
     def latency(self) -> int:
         """The forward delay in samples, from the microphone to the loudspeaker."""
         return self.device.latency + self.block_size + self.delay_size
+
+    @property
+    def checkpoint_steps(self) -> int:
+        return RECOMPUTED_STEPS
 
     def init(self) -> LoopState:
         samples = self.path.responses.shape[1] - 1 + self.block_size + self.delay_size
@@ -115,3 +125,8 @@ class FeedbackLoop(Processor):
         picked_up = jnp.where(jnp.isnan(microphone), 0, microphone)
         looped = Looped(played[-self.block_size :], picked_up, path, output, output.free_energy)
         return LoopState(device, loudspeaker, elapsed), looped
+
+    def scan(
+        self, state: LoopState, sources: Float[Array, "time block ..."]
+    ) -> tuple[LoopState, Looped]:
+        return recomputing_scan(self, state, sources)

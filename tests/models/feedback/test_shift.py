@@ -2,14 +2,20 @@ import numpy as np
 import pytest
 
 import jaxhear
-from jaxhear.models.feedback import FrequencyShift
+from jaxhear.models.feedback import FrequencyShift, SpectralShift
 
 
+def in_the_bank(rate):
+    others = dict.fromkeys(["canceller", "suppressor", "compensation"], False)
+    return jaxhear.HearingAid(None, rate, shift=SpectralShift(jaxhear.FilterBank(rate)), **others)
+
+
+@pytest.mark.parametrize("shifter", [FrequencyShift, in_the_bank])
 @pytest.mark.parametrize("rate", [8000, 44100])
-def test_high_tones_move_and_low_ones_stay(rate):
+def test_high_tones_move_and_low_ones_stay(rate, shifter):
     time = np.arange(2 * rate) / rate
     tones = sum(np.sin(2 * np.pi * frequency * time) for frequency in (200, 700, 3000))
-    shifted = np.asarray(jaxhear.process(FrequencyShift(rate), tones))
+    shifted = np.asarray(jaxhear.process(shifter(rate), tones))
     amplitudes = 2 * np.abs(np.fft.rfft(shifted[rate:])) / rate
     np.testing.assert_allclose(amplitudes[[200, 710, 3010]], 1, atol=0.01)
     assert np.delete(amplitudes, [200, 710, 3010]).max() < 0.02

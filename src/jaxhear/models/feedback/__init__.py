@@ -7,6 +7,7 @@ from jaxhear.models.feedback.canceller import Cancelled, Canceller, CancellerInp
 from jaxhear.models.feedback.default import FeedbackCanceller
 from jaxhear.models.feedback.fdkf import FDKF
 from jaxhear.models.feedback.shift import FrequencyShift
+from jaxhear.models.feedback.spectral_shift import SpectralShift
 from jaxhear.models.feedback.tuning import CancellerTuning
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "CancellerTuning",
     "FeedbackCanceller",
     "FrequencyShift",
+    "SpectralShift",
     "named_canceller",
 ]

@@ -9,12 +9,17 @@ from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
 from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
-from jaxhear.models.feedback.partitions import check_partitions, correction, paper_sizes, transform
+from jaxhear.models.feedback.partitions import (
+    PartitionedCanceller,
+    correction,
+    paper_sizes,
+    transform,
+)
 
 _LARGEST_TAP = 1e3
 
 
-class FDAF(Canceller):
+class FDAF(PartitionedCanceller):
     """PEM-FDAF, with several `partitions` PEM-PBFDAF, and with `order=0` the plain FDAF.
 
         F(κ+1) = F(κ) + G¹⁰ μ conj(U) E / (δ + |U|²)    (Bernardi et al. 2017, eq. 73)
@@ -24,12 +29,6 @@ class FDAF(Canceller):
     printed, which can diverge, so the taps are bounded.
     """
 
-    sample_rate: int = eqx.field(static=True)
-    block_size: int = eqx.field(static=True)
-    taps: int = eqx.field(static=True)
-    partitions: int = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    window_size: int = eqx.field(static=True)
     step_size: Float[Array, ""] = parameter(UNIT_INTERVAL)
     regularisation: Float[Array, ""] = parameter(POSITIVE)
     smoothing: Float[Array, ""] = parameter(UNIT_INTERVAL)
@@ -53,12 +52,9 @@ class FDAF(Canceller):
         self.step_size, self.regularisation = as_float(step_size), as_float(regularisation)
         self.smoothing = as_float(smoothing)
 
-    def __check_init__(self) -> None:
-        check_partitions(self.taps, self.partitions)
-
     @property
     def span(self) -> int:
-        return self.taps // self.partitions
+        return self.partition_size
 
     def init_adaptation(self) -> Float[Array, "partitions bins"]:
         return jnp.zeros((self.partitions, self.span + 1))

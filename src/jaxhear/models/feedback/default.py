@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +11,15 @@ from jaxtyping import Array, Float
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import db_to_power
-from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
+from jaxhear.models.feedback.canceller import Evidence, Update
 from jaxhear.models.feedback.motion import Course, follow, probability_of_motion
-from jaxhear.models.feedback.partitions import check_partitions, constrain, correction, transform
-from jaxhear.models.feedback.source import SILENCE
+from jaxhear.models.feedback.partitions import (
+    PartitionedCanceller,
+    constrain,
+    correction,
+    transform,
+)
+from jaxhear.models.feedback.source import QUIETEST_SOURCE
 from jaxhear.models.feedback.tuning import PRIOR_FREQUENCIES, CancellerTuning
 
 _LEAST_PRIOR = 1e-11
@@ -33,7 +37,7 @@ class PathBelief(NamedTuple):
     error_power: Float[Array, "*batch 1 bins"]
 
 
-class FeedbackCanceller(Canceller):
+class FeedbackCanceller(PartitionedCanceller):
     """PEM-PBFDKF with a prior learned from hearing aids and a process noise inferred online.
 
         F(0) ~ N(0, prior),    F(κ+1) ~ N(F(κ), (drift + p(moving) change) |F|²),    in each bin
@@ -52,12 +56,6 @@ class FeedbackCanceller(Canceller):
     """
 
     tuning: CancellerTuning
-    sample_rate: int = eqx.field(static=True)
-    block_size: int = eqx.field(static=True)
-    taps: int = eqx.field(static=True)
-    partitions: int = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    window_size: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -82,9 +80,6 @@ class FeedbackCanceller(Canceller):
         self.taps = self.partitions * int(partition * sample_rate + 1e-6)
         self.window_size = round(window * sample_rate)
 
-    def __check_init__(self) -> None:
-        check_partitions(self.taps, self.partitions)
-
     def init_adaptation(self) -> PathBelief:
         prior = self._prior()
         zero = jnp.zeros_like(prior)
@@ -107,28 +102,24 @@ class FeedbackCanceller(Canceller):
         now, lately, overall = tuning.source_weights
         source = now * latest + lately * error_power + overall * jnp.mean(evidence.error**2)
 
-        tap_variance = variance / self._partition_size
+        tap_variance = variance / self.partition_size
         explained = tap_variance * power(spectra.loudspeaker)
-        total = explained.sum(0, keepdims=True) + source + SILENCE
+        total = explained.sum(0, keepdims=True) + source + QUIETEST_SOURCE
         steps = self._tap_steps(path, tap_variance.mean(1).sum())
         path += steps * correction(spectra, tap_variance / total, self.taps, self.span)
-        seen = self.span / (self.span + self._partition_size)
+        seen = self.span / (self.span + self.partition_size)
         variance *= 1 - tuning.trust * seen * explained / total
 
         faded = (1 - jnp.exp(-hop * tuning.fading)) / (1 + prior[:1] / _NEGLIGIBLE_PRIOR)
         path -= constrain(apply_gain(spectra.path, faded), self.taps, self.span)
         return Update(path, PathBelief(variance, course, error_power))
 
-    @property
-    def _partition_size(self) -> int:
-        return self.taps // self.partitions
-
     def _prior(self) -> Float[Array, "partitions bins"]:
-        frequencies = np.fft.rfftfreq(self._partition_size + self.span, 1 / self.sample_rate)
+        frequencies = np.fft.rfftfreq(self.partition_size + self.span, 1 / self.sample_rate)
         knots = np.eye(len(PRIOR_FREQUENCIES))
         shares = np.stack([np.interp(frequencies, PRIOR_FREQUENCIES, knot) for knot in knots])
         level = jnp.sum(self.tuning.prior[:, None] * jnp.asarray(shares), 0, keepdims=True)
-        lags = jnp.arange(float(self.partitions)) * self._partition_size / self.sample_rate
+        lags = jnp.arange(float(self.partitions)) * self.partition_size / self.sample_rate
         return db_to_power(level - self.tuning.prior_decay * lags[:, None]) + _LEAST_PRIOR
 
     def _tap_steps(

@@ -9,9 +9,14 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
-from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
-from jaxhear.models.feedback.partitions import check_partitions, correction, paper_sizes, transform
-from jaxhear.models.feedback.source import SILENCE
+from jaxhear.models.feedback.canceller import Evidence, Update
+from jaxhear.models.feedback.partitions import (
+    PartitionedCanceller,
+    correction,
+    paper_sizes,
+    transform,
+)
+from jaxhear.models.feedback.source import QUIETEST_SOURCE
 
 _NOISE_SMOOTHING = 0.91
 
@@ -23,7 +28,7 @@ class Uncertainty(NamedTuple):
     process_noise: Float[Array, "*batch partitions bins"]
 
 
-class FDKF(Canceller):
+class FDKF(PartitionedCanceller):
     """PEM-FDKF, or with several `partitions` PEM-PBFDKF (Bernardi et al. 2017, eq. 68).
 
         F(κ+1) = α F(κ) + N(κ),    Y(κ) = Σ U(κ) F(κ) + E(κ),    in each bin
@@ -43,12 +48,6 @@ class FDKF(Canceller):
     0.1
     """
 
-    sample_rate: int = eqx.field(static=True)
-    block_size: int = eqx.field(static=True)
-    taps: int = eqx.field(static=True)
-    partitions: int = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    window_size: int = eqx.field(static=True)
     estimates_noise: bool = eqx.field(static=True)
     robust: bool = eqx.field(static=True)
     transition: Float[Array, ""] = parameter(UNIT_INTERVAL)
@@ -77,7 +76,6 @@ class FDKF(Canceller):
         self.process_noise = as_float(0.0 if process_noise is None else process_noise)
 
     def __check_init__(self) -> None:
-        check_partitions(self.taps, self.partitions)
         bins = self.span + 1
         for name in ("prior", "process_noise"):
             if getattr(self, name).shape not in ((), (bins,), (self.partitions, bins)):
@@ -88,7 +86,7 @@ class FDKF(Canceller):
 
     @property
     def span(self) -> int:
-        return self.taps // self.partitions
+        return self.partition_size
 
     def init_adaptation(self) -> Uncertainty:
         variance = jnp.broadcast_to(self.prior, (self.partitions, self.span + 1))
@@ -110,7 +108,7 @@ class FDKF(Canceller):
         instant = jnp.maximum(power(spectra.error) / self.span, jnp.mean(evidence.error**2))
         source = instant if self.robust else evidence.variance
         explained = variance * power(spectra.loudspeaker)
-        total = explained + size * (source + SILENCE)
+        total = explained + size * (source + QUIETEST_SOURCE)
         path += correction(spectra, variance / total, self.taps, self.span)
         variance *= 1 - self.span / size * explained / total
         return Update(self.transition * path, Uncertainty(variance, process_noise))

@@ -2,15 +2,40 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxhear.dsp.convolution import pad_to
 from jaxhear.dsp.filterbank import apply_gain
 from jaxhear.dsp.framing import frame
-from jaxhear.models.feedback.canceller import Evidence
+from jaxhear.models.feedback.canceller import Canceller, Evidence
 
 MAX_PARTITIONS = 256
+
+
+class PartitionedCanceller(Canceller):
+    """A canceller that adapts in the frequency domain, on `partitions` of equal length."""
+
+    sample_rate: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+    taps: int = eqx.field(static=True)
+    partitions: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    window_size: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not 1 <= self.partitions <= MAX_PARTITIONS or self.taps % self.partitions:
+            raise ValueError(
+                f"There must be 1 to {MAX_PARTITIONS} partitions of equal length, but got "
+                f"{self.partitions} for {self.taps} taps. Shorten the path or lengthen the "
+                "partitions."
+            )
+
+    @property
+    def partition_size(self) -> int:
+        """The taps in each partition."""
+        return self.taps // self.partitions
 
 
 class Spectra(NamedTuple):
@@ -56,12 +81,3 @@ def paper_sizes(sample_rate: int, length: float, partitions: int, overlap: int) 
         )
     block_size = -(-round(length * sample_rate) // (partitions * overlap))
     return block_size * partitions * overlap, block_size
-
-
-def check_partitions(taps: int, partitions: int) -> None:
-    """Raise unless the partitions are of one length and within the limit."""
-    if not 1 <= partitions <= MAX_PARTITIONS or taps % partitions:
-        raise ValueError(
-            f"There must be 1 to {MAX_PARTITIONS} partitions of equal length, but got {partitions} "
-            f"for {taps} taps. Shorten the path or lengthen the partitions."
-        )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxhear.core.inputs import split_missing
+from jaxhear.core.inputs import checked_count, split_missing
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import FilterBank
@@ -16,6 +16,7 @@ from jaxhear.dsp.framing import shift_in
 from jaxhear.models.feedback.canceller import MAX_SAMPLES
 
 DEFAULT_SHIFT = 10.0
+DEFAULT_CROSSOVER = 400.0
 
 _PERIODS = 8
 _STEEPNESS = 24
@@ -60,22 +61,14 @@ class FrequencyShift(Processor):
         *,
         block_size: int | None = None,
         shift: float = DEFAULT_SHIFT,
-        crossover: float = 400.0,
+        crossover: float = DEFAULT_CROSSOVER,
     ) -> None:
         self.sample_rate, self.shift, self.crossover = sample_rate, float(shift), float(crossover)
         self.block_size = FilterBank(sample_rate).block_size if block_size is None else block_size
 
     def __check_init__(self) -> None:
-        for name, low, high in (
-            ("block_size", 1, MAX_SAMPLES),
-            ("shift", -100, 100),
-            ("crossover", 50, self.sample_rate / 4),
-        ):
-            if not low <= getattr(self, name) <= high:
-                raise ValueError(
-                    f"FrequencyShift.{name} must be from {low} to {high:g}, "
-                    f"but got {getattr(self, name):g}."
-                )
+        checked_count("block_size", self.block_size, MAX_SAMPLES)
+        check_shift(self.shift, self.crossover, self.sample_rate)
 
     @property
     def latency(self) -> int:
@@ -97,6 +90,16 @@ class FrequencyShift(Processor):
         audio = low + real * jnp.cos(angle) - imaginary * jnp.sin(angle)
         turns = state.turns + turns_each * self.block_size
         return ShiftState(history, turns - jnp.round(turns)), Shifted(audio, jnp.zeros(()))
+
+
+def check_shift(shift: float, crossover: float, sample_rate: int) -> None:
+    """Raise unless both settings are in range."""
+    if not abs(shift) <= 100:
+        raise ValueError(f"`shift` must be from -100 to 100 Hz, but got {shift:g}.")
+    if not 50 <= crossover <= sample_rate / 4:
+        raise ValueError(
+            f"`crossover` must be from 50 to {sample_rate / 4:g} Hz, but got {crossover:g}."
+        )
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,7 +1,6 @@
 """The autoregressive model of the wanted sound, which whitens the signals and scores them."""
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +10,21 @@ from jaxtyping import Array, Float
 from jaxhear.dsp.convolution import convolve, pad_to
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.prediction import Predictor, levinson
+from jaxhear.inference.matrices import apply, product
 
-SILENCE = 10 ** ((-40 - REFERENCE_LEVEL) / 10)
+QUIETEST_SOURCE = 10 ** ((-40 - REFERENCE_LEVEL) / 10)
 """The power of -40 dB SPL, which keeps divisions finite in digital silence."""
-
-_matmul = partial(jnp.matmul, precision="highest")
 
 
 def silent_source(order: int) -> Predictor:
     """The model of a source that has not been heard yet."""
-    return Predictor(jnp.zeros(order), SILENCE * jnp.ones(()))
+    return Predictor(jnp.zeros(order), QUIETEST_SOURCE * jnp.ones(()))
 
 
 def fit_source(recent: Float[Array, " window"], order: int) -> Predictor:
     """The predictor of `recent`, by the autocorrelation method."""
     correlation = convolve(pad_to(recent, len(recent) + order), recent[::-1]) / len(recent)
-    return _yule_walker(correlation + SILENCE * jnp.eye(1, order + 1)[0])
+    return _yule_walker(correlation + QUIETEST_SOURCE * jnp.eye(1, order + 1)[0])
 
 
 def whiten(source: Predictor, signal: Float[Array, " samples"]) -> Float[Array, " errors"]:
@@ -67,7 +65,7 @@ def _implicit_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pr
     j, order = _whitening_filter(source), len(source.coefficients)
     padded = pad_to(j, 2 * order + 1)  # Zero at indices past either end.
     row, lag = np.ogrid[: order + 1, : order + 1]
-    imbalance = _matmul(padded[row - lag] + jnp.where(lag > 0, padded[row + lag], 0), *tangents)
+    imbalance = apply(padded[row - lag] + jnp.where(lag > 0, padded[row + lag], 0), *tangents)
     first, last = padded[(row - lag)[1:, 1:]], padded[(order - row + lag)[1:, 1:]]
-    inverse = (_matmul(first, first.T) - _matmul(last, last.T)) / source.variance
-    return source, Predictor(_matmul(inverse, imbalance[1:]), _matmul(j, imbalance))
+    inverse = (product(first, first.T) - product(last, last.T)) / source.variance
+    return source, Predictor(apply(inverse, imbalance[1:]), (j * imbalance).sum())

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import Bounded
-from jaxhear.core.module import FloatLike, Module, is_traced, parameter
+from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
 
 # Bisgaard, Vlaming and Dahlquist (2010), adopted by IEC 60118-15.
 _STANDARD_FREQUENCIES = (250, 375, 500, 750, 1000, 1500, 2000, 3000, 4000, 6000)
@@ -49,7 +49,7 @@ class Audiogram(Module):
     levels: Float[Array, " points"] = parameter(HEARING_LEVELS)
 
     def __init__(self, frequencies: FloatLike, levels: FloatLike) -> None:
-        self.frequencies, self.levels = frequencies, levels  # type: ignore[assignment]
+        self.frequencies, self.levels = as_float(frequencies), as_float(levels)
 
     def __check_init__(self) -> None:
         shapes = self.frequencies.shape, self.levels.shape
@@ -90,8 +90,6 @@ def interpolate(wanted: FloatLike, known: FloatLike, values: FloatLike) -> Float
     """`values` at the `wanted` frequencies, linear in log frequency between the `known` ones."""
     wanted, known, values = (jnp.asarray(x, float) for x in (wanted, known, values))
     inside = jnp.clip(wanted, known[0], known[-1])
-    return (
-        jnp.interp(jnp.log(inside), jnp.log(known), values)
-        if len(known) > 1
-        else inside * 0 + values[0]
-    )
+    if len(known) == 1:
+        return jnp.broadcast_to(values[0], wanted.shape)
+    return jnp.interp(jnp.log(inside), jnp.log(known), values)

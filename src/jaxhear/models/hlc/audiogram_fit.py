@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhear.core.fitting import fit
 from jaxhear.core.inputs import as_series, split_missing
+from jaxhear.core.module import as_float
 from jaxhear.core.processor import process
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.hlc.audiogram import HEARING_LEVELS, Audiogram
@@ -63,7 +64,7 @@ def fit_audiogram(
     The two are mono, aligned and on one calibration, and are compared by their band levels.
     `settings` go to the `Compensator`. Where the recording has no sound, the prior is returned.
     """
-    start = ZurekDeslogeLoss(np.full(len(BAND_CENTRES), _PRIOR_MEAN))  # type: ignore[arg-type]
+    start = ZurekDeslogeLoss(as_float([_PRIOR_MEAN] * len(BAND_CENTRES)))
     system = Compensator(start, sample_rate, **settings)
     evidence = _gather(system, *_checked(system, recording, preferred))
     if not np.asarray(evidence.informative).any():

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxhear.core.numerics import matmul
 from jaxhear.dsp.filterbank import FilterBank, power
 from jaxhear.dsp.framing import frame
 from jaxhear.dsp.levels import db_to_power, power_to_db
@@ -19,7 +20,7 @@ def band_powers(
     """Each band's share of the mean square of the signal."""
     mirrored = np.r_[1, np.full(len(bank.frequencies) - 2, 2), 1]
     weights = _triangles(bank) * mirrored / bank.fft_size
-    return jnp.matmul(powers, jnp.asarray(weights.T, powers.dtype), precision="highest")
+    return matmul(powers, weights.T)
 
 
 def band_levels(
@@ -38,7 +39,7 @@ def spread_over_bins(
     bank: FilterBank, decibels: Float[Array, "*time bands"]
 ) -> Float[Array, "*time bins"]:
     """Band gains interpolated over log frequency, fading to none at 50 Hz and 20 kHz."""
-    return jnp.matmul(decibels, jnp.asarray(_triangles(bank), decibels.dtype), precision="highest")
+    return matmul(decibels, _triangles(bank))
 
 
 def _triangles(bank: FilterBank) -> Float[np.ndarray, "bands bins"]:

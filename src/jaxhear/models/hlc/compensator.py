@@ -58,11 +58,6 @@ class Compensator(SpectralProcessor):
         reference_level: FloatLike = REFERENCE_LEVEL,
         **settings: Any,
     ) -> None:
-        if not isinstance(hearing, Audiogram | HearingLoss):
-            raise TypeError(
-                f"Expected an Audiogram or a HearingLoss, not {type(hearing).__name__}. "
-                "For two ears, make a model from each of `.left` and `.right`."
-            )
         bank, settings["reference_level"] = FilterBank(sample_rate), reference_level
         self.compensation = LoudnessRestoration(bank, hearing, **settings)
         calibrated: dict[str, Any] = {"level": limit, "reference_level": reference_level}
@@ -107,8 +102,8 @@ class Compensator(SpectralProcessor):
     def scan(
         self, state: CompensatorState, blocks: Float[Array, "time block"]
     ) -> tuple[CompensatorState, Compensated]:
-        (bank, compensation), blocks, gains = through_gains(
-            self.bank, self.compensation, state[:2], blocks
+        (bank, compensation), blocks, (gains,) = through_gains(
+            self.bank, [self.compensation], state[:2], blocks
         )
         limiter, limited = self.limiter.scan(state.limiter, blocks)
         output = Compensated(limited.audio, gains, limited.gain, gains.free_energy)

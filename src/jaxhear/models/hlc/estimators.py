@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.filter import Filter, require_step_shape
-from jaxhear.core.inputs import split_missing
+from jaxhear.core.inputs import checked_count, split_missing
 from jaxhear.core.module import parameter
+from jaxhear.core.numerics import select
 from jaxhear.inference import em
 from jaxhear.inference.em import InverseGamma
 from jaxhear.inference.gaussian import Gaussian, combine, surprise
@@ -79,8 +80,7 @@ class OnlineEM(Filter):
     iterations: int = eqx.field(static=True, default=10)
 
     def __check_init__(self) -> None:
-        if not 1 <= self.iterations <= 10_000:
-            raise ValueError(f"`iterations` must be from 1 to 10000, but got {self.iterations}.")
+        checked_count("iterations", self.iterations, 10_000)
 
     def init(self) -> LossBelief:
         flat = jnp.zeros(()) + jnp.inf
@@ -108,7 +108,7 @@ class OnlineEM(Filter):
             return LossBelief(new_alpha, new_beta, new_variance), None
 
         posterior, _ = jax.lax.scan(iterate, prior, length=self.iterations)
-        posterior = jax.tree.map(lambda new, old: jnp.where(observed, new, old), posterior, prior)
+        posterior = select(observed, posterior, prior)
         percept = Gaussian(prior.alpha.mean * aided + prior.beta.mean, prior.variance.mode)
         energy = jnp.where(observed, surprise(percept, Gaussian(level, 0.0)), 0)
         estimates = posterior.alpha.mean, posterior.beta.mean, posterior.variance.mode, energy

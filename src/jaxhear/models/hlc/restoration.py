@@ -69,6 +69,11 @@ class LoudnessRestoration(Filter):
     )
 
     def __check_init__(self) -> None:
+        if not isinstance(self.hearing, Audiogram | HearingLoss):
+            raise TypeError(
+                f"Expected an Audiogram or a HearingLoss, not {type(self.hearing).__name__}. "
+                "For two ears, make a model from each of `.left` and `.right`."
+            )
         for name in ("strength", "gain_ceiling", "attack", "release", "drift", "tolerance"):
             if getattr(self, name).shape not in ((), (len(BAND_CENTRES),)):
                 raise ValueError(f"`{name}` must be one number, or one for each of the ten bands.")

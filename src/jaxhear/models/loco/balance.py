@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.models.loco.blockwise import SILENCE, average
+from jaxhear.dsp.levels import SILENCE
+from jaxhear.models.loco.blockwise import average
 
 _MAX_MISMATCH = 10.0
 """A microphone that is this many times weaker than the other, 20 dB, is taken for dead."""

@@ -5,10 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxhear.dsp.framing import frame
-
-SILENCE = 1e-16
-"""A power that counts as none: -60 dB SPL at the reference level."""
+from jaxhear.dsp.framing import frame, hann
 
 
 def accumulate(
@@ -59,11 +56,6 @@ def delay(
     count, size, *channels = blocks.shape
     samples = jnp.concatenate([history, blocks.reshape(-1, *channels)])
     return samples[count * size :], samples[: count * size].reshape(blocks.shape)
-
-
-def hann(size: int) -> Float[np.ndarray, " size"]:
-    """A symmetric Hann window with no zeros, whose overlapping copies add to a constant."""
-    return np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
 
 
 def short_time_spectra(

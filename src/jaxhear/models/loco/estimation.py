@@ -1,6 +1,4 @@
-"""The AR models of speech and noise: for each block from spectra, or for each sample by RLS."""
-
-from typing import NamedTuple
+"""The AR models of speech and then noise: by block from spectra, or by sample with RLS."""
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +6,12 @@ import scipy
 from jaxtyping import Array, Bool, Float
 
 from jaxhear.dsp.prediction import levinson
+from jaxhear.inference.companion import SourceModels
 from jaxhear.models.loco.rls import RLSState, rls
 from jaxhear.models.loco.spectra import Spectra
 
 _FLOOR = 1e-4
 """White noise, as a share of each source's power, that keeps its poles off the unit circle."""
-
-
-class SourceModels(NamedTuple):
-    """AR models of the speech and the noise, in that order, and the measurement noise."""
-
-    coefficients: Float[Array, "... 2 order"]
-    variances: Float[Array, "... 2"]
-    noise_variance: Float[Array, "..."]
 
 
 def correlation_size(frame_size: int, order: int) -> int:

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import Bounded
+from jaxhear.core.inputs import checked_count
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
-from jaxhear.dsp.levels import db_to_power
+from jaxhear.dsp.levels import SILENCE, db_to_power
 from jaxhear.inference import companion
-from jaxhear.inference.companion import ARState
+from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
-from jaxhear.models.loco.blockwise import SILENCE, average, delay, short_time_spectra, with_history
+from jaxhear.models.loco.blockwise import average, delay, short_time_spectra, with_history
 from jaxhear.models.loco.estimation import (
-    SourceModels,
     correlation_size,
     models_by_block,
     models_by_sample,
@@ -132,10 +132,8 @@ class KalmanLOCO(PostFilter):
     def __check_init__(self) -> None:
         if self.scheme not in ("FS", "FF", "SS"):
             raise ValueError(f"`scheme` must be 'FS', 'FF' or 'SS', not {self.scheme!r}.")
-        if not 1 <= self.order <= MAX_ORDER:
-            raise ValueError(f"`order` must be from 1 to {MAX_ORDER}, not {self.order}.")
-        if not 0 <= self.lag < self.order:
-            raise ValueError(f"`lag` must be from 0 to {self.order - 1} samples, not {self.lag}.")
+        checked_count("order", self.order, MAX_ORDER)
+        checked_count("lag", self.lag, self.order - 1, least=0)
 
     @classmethod
     def paper(

@@ -15,7 +15,8 @@ import scipy
 from jaxtyping import Array, Complex, Float
 
 from jaxhear.dsp.filterbank import power
-from jaxhear.models.loco.blockwise import SILENCE, average, short_time_spectra
+from jaxhear.dsp.levels import SILENCE
+from jaxhear.models.loco.blockwise import average, short_time_spectra
 from jaxhear.models.loco.cardioids import CardioidFilters
 
 _FRAME, _MOMENT = 0.016, 0.012

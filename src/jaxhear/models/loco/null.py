@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.models.loco.blockwise import SILENCE, average
+from jaxhear.dsp.levels import SILENCE
+from jaxhear.models.loco.blockwise import average
 
 _MOMENT = 0.004
 """The seconds over which one source may be taken to dominate."""

@@ -11,8 +11,8 @@ from jaxhear.core.driver import run
 from jaxhear.core.filter import step_by_scan
 from jaxhear.core.inputs import as_series
 from jaxhear.core.processor import Processor
+from jaxhear.dsp.levels import SILENCE
 from jaxhear.inference.gaussian import LOG_2PI
-from jaxhear.models.loco.blockwise import SILENCE
 
 
 class PairProcessor(Processor):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.dsp.levels import SILENCE
 from jaxhear.dsp.prediction import Predictor
-from jaxhear.models.loco.blockwise import SILENCE
 
 _MAX_UNCERTAINTY = 10.0
 """Forgetting stops at this variance of a coefficient, so that silence cannot wind it up."""

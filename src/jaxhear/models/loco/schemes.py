@@ -4,21 +4,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.dsp.framing import overlap_add
+from jaxhear.dsp.framing import hann, overlap_add
 from jaxhear.inference import companion
-from jaxhear.inference.companion import ARState, Innovation
-from jaxhear.models.loco.blockwise import hann
-from jaxhear.models.loco.estimation import SourceModels
+from jaxhear.inference.ar_scan import predictions
+from jaxhear.inference.companion import ARState, SourceModels
 
 
 def filter_stream(
     state: ARState, blocks: Float[Array, "blocks size"], models: SourceModels, lag: int
 ) -> tuple[ARState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
     """The speech `lag` samples ago, and each block's free energy, for models by block or sample."""
-    state, results = jax.lax.scan(
-        lambda state, inputs: _filter(state, *inputs, lag), state, (blocks, models)
-    )
-    return state, results[..., 0], _energy(results, blocks)
+    filter_block = jax.checkpoint(lambda state, x: predictions(state, *x, lag), prevent_cse=False)
+    state, excerpts = jax.lax.scan(filter_block, state, (blocks, models))
+    speech, energy = _speech_and_energy(excerpts, blocks, models)
+    return state, speech, energy.sum(1)
 
 
 def filter_frames(
@@ -37,34 +36,23 @@ def filter_frames(
 
     def filter_frame(state: ARState, inputs: tuple[Array, SourceModels]) -> tuple[ARState, Array]:
         samples, model = inputs
-        state, first = _filter(state, samples[:hop], model, lag)
-        return state, jnp.concatenate([first, _filter(state, samples[hop:], model, lag)[1]])
+        state, first = predictions(state, samples[:hop], model, lag)
+        return state, jnp.concatenate([first, predictions(state, samples[hop:], model, lag)[1]])
 
-    state, results = jax.lax.scan(filter_frame, state, (frames, models))
+    state, excerpts = jax.lax.scan(filter_frame, state, (frames, models))
+    speech, energy = _speech_and_energy(excerpts, frames, models)
     window = hann(length) * 2 * hop / length
-    signal = overlap_add(results[..., 0] * jnp.asarray(window[None], frames.dtype), hop)
+    signal = overlap_add(speech * jnp.asarray(window[None], frames.dtype), hop)
     signal += jnp.pad(overlap, (0, count * hop))
     speech = signal[: count * hop].reshape(count, hop)
-    return state, signal[count * hop :], speech, _energy(results[:, :hop], frames[:, :hop])
+    return state, signal[count * hop :], speech, energy[:, :hop].sum(1)
 
 
-def _filter(
-    state: ARState, samples: Float[Array, " size"], models: SourceModels, lag: int
-) -> tuple[ARState, Float[Array, "size 3"]]:
-    """The speech and the innovation at each sample, in one array to keep the loop short."""
-
-    def step(state: ARState, inputs: tuple[Array, SourceModels | None]) -> tuple[ARState, Array]:
-        sample, model = inputs[0], inputs[1] or models
-        state = companion.predict(state, model.coefficients, model.variances)
-        state, innovation, _ = companion.update(state, sample, model.noise_variance, 2)
-        return state, jnp.stack([state.mean[2 * lag], *innovation])
-
-    by_sample = models if models.noise_variance.ndim else None
-    return jax.lax.scan(step, state, (samples, by_sample), unroll=2)
-
-
-def _energy(
-    results: Float[Array, "blocks size 3"], samples: Float[Array, "blocks size"]
-) -> Float[Array, " blocks"]:
-    innovation = Innovation(results[..., 1], results[..., 2])
-    return companion.innovation_energy(innovation, samples).sum(1)
+def _speech_and_energy(
+    excerpts: Float[Array, "blocks size rows columns"],
+    samples: Float[Array, "blocks size"],
+    models: SourceModels,
+) -> tuple[Float[Array, "blocks size"], Float[Array, "blocks size"]]:
+    noise = jnp.broadcast_to(models.noise_variance.reshape(len(samples), -1), samples.shape)
+    estimate, innovation = jax.vmap(jax.vmap(companion.observe))(excerpts, samples, noise)
+    return estimate.lagged[..., 0], companion.innovation_energy(innovation, samples)

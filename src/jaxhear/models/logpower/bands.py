@@ -3,9 +3,8 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
 from jaxhear.dsp.filterbank import FilterBank
 
@@ -35,8 +34,3 @@ def bands_of(bank: FilterBank) -> Bands:
 def triangles(knots: int, places: Float[np.ndarray, " n"]) -> Float[np.ndarray, "knots n"]:
     """The weights that interpolate linearly from 0, 1, 2, ... to `places`, and hold the ends."""
     return np.maximum(1 - np.abs(np.clip(places, 0, knots - 1) - np.arange(knots)[:, None]), 0)
-
-
-def product(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    """A matrix product in the default float type, at full precision."""
-    return jnp.matmul(jnp.asarray(left, float), jnp.asarray(right, float), precision="highest")

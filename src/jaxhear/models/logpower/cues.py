@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import Module, parameter
-from jaxhear.models.logpower.bands import SPEECH_BANDS, product
+from jaxhear.inference.matrices import product
+from jaxhear.models.logpower.bands import SPEECH_BANDS
 
 PerBand = Float[Array, " bands"]
 
@@ -85,7 +85,7 @@ def cues(frame: BandFrame, past: Memory, age: Float[Array, ""]) -> Float[Array, 
     levels["whole talker"] = jnp.full_like(past.talker, past.talker[:SPEECH_BANDS].mean())
     # One product, and log(1 + x), run several times as fast as ten differences and softplus.
     signs = [[(name == a) - (name == b) for name in levels] for a, b in _RATIOS.values()]
-    log_ratios = product(np.array(signs, float), jnp.stack(list(levels.values())))
+    log_ratios = product(jnp.array(signs, float), jnp.stack(list(levels.values())))
     compressed = jnp.log(1 + jnp.log(1 + jnp.exp(jnp.minimum(log_ratios, 40))))
     start = jnp.full_like(frame.level, 1 / (1 + age / 0.15))
     others = [frame.excess, past.excess, frame.harmonicity, frame.voicing, past.voicing]

@@ -64,8 +64,8 @@ class Denoiser(SpectralProcessor):
     def scan(
         self, state: DenoiserState, blocks: Float[Array, "time block"]
     ) -> tuple[DenoiserState, Denoised]:
-        (bank, suppressor), audio, suppression = through_gains(
-            self.bank, self.suppressor, state, blocks
+        (bank, suppressor), audio, (suppression,) = through_gains(
+            self.bank, [self.suppressor], state, blocks
         )
         output = Denoised(audio, suppression.gain, suppression.free_energy)
         return DenoiserState(bank, suppressor), output

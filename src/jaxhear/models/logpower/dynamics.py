@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
-from jaxhear.core.module import FloatLike, Module, parameter
+from jaxhear.core.module import FloatLike, Module, as_float, parameter
 from jaxhear.inference.gaussian import Gaussian
 
 
@@ -41,7 +41,7 @@ class LogPowerWalk(LogPowerDynamics):
     precision: Float[Array, "..."] = parameter(POSITIVE)
 
     def __init__(self, precision: FloatLike = 1.0) -> None:
-        self.precision = precision  # type: ignore[assignment]
+        self.precision = as_float(precision)
 
     def transition(self) -> Transition:
         return Transition(jnp.ones(()), jnp.zeros(()), 1 / self.precision)
@@ -60,7 +60,7 @@ class LogPowerAR(LogPowerDynamics):
     def __init__(
         self, precision: FloatLike = 1.0, *, coefficient: FloatLike, mean: FloatLike
     ) -> None:
-        self.precision, self.coefficient, self.mean = precision, coefficient, mean  # type: ignore[assignment]
+        self.precision, self.coefficient, self.mean = map(as_float, (precision, coefficient, mean))
 
     def transition(self) -> Transition:
         mean, slope = jnp.broadcast_arrays(self.mean, self.coefficient)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import Real
 from jaxhear.core.module import Module, parameter
-from jaxhear.models.logpower.bands import SPEECH_BANDS, product, triangles
+from jaxhear.core.numerics import matmul, project
+from jaxhear.models.logpower.bands import SPEECH_BANDS, triangles
 from jaxhear.models.logpower.cues import CUES
 
 REGIONS = 8
@@ -45,19 +46,19 @@ class EnvelopePrior(Module):
         count, knots = cues.shape[1], self.weights.shape[2]
         places = np.arange(count) / (SPEECH_BANDS - 1)
         by_knot = cues[:, None] * jnp.asarray(triangles(knots, places * (knots - 1)), float)[None]
-        local = product(self.weights.reshape(5, -1), by_knot.reshape(-1, count))
+        local = (self.weights[..., None] * by_knot[None]).sum((1, 2))
         local += _extended(self.bias, count)
         presence = jax.nn.sigmoid(local[0])
 
         regions = triangles(REGIONS, places[:SPEECH_BANDS] * (REGIONS - 1))
         shapes = jnp.stack([presence - 0.4, cues[CUES.index("loudness")]])[:, :SPEECH_BANDS]
         voicing = cues[CUES.index("voicing"), :1]
-        features = jnp.concatenate([product(shapes, regions.T).ravel(), voicing, jnp.ones(1)])
-        kind = jax.nn.softmax(product(self.signatures, features))[None]
+        features = jnp.concatenate([project(shapes, regions.T).ravel(), voicing, jnp.ones(1)])
+        kind = jax.nn.softmax(matmul(self.signatures, features))[None]
 
-        template = _extended(product(kind, self.templates), count)[0]
+        template = _extended(matmul(kind, self.templates), count)[0]
         snr = local[1] + template + self.presence_weights[0] * presence
-        rest = local[2:] + product(kind, self.offsets).T
+        rest = local[2:] + matmul(kind, self.offsets).T
         rest += self.presence_weights[1:, None] * jax.nn.sigmoid(snr)[None]
         return Envelope(snr, jax.nn.sigmoid(rest[0]), rest[1], rest[2])
 

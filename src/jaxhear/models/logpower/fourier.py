@@ -64,7 +64,7 @@ class ProbabilisticFourier(Module):
         sizes = np.array([frame, frame if hop is None else hop]) * sample_rate
         self.frame_size, self.hop_size = map(round, np.nan_to_num(sizes, posinf=0, neginf=0))
         self.sample_rate, self.taper = sample_rate, taper
-        self.noise_variance = noise_variance  # type: ignore[assignment]
+        self.noise_variance = as_float(noise_variance)
         self.chosen_frequencies = (
             None if frequencies is None else tuple(map(float, np.ravel(frequencies)))
         )
@@ -91,9 +91,10 @@ class ProbabilisticFourier(Module):
             return np.array(self.chosen_frequencies, float)
         return np.arange(1, (self.frame_size + 1) // 2) * self.sample_rate / self.frame_size
 
-    def times(self, frames: int) -> Float[np.ndarray, " frames"]:
-        """The centres of the first `frames` frames, in seconds."""
-        return (np.arange(frames) * self.hop_size + (self.frame_size - 1) / 2) / self.sample_rate
+    def times(self, frames: int, first: int = 0) -> Float[np.ndarray, " frames"]:
+        """The centres in seconds of that many frames, from the one with the index `first`."""
+        starts = np.arange(first, first + frames) * self.hop_size
+        return (starts + (self.frame_size - 1) / 2) / self.sample_rate
 
     def __call__(self, audio: ArrayLike | list, *, prior: FloatLike | None = None) -> Coefficients:
         """The coefficients of every whole frame. A clip shorter than one is padded with zeros.
@@ -136,7 +137,7 @@ def _transform(
     count = jnp.maximum(observed.sum(axis=1, keepdims=True, dtype=frames.dtype), 1)
     frames = jnp.where(observed, frames - frames.sum(axis=1, keepdims=True) / count, 0)
     if model.taper:
-        window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2 * np.sqrt(8 / 3)
+        window = framing.hann(size) * np.sqrt(8 / 3)
         frames *= jnp.asarray(window, frames.dtype)[None]
     shape = (len(frames), len(model.frequencies))
     if prior is None:

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxhear.core.numerics import matmul
+
 
 def fit_sinusoids(
     cycles_per_sample: Float[np.ndarray, " bins"],
@@ -30,8 +32,8 @@ def fit_sinusoids(
     identity = jnp.eye(2 * bins + 1, dtype=dtype)
     q, r = jnp.linalg.qr(jnp.concatenate([weights[:, None] * basis * deviations[None], identity]))
     root = jax.scipy.linalg.solve_triangular(r, identity)
-    projected = jnp.matmul(weights * frame, q[: len(frame)], precision="highest")
-    mean = jnp.matmul(root, projected, precision="highest")
+    projected = matmul(weights * frame, q[: len(frame)])
+    mean = matmul(root, projected)
 
     # Dividing a posterior N(μ, Σ) by that prior leaves N((I - Σ)⁻¹ μ, (I - Σ)⁻¹ Σ).
     real, imaginary = slice(bins), slice(bins, 2 * bins)

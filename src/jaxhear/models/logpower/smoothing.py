@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhear.inference import gaussian_scale
-from jaxhear.inference.gaussian import LOG_2PI, Gaussian, entropy
+from jaxhear.inference.gaussian import LOG_2PI, Gaussian, divergence, entropy
 from jaxhear.inference.gaussian_scale import Observation
 from jaxhear.models.logpower.dynamics import Transition
 
@@ -25,7 +25,8 @@ class Evidence(NamedTuple):
 
 
 Update = Callable[[Gaussian, Evidence], Gaussian]
-Sweeps = tuple[Gaussian, Float[Array, " iterations"]]
+Sweeps = tuple[tuple[Gaussian, Float[Array, " time"]], Float[Array, " iterations"]]
+"""The last beliefs with each frame's share of the free energy, and its sum after each sweep."""
 
 
 class _Message(NamedTuple):
@@ -72,17 +73,18 @@ def chain(
     def backward(future: _Message, node: _Message) -> tuple[_Message, _Message]:
         return node.plus(future).before(move), future
 
-    def sweep(carry: tuple[_Message, Gaussian], _: None) -> tuple[tuple, Float[Array, ""]]:
+    def sweep(carry: tuple[_Message, tuple], _: None) -> tuple[tuple, Float[Array, ""]]:
         nodes = jax.lax.scan(forward, initial, (evidence, carry[0]))[1]
         flat = _Message(jnp.zeros_like(initial.mean), jnp.zeros_like(initial.mean))
         start, futures = jax.lax.scan(backward, flat, nodes, reverse=True)
-        beliefs, divergence = _marginals(initial, move, start, nodes.plus(futures))
-        return (futures, beliefs), divergence + evidence.energy(beliefs).sum()
+        beliefs, costs = _marginals(initial, move, start, nodes.plus(futures))
+        energies = costs + evidence.energy(beliefs).sum(axis=1)
+        return (futures, (beliefs, energies)), energies.sum()
 
     zeros = jnp.zeros_like(evidence.seen.log_power)
-    start = _Message(zeros, zeros), Gaussian(zeros, zeros)
-    (_, beliefs), history = jax.lax.scan(jax.checkpoint(sweep), start, length=iterations)
-    return beliefs, history
+    start = _Message(zeros, zeros), (Gaussian(zeros, zeros), zeros[:, 0])
+    (_, last), history = jax.lax.scan(jax.checkpoint(sweep), start, length=iterations)
+    return last, history
 
 
 def mean_field(
@@ -104,27 +106,21 @@ def mean_field(
         weight = jnp.where(exists, move.slope / move.variance, 0)
         return _Message(weight * (mean - move.offset), weight * move.slope)
 
-    def sweep(beliefs: Gaussian, _: None) -> tuple[Gaussian, Float[Array, ""]]:
+    def sweep(last: tuple[Gaussian, Array], _: None) -> tuple[tuple, Float[Array, ""]]:
         has_next = jnp.arange(frames) < frames - 1
-        futures = jax.vmap(from_next)(jnp.roll(beliefs.mean, -1, axis=0), has_next)
+        futures = jax.vmap(from_next)(jnp.roll(last[0].mean, -1, axis=0), has_next)
         beliefs, energies = jax.lax.scan(forward, initial, (evidence, futures))[1]
-        return beliefs, energies.sum()
+        return (beliefs, energies), energies.sum()
 
     frames = len(evidence.observed)
     start = jax.tree.map(lambda x: jnp.broadcast_to(x, evidence.observed.shape), initial)
-    return jax.lax.scan(jax.checkpoint(sweep), start, length=iterations)
-
-
-def divergence(belief: Gaussian, prior: Gaussian) -> Float[Array, "..."]:
-    """KL(belief ‖ prior), in nats."""
-    ratio = belief.variance / prior.variance
-    return (ratio - 1 - jnp.log(ratio) + (belief.mean - prior.mean) ** 2 / prior.variance) / 2
+    return jax.lax.scan(jax.checkpoint(sweep), (start, jnp.zeros(frames)), length=iterations)
 
 
 def _marginals(
     initial: Gaussian, move: Transition, start: _Message, messages: _Message
-) -> tuple[Gaussian, Float[Array, ""]]:
-    """The marginals of a chain, from the messages of each frame and all after it, and its KL."""
+) -> tuple[Gaussian, Float[Array, " time"]]:
+    """The marginals of a chain, from the messages of each frame and all after it, and their KLs."""
 
     def forward(past: Gaussian, message: _Message) -> tuple[Gaussian, tuple]:
         prior = move.predict(Gaussian(past.mean, 0.0))
@@ -136,4 +132,4 @@ def _marginals(
 
     first = start.on(initial)
     _, (beliefs, costs) = jax.lax.scan(forward, first, messages)
-    return beliefs, divergence(first, initial).sum() + costs.sum()
+    return beliefs, costs.at[0].add(divergence(first, initial).sum())

@@ -11,20 +11,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
-from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.filter import Filter, recomputing_scan, require_step_shape
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import FloatLike, Module, parameter
+from jaxhear.core.module import FloatLike, Module, as_float, parameter
+from jaxhear.core.numerics import project, select
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_amplitude
 from jaxhear.inference.gaussian import Gaussian
-from jaxhear.models.logpower.bands import bands_of, product
+from jaxhear.models.logpower.bands import bands_of
 from jaxhear.models.logpower.cues import BandFollowers, BandFrame, Memory, cues, to_remember
 from jaxhear.models.logpower.envelope import Envelope, EnvelopePrior
 from jaxhear.models.logpower.noise import NoisePrior
 from jaxhear.models.logpower.pitch import PitchBelief, PitchPrior
 
 MAX_ATTENUATION = 26.0
-_SILENCE = 1e-20  # Below this power, -200 dB full scale, float32 cannot hold the gradient.
+_LEAST_POWER = 1e-20  # Below this, -200 dB full scale, float32 cannot hold the gradient.
 _RANGE = 1e-9  # Each bin is given this share of its frame's mean power, so that none is empty.
 
 
@@ -88,7 +89,7 @@ class NoiseSuppressor(Filter):
     trace: SpeechTrace
 
     def __init__(self, bank: FilterBank, *, max_attenuation: FloatLike = MAX_ATTENUATION) -> None:
-        self.bank, self.max_attenuation = bank, max_attenuation  # type: ignore[assignment]
+        self.bank, self.max_attenuation = bank, as_float(max_attenuation)
         fitted = _fitted("low_latency" if 2 * bank.synthesis_size <= bank.frame_size else "default")
         self.noise, self.pitch = NoisePrior(**fitted["noise"]), PitchPrior(**fitted["pitch"])
         self.followers = BandFollowers(**fitted["followers"])
@@ -105,9 +106,9 @@ class NoiseSuppressor(Filter):
         self, state: SuppressorState, power: Float[Array, " bins"]
     ) -> tuple[SuppressorState, Suppression]:
         power, observed = split_missing(power)
-        heard = observed.all() & (power.mean() > _SILENCE)
+        heard = observed.all() & (power.mean() > _LEAST_POWER)
         updated, surprise = self._update(state, jnp.where(heard, power + _RANGE * power.mean(), 1))
-        state = jax.tree.map(lambda new, old: jnp.where(heard, new, old), updated, state)
+        state = select(heard, updated, state)
         floor, noise = db_to_amplitude(-self.max_attenuation), jnp.asarray(state.noise.mean)
         gain = floor + (1 - floor) * jax.nn.sigmoid(state.snr)
         return state, Suppression(gain, noise + state.snr, noise, jnp.where(heard, surprise, 0))
@@ -115,8 +116,7 @@ class NoiseSuppressor(Filter):
     def scan(
         self, state: SuppressorState, powers: Float[Array, "time bins"]
     ) -> tuple[SuppressorState, Suppression]:
-        step = jax.checkpoint(lambda state, power: self.step(state, power), prevent_cse=False)
-        return jax.lax.scan(step, state, powers)  # Recomputing a step is faster than storing it.
+        return recomputing_scan(self, state, powers)
 
     def check(self, powers: Any, /) -> None:
         require_step_shape(self, powers, self.bank.frequencies.shape)
@@ -127,23 +127,25 @@ class NoiseSuppressor(Filter):
         self, state: SuppressorState, power: Float[Array, " bins"]
     ) -> tuple[SuppressorState, Float[Array, ""]]:
         bands, hop, first = bands_of(self.bank), self.bank.hop, state.age == 0
-        log_power, level = jnp.log(power), jnp.log(product(power, bands.average))
-        start = self.noise.start(product(level, bands.spread))
-        noise = jax.tree.map(lambda new, old: jnp.where(first, new, old), start, state.noise)
+        log_power, level = jnp.log(power), jnp.log(project(power, bands.average))
+        start = self.noise.start(project(level, bands.spread))
+        noise = select(first, start, state.noise)
 
         log_ratio = jnp.clip(log_power - noise.mean, -25, 25)
         ratio = jnp.exp(log_ratio)
         excess = jnp.log(1 + ratio)
         pitch, voice = self.pitch.update(self.bank, state.pitch, excess)
 
-        sums = product(jnp.stack([ratio, excess, excess * voice.harmonics]), bands.average)
+        sums = project(jnp.stack([ratio, excess, excess * voice.harmonics]), bands.average)
         voicing = jnp.broadcast_to(jnp.log1p(voice.evidence), level.shape)
         frame = BandFrame(level, level - jnp.log(sums[0]), jnp.log(1 + sums[1]), sums[2], voicing)
         memory = jnp.where(first, to_remember(frame, jnp.zeros_like(level)), state.memory)
         envelope = self.envelope.infer(cues(frame, Memory(*memory), state.age))
         memory = self.followers.update(memory, to_remember(frame, envelope.snr), hop, state.age)
 
-        *spread, band_excess = product(jnp.stack([*envelope, frame.excess]), bands.spread)
+        *spread, band_excess = jnp.unstack(
+            project(jnp.stack([*envelope, frame.excess]), bands.spread)
+        )
         local, own_excess = Envelope(*spread), jnp.log(1 + excess)
         snr = local.snr + local.harmonic_depth * voice.harmonics + state.trace
         snr += local.detail * (own_excess - band_excess)

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.filter import Filter, require_step_shape, step_by_scan
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
-from jaxhear.core.module import FloatLike, parameter
+from jaxhear.core.module import FloatLike, as_float, parameter
+from jaxhear.core.numerics import select
 from jaxhear.dsp.filterbank import power
 from jaxhear.inference import gaussian_scale
-from jaxhear.inference.gaussian import Gaussian
+from jaxhear.inference.gaussian import Gaussian, divergence
 from jaxhear.models.logpower import smoothing
 from jaxhear.models.logpower.dynamics import LogPowerDynamics, LogPowerWalk, Transition
 from jaxhear.models.logpower.fourier import Coefficients
@@ -35,12 +36,13 @@ class LogPower(NamedTuple):
 
 
 class SmoothedLogPower(NamedTuple):
-    """The belief given all frames, with the free energy after each iteration in `history`."""
+    """The belief given all frames, and the free energy: in all, after each iteration, by frame."""
 
     mean: Float[Array, "*batch time bins"]
     variance: Float[Array, "*batch time bins"]
     free_energy: Float[Array, "*batch"]
     history: Float[Array, "*batch iterations"]
+    frame_energy: Float[Array, "*batch time"]
 
 
 class LogPowerTracker(Filter):
@@ -85,7 +87,7 @@ class LogPowerTracker(Filter):
             if dynamics is None
             else dynamics
         )
-        self.initial_mean, self.initial_variance = initial_mean, initial_variance  # type: ignore[assignment]
+        self.initial_mean, self.initial_variance = map(as_float, (initial_mean, initial_variance))
 
     def __check_init__(self) -> None:
         checked_count("bins", self.bins, MAX_BINS)
@@ -116,7 +118,7 @@ class LogPowerTracker(Filter):
             return belief, (predicted, belief)
 
         belief, (predicted, beliefs) = jax.lax.scan(advance, belief, evidence)
-        energy = smoothing.divergence(beliefs, predicted) + evidence.energy(beliefs)
+        energy = divergence(beliefs, predicted) + evidence.energy(beliefs)
         return belief, LogPower(beliefs.mean, beliefs.variance, energy.sum(axis=1))
 
     def smooth(
@@ -145,7 +147,7 @@ class LogPowerTracker(Filter):
 
     def _update(self, prior: Gaussian, evidence: Evidence) -> Gaussian:
         belief = gaussian_scale.posterior(prior, evidence.seen, self.rule, self.node_iterations)
-        return jax.tree.map(lambda new, old: jnp.where(evidence.observed, new, old), belief, prior)
+        return select(evidence.observed, belief, prior)
 
     def _transition(self) -> Transition:
         return Transition(*map(self._per_bin, self.dynamics.transition()))
@@ -158,10 +160,10 @@ class LogPowerTracker(Filter):
 def _smooth(
     model: LogPowerTracker, frames: Coefficients, structure: str, iterations: int
 ) -> SmoothedLogPower:
-    beliefs, history = _SMOOTHERS[structure](
+    (beliefs, energies), history = _SMOOTHERS[structure](
         model.init(), model._transition(), model._update, _evidence(frames), iterations
     )
-    return SmoothedLogPower(beliefs.mean, beliefs.variance, history[-1], history)  # type: ignore[arg-type]
+    return SmoothedLogPower._make([*beliefs, history[-1], history, energies])
 
 
 def _evidence(frames: Coefficients) -> Evidence:

@@ -17,7 +17,7 @@ from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import as_float, parameter
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
-from jaxhear.dsp.framing import frame, overlap_add
+from jaxhear.dsp.framing import frame, hann, overlap_add
 from jaxhear.dsp.levels import db_to_amplitude
 from jaxhear.inference import ar_node
 from jaxhear.inference.gamma import Gamma, KnownPrecision
@@ -80,7 +80,7 @@ class BandAverage(SpeechEstimator):
         size, half = self.band_size, self.band_size // 2
         bands = frame(jnp.pad(snr, (half, size - 1), mode="reflect"), size, half)
         gains, probabilities, energies = jax.vmap(self._band)(bands)
-        window = jnp.sin(jnp.pi * (jnp.arange(size, dtype=snr.dtype) + 0.5) / size) ** 2
+        window = jnp.asarray(hann(size), snr.dtype)
         gain = overlap_add(gains * window[None], half)[half : half + len(snr)]
         return gain, probabilities.mean(0), energies.mean() / size
 

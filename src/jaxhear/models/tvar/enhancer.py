@@ -15,10 +15,11 @@ from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import BankState, power
 from jaxhear.dsp.framing import shift_in
+from jaxhear.dsp.levels import SILENCE
 from jaxhear.models.tvar.bands import BandAverage
 from jaxhear.models.tvar.estimator import SpeechEstimator
 from jaxhear.models.tvar.frames import FrameSelection
-from jaxhear.models.tvar.noise import QUIETEST_NOISE, noise_spectrum
+from jaxhear.models.tvar.noise import noise_spectrum
 
 _PRESETS = {"default": BandAverage, "paper": FrameSelection}
 _BLOCK_SECONDS = 0.072
@@ -124,7 +125,7 @@ class TVAREnhancer(Processor):
         lookahead, (due, noise) = jax.lax.scan(
             lambda lookahead, block: self._listen(lookahead, block), state.lookahead, blocks
         )
-        noise = jnp.maximum(noise, QUIETEST_NOISE)
+        noise = jnp.maximum(noise, SILENCE)
         hops = due.reshape(-1, self.estimator.bank.block_size)
         each_hop = jnp.repeat(noise, len(hops) // len(blocks), axis=0)
         following, (audio, probabilities, energies) = self.estimator(

@@ -8,16 +8,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.inference import ar_node
-from jaxhear.inference.gamma import KnownPrecision, error_message
+from jaxhear.inference.gamma import KnownPrecision, Precision, error_message
 from jaxhear.inference.gaussian import Gaussian, entropy
 from jaxhear.inference.matrices import apply, bordered, root
-from jaxhear.inference.multivariate import Canonical, MultivariateGaussian, condition
+from jaxhear.inference.multivariate import (
+    KEEP_POSTERIORS,
+    Canonical,
+    MultivariateGaussian,
+    condition,
+)
 from jaxhear.models.tvar.beliefs import (
     FreeEnergy,
     TVARState,
     measurement_errors,
     measurement_message,
 )
+
+Precisions = tuple[Precision, Precision]
+"""Of the process and of the noise."""
 
 
 class Forecast(NamedTuple):
@@ -34,8 +42,10 @@ def diffuse(belief: MultivariateGaussian, drift: Float[Array, " n"] | None) -> M
     return belief._replace(covariance=belief.covariance + jnp.diag(drift))
 
 
-def update(prior: TVARState, y: Float[Array, ""], iterations: int) -> tuple[TVARState, FreeEnergy]:
-    """Minimise the free energy of one sample, by turns over the samples and the parameters.
+def update(
+    prior: TVARState, y: Float[Array, ""], iterations: int
+) -> tuple[TVARState, Float[Array, " 4"]]:
+    """Minimise the free energy of one sample, by turns. Also returns what `energy` needs.
 
     The first turn counts the doubt about the coefficients as process noise. Started from the prior
     instead, broad coefficients pull the samples to zero and the data are put down to noise.
@@ -69,18 +79,24 @@ def update(prior: TVARState, y: Float[Array, ""], iterations: int) -> tuple[TVAR
         summary = jnp.stack([divergence, transition.variance, process_error, noise_error])
         return TVARState(joint.head(prior.order), weights, process, noise), summary
 
-    state, summary = jax.lax.fori_loop(
-        0, iterations, jax.checkpoint(iterate, prevent_cse=False), (prior, jnp.zeros(4))
-    )
+    turn = jax.checkpoint(iterate, prevent_cse=False, policy=KEEP_POSTERIORS)
+    return jax.lax.fori_loop(0, iterations, turn, (prior, jnp.zeros(4)))
+
+
+def energy(
+    prior: Precisions, posterior: Precisions, summary: Float[Array, " 4"], y: Float[Array, ""]
+) -> FreeEnergy:
+    """The free energy of an `update`. Nothing depends on it, so it need not be in the loop."""
+    (process, noise), seen = posterior, jnp.where(jnp.isnan(y), 0, jnp.ones_like(y))
     divergence, variance, process_error, noise_error = summary
     complexity = (
         divergence
-        + state.process_precision.energy(1, process_error)
+        + process.energy(1, process_error)
         - entropy(Gaussian(0.0, variance))
-        + state.process_precision.divergence(prior.process_precision)
-        + state.noise_precision.divergence(prior.noise_precision)
+        + process.divergence(prior[0])
+        + noise.divergence(prior[1])
     )
-    return state, FreeEnergy(-state.noise_precision.energy(seen, noise_error), seen * complexity)
+    return FreeEnergy(-noise.energy(seen, noise_error), seen * complexity)
 
 
 @eqx.filter_jit

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE
-from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.filter import Filter, require_step_shape, step_by_scan
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
 from jaxhear.inference.gamma import Gamma, KnownPrecision, Precision
@@ -108,16 +108,21 @@ class TVAR(Filter):
         )
 
     def step(self, state: TVARState, y: Float[Array, ""]) -> tuple[TVARState, TVAROutput]:
-        drifted = filtering.diffuse(state.coefficients, self.weight_drift)
-        state, energy = filtering.update(state._replace(coefficients=drifted), y, self.iterations)
-        return state, TVAROutput(
-            Gaussian(state.samples.mean[0], state.samples.covariance[0, 0]),
-            *split_bias(state.coefficients.marginals, self.order),
-            state.process_precision,
-            state.noise_precision,
-            *energy,
-            energy.total,
-        )
+        return step_by_scan(self, state, y)
+
+    def scan(self, start: TVARState, ys: Float[Array, " time"]) -> tuple[TVARState, TVAROutput]:
+        def advance(state: TVARState, y: Array) -> tuple[TVARState, tuple]:
+            drifted = filtering.diffuse(state.coefficients, self.weight_drift)
+            prior = state._replace(coefficients=drifted)
+            state, summary = filtering.update(prior, y, self.iterations)
+            signal = Gaussian(state.samples.mean[0], state.samples.covariance[0, 0])
+            return state, (signal, state.coefficients.marginals, state[2:], summary)
+
+        state, (signal, weights, precisions, summaries) = jax.lax.scan(advance, start, ys)
+        priors = jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), start[2:], precisions)
+        energy = jax.vmap(filtering.energy)(priors, precisions, summaries, ys)
+        fields = signal, *split_bias(weights, self.order), *precisions, *energy, energy.total
+        return state, TVAROutput._make(fields)
 
     def check(self, xs: PyTree) -> None:
         require_step_shape(self, xs, ())

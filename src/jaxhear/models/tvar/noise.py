@@ -4,10 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.dsp.levels import REFERENCE_LEVEL
-
-QUIETEST_NOISE = 10 ** ((-60 - REFERENCE_LEVEL) / 10)
-"""The variance of noise at -60 dB SPL, which stands in for digital silence."""
+from jaxhear.dsp.levels import SILENCE
 
 _SPEECH_RATIO = 1.5
 _STEEPNESS = 7.0
@@ -31,12 +28,12 @@ def noise_spectrum(powers: Float[Array, "blocks bins"], reach: int) -> Float[Arr
     heard = (powers > 0).any(1, keepdims=True)
     lowest = -jax.lax.top_k(jnp.where(heard, -powers, -jnp.inf).T, 1 + len(powers) // 20)[0]
     percentile = jnp.where(heard.any(), lowest[:, jnp.maximum(heard.sum() - 1, 0) // 20], 0)
-    start = jnp.maximum(_MEAN_OVER_5TH_PERCENTILE * percentile, QUIETEST_NOISE)
+    start = jnp.maximum(_MEAN_OVER_5TH_PERCENTILE * percentile, SILENCE)
 
     def refine(_: Array | int, spectrum: Float[Array, " bins"]) -> Float[Array, " bins"]:
         ratio = powers / spectrum[None]
         alone = jnp.where(heard, jax.nn.sigmoid(_STEEPNESS * (_SPEECH_RATIO - nearby(ratio))), 0)
         change = ((alone * ratio).sum(0) + 0.1) / (alone.sum(0) + 0.1)
-        return jnp.maximum(spectrum * change, QUIETEST_NOISE)
+        return jnp.maximum(spectrum * change, SILENCE)
 
     return jax.lax.fori_loop(0, _ITERATIONS, refine, start)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.numerics import matmul
 from jaxhear.dsp.framing import frame
 from jaxhear.inference import ar_node, drift_chain
 from jaxhear.inference.gamma import Precision, error_message
@@ -33,7 +34,7 @@ def static(
     """Messages to a static θ are linear in the joints' moments, so one pooled joint serves all."""
     count, centre = len(means), means.mean(0)
     covariance, centred = summed_covariance / count, means - centre[None]
-    scatter = jnp.matmul(centred.T, centred, precision="highest") / count
+    scatter = matmul(centred.T, centred) / count
     pooled = MultivariateGaussian(centre, covariance + scatter)
     message = ar_node.to_coefficients(pooled, process, bias=prior.has_bias).power(float(count))
     weights, divergence = condition(prior.coefficients, message)

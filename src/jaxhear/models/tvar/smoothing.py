@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.numerics import select
 from jaxhear.inference import ar_chain
 from jaxhear.inference.gamma import error_message
 from jaxhear.inference.gaussian import Gaussian
@@ -116,7 +117,7 @@ def _with_momentum(
         precisions = jax.tree.map(lambda a, b: a * (a / b) ** momentum, now[2:], before[2:])
         tried = advance(TVARState(now.samples, now.coefficients._replace(mean=mean), *precisions))
         better = tried.energy.total <= best.energy.total
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), tried, best)
+        best = select(better, tried, best)
         return (best, now, jnp.where(better, streak + 1, 0)), best.energy
 
     carry, history = jax.lax.scan(iterate, (start, start.beliefs, jnp.zeros(())), length=iterations)

@@ -1,0 +1,123 @@
+"""The companion recursion over many samples, with a derivative that is cheap to run backwards.
+
+Plain differentiation would recompute every step and drag the model's gradient through the loop.
+Here the loop over tangents needs only the Kalman gains, so its transpose is the disturbance
+smoother, and the change of the model enters outside it, for all steps at once.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhear.core.inputs import split_missing
+from jaxhear.inference import companion
+from jaxhear.inference.companion import ARState, SourceModels
+from jaxhear.inference.matrices import outer
+
+_RANKS = 2, 1, 0
+"""Of the fields of a `SourceModels` that holds for all steps."""
+
+_LOOP_IS_ONE_KERNEL = jax.__version_info__ >= (0, 12)
+"""On a CPU. It is so only for one signal, which then runs faster than its share of a batch."""
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def predictions(
+    state: ARState, observations: Float[Array, " time"], models: SourceModels, lag: int
+) -> tuple[ARState, Float[Array, "time rows columns"]]:
+    """The last state, and the `companion.excerpt` of each step's prediction.
+
+    Each field of `models` holds for all steps, or has a time axis.
+    """
+
+    def step(state: ARState, observation: Array, model: SourceModels) -> tuple[ARState, Array]:
+        return companion.advance(state, observation, model, lag)[:2]
+
+    scan = functools.partial(_scan, step, unroll=4)
+    if not _LOOP_IS_ONE_KERNEL:
+        return scan(state, observations, models)
+    one_by_one = jax.custom_batching.sequential_vmap(scan)
+    return jax.lax.platform_dependent(state, observations, models, cpu=one_by_one, default=scan)
+
+
+@predictions.defjvp
+def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (state, observations, models), (d_state, d_observations, d_models) = primals, tangents
+    sources = models.variances.shape[-1]
+
+    def recorded_step(state: ARState, observation: Array, model: SourceModels) -> tuple:
+        following, excerpt, gain = companion.advance(state, observation, model, lag)
+        return following, (state, excerpt, gain)
+
+    def drive(
+        before: ARState, excerpt: Array, y: Array, noise: Array, d_coefficients: Array
+    ) -> tuple:
+        _, (error, variance) = companion.observe(excerpt, y, noise)
+        d_weights = companion.transition_rows(d_coefficients)
+        d_mean, d_rows = (jnp.inner(part, d_weights, precision="highest") for part in before)
+        surprise = jnp.where(split_missing(y)[1], error / variance, 0)
+        return d_mean, d_rows.T, surprise
+
+    def tangent_step(
+        change: ARState, inputs: tuple, model: SourceModels, d_model: SourceModels
+    ) -> tuple[ARState, Array]:
+        """The covariance of `change` is a half H, which stands for H + Hᵀ."""
+        gain, d_observation, (d_mean, d_rows, surprise) = inputs
+        _, d_variances, d_noise = d_model
+        half, kept = change.covariance, len(gain) - sources
+        mean, rows = companion.extrapolate(ARState(change.mean, half + half.T), model.coefficients)
+        corner = companion.corner(rows / 2 + d_rows, model.coefficients) + jnp.diag(d_variances) / 2
+        side, older = (rows + d_rows)[:, :kept], jnp.pad(half[:kept, :kept], [(0, 0), (sources, 0)])
+        half = jnp.concatenate([jnp.concatenate([corner, side], axis=1), older])
+        newest = mean + d_mean, corner + corner.T
+        mean, rows = jnp.append(newest[0], change.mean[:kept]), jnp.hstack([newest[1], side])
+
+        cross = rows.sum(0)
+        variance, error = cross[:sources].sum() + d_noise, d_observation - newest[0].sum()
+        posterior = ARState(
+            mean + gain * error + (cross - gain * variance) * surprise,
+            half - outer(gain, cross - gain * variance / 2),
+        )
+        return posterior, companion.excerpt(mean, rows, lag) if lag else jnp.vstack(newest)
+
+    last, (before, excerpts, gains) = _scan(recorded_step, state, observations, models, unroll=4)
+    axes = _time_axes(models)
+    drives = jax.vmap(drive, (0, 0, 0, axes.noise_variance, axes.coefficients))(
+        before, excerpts, observations, models.noise_variance, d_models.coefficients
+    )
+    start, inputs = ARState(d_state.mean, d_state.covariance / 2), (gains, d_observations, drives)
+    (mean, half), d_excerpts = _scan(tangent_step, start, inputs, models, d_models)
+    results = _batch_first((last, excerpts)) if _LOOP_IS_ONE_KERNEL else (last, excerpts)
+    return results, (ARState(mean, half + half.T), d_excerpts)
+
+
+@jax.custom_jvp
+def _batch_first(results: Any) -> Any:
+    """The identity. JAX needs a derivative rule to put its batch axes where the function does."""
+    return jax.custom_batching.sequential_vmap(lambda results: results)(results)
+
+
+_batch_first.defjvp(lambda primals, tangents: (_batch_first(*primals), *tangents))
+
+
+def _time_axes(models: SourceModels) -> Any:
+    pairs = zip(models, _RANKS, strict=True)
+    return SourceModels._make(0 if field.ndim > rank else None for field, rank in pairs)
+
+
+def _scan(
+    step: Callable[..., tuple], state: ARState, inputs: Any, *models: SourceModels, unroll: int = 1
+) -> tuple[ARState, Any]:
+    """`step(state, input, *models)` along time. Only the fields that change enter the loop."""
+    changes = SourceModels._make(axis is not None for axis in _time_axes(models[0]))
+    changing, constant = eqx.partition(models, (changes,) * len(models))
+
+    def with_models(state: ARState, now: tuple[Any, Any]) -> tuple:
+        return step(state, now[0], *eqx.combine(now[1], constant))
+
+    return jax.lax.scan(with_models, state, (inputs, changing), unroll=unroll)
