@@ -23,60 +23,57 @@ from jaxhear import (
 from jaxhear.aid import Listening, percept
 
 LOSSES = ("N3", "N4", "S2")
-QUIETER_DB = 0.1
+STEPS, QUIETER_DB = 20, 0.2
+RIPPLES = np.cos(np.pi * np.outer(np.arange(10) / 9, np.arange(1, 6))).astype(np.float32)
 
 
-def gentler_where_sensitive(steps: FeedbackLoop, _: object) -> FeedbackLoop:
-    """A unit of the audiogram's logit is some 40 dB, and the suppressor is already fitted."""
-
-    def sensitive(loop: FeedbackLoop) -> list[Array]:
-        return jax.tree.leaves((loop.device.hearing, loop.device.suppressor))
-
-    return eqx.tree_at(sensitive, steps, replace_fn=lambda step: step / 10)
+def gentler_on_the_audiogram(steps: FeedbackLoop, _: object) -> FeedbackLoop:
+    """A unit of the audiogram's logit is some 40 dB."""
+    return eqx.tree_at(lambda loop: loop.device.hearing.levels, steps, replace_fn=lambda x: x / 10)
 
 
 OPTIMIZER = optax.chain(
-    optax.adam(optax.cosine_decay_schedule(0.15, 24)), optax.stateless(gentler_where_sensitive)
+    optax.adam(optax.cosine_decay_schedule(0.25, 25)), optax.stateless(gentler_on_the_audiogram)
 )
 
 
-def in_loop(aid: HearingAid, paths: np.ndarray) -> FeedbackLoop:
-    return FeedbackLoop(aid, paths, saturation=140.0)
+def percept_mismatch(output: Array, scene: Listening) -> Float[Array, ""]:
+    """During speech: how little the percepts' spectral shapes move together, and their distance."""
+    aided, normal = percept(output, RATE, scene.audiogram), percept(scene.clean, RATE)
+    speaking = normal.mean(axis=1, keepdims=True) > normal.mean(axis=1).max() - 25
+    ours, wanted = (
+        jnp.where(speaking, shape - shape.mean(axis=0, where=speaking), 0)
+        for shape in (aided @ RIPPLES, normal @ RIPPLES)
+    )
+    correlation = (ours * wanted).sum(0) / jnp.sqrt((ours**2).sum(0) * (wanted**2).sum(0))
+    return 100 * (1 - correlation.mean()) + 0.1 * ((aided - normal) ** 2).mean(where=speaking)
 
 
 def loss_at_level(loop: FeedbackLoop, data: tuple[Listening, Array]) -> Float[Array, ""]:
-    """The error of the percept during speech, and a penalty that holds the output's mean level."""
-
-    def one(scene: Listening) -> tuple[Array, Array]:
-        output = process(loop, scene.microphones)
-        aided, normal = percept(output, RATE, scene.audiogram), percept(scene.clean, RATE)
-        speaking = normal.mean(axis=1) > normal.mean(axis=1).max() - 25
-        return ((aided - normal) ** 2).mean(axis=1).mean(where=speaking), sound_level(output)
-
-    errors, levels = jax.vmap(one)(data[0])
-    return errors.mean() + 20 * (levels.mean() - data[1]) ** 2
-
-
-def time_constants(loop: FeedbackLoop) -> tuple[Array, ...]:
-    return loop.device.compensation.attack, loop.device.compensation.release
+    """The mean mismatch, and a penalty that holds the level of each output."""
+    scenes, levels = data
+    outputs = jax.vmap(process, (None, 0))(loop, scenes.microphones)
+    excess = sound_level(outputs.T) - levels
+    return jax.vmap(percept_mismatch)(outputs, scenes).mean() + 4 * (excess**2).mean()
 
 
 def fitted_parts(loop: FeedbackLoop) -> tuple[object, ...]:
     aid = loop.device
-    return *time_constants(loop), aid.hearing, aid.beamformer, aid.suppressor
+    times = aid.compensation.attack, aid.compensation.release
+    return *times, aid.hearing, aid.beamformer, aid.suppressor.max_attenuation
 
 
 def fitted_aid(audiogram: Audiogram) -> HearingAid:
     scenes = jax.tree.map(lambda *x: np.stack(x), *(listening(s, audiogram, 0) for s in FITTING))
-    loop = in_loop(HearingAid(audiogram, RATE, microphones=2), feedback_paths("free_field", 2))
+    loop = FeedbackLoop(HearingAid(audiogram, RATE, microphones=2), feedback_paths("free_field", 2))
     levels = np.array([sound_level(process(loop, sound)) for sound in scenes.microphones])
     return fit(
-        eqx.tree_at(time_constants, loop, replace_fn=lambda value: jnp.full(10, value)),
-        (scenes, levels.mean() - QUIETER_DB),
+        loop,
+        (scenes, levels - QUIETER_DB),
         loss=loss_at_level,
         optimizer=OPTIMIZER,
         trainable=fitted_parts,
-        steps=20,
+        steps=STEPS,
     ).model.device
 
 
@@ -91,7 +88,7 @@ def systems(audiogram: Audiogram) -> dict[str, Processor | None]:
         "unaided": None,
         "NAL-R, no feedback": Compensator.nal_r(audiogram, RATE, limit=140.0),
     }
-    return baselines | {name: in_loop(aid, paths) for name, aid in aids.items()}
+    return baselines | {name: FeedbackLoop(aid, paths) for name, aid in aids.items()}
 
 
 def score(system: Processor | None, scene: Listening) -> list[float]:
@@ -103,12 +100,17 @@ def score(system: Processor | None, scene: Listening) -> list[float]:
 
 def main() -> None:
     scores: dict[str, list[list[float]]] = {}
-    for index, audiogram in enumerate(map(Audiogram.standard, LOSSES)):
-        scenes = [listening(setting, audiogram, 1) for setting in TESTING[index % 2 :: 2]]
+    for audiogram in map(Audiogram.standard, LOSSES):
+        scenes = [listening(setting, audiogram, 1) for setting in TESTING]
         for name, system in systems(audiogram).items():
             scores.setdefault(name, []).extend(score(system, scene) for scene in scenes)
     rows = [[name, *np.mean(values, axis=0)] for name, values in scores.items()]
     print_table(["", "HASPI", "HASQI", "dB SPL"], rows, 3)
+    gains = np.subtract(scores["fitted"], scores["default"]).reshape(len(LOSSES), len(TESTING), -1)
+    rows = [[name, *own.mean(axis=0)] for name, own in zip(LOSSES, gains, strict=True)]
+    by_scene = gains.mean(axis=0)
+    rows.append(["standard error over scenes", *by_scene.std(0, ddof=1) / np.sqrt(len(TESTING))])
+    print_table(["fitted less default", "HASPI", "HASQI", "dB"], rows, 3)
 
 
 if __name__ == "__main__":

@@ -21,25 +21,25 @@ class Setting(NamedTuple):
     level: float
 
 
+DISHES, CAR = "noise/kitchen_dishes", "noise/car_60mph"
+BABBLE, TRAFFIC = "noise/babble_restaurant", "noise/city_traffic"
 FITTING = (
-    Setting("vctk_p226_m", 1, {90: "noise/kitchen_dishes", 225: "noise/car_60mph"}, 0.0, 65.0),
-    Setting("arctic_axb_f", 0, {135: "speech/vctk_p226_m", 270: "noise/car_60mph"}, 0.0, 58.0),
-    Setting("vctk_p226_m", 31, {180: "noise/kitchen_dishes", 45: "noise/car_60mph"}, 3.0, 60.0),
-    Setting(
-        "arctic_axb_f", 2, {225: "noise/kitchen_dishes", 180: "speech/vctk_p226_m"}, -3.0, 68.0
-    ),
+    Setting("vctk_p226_m", 1, {90: DISHES, 225: CAR}, 0.0, 65.0),
+    Setting("arctic_axb_f", 0, {135: "speech/vctk_p226_m", 270: CAR}, 0.0, 58.0),
+    Setting("vctk_p226_m", 31, {180: DISHES, 45: CAR}, 3.0, 60.0),
+    Setting("arctic_axb_f", 2, {225: DISHES, 180: "speech/vctk_p226_m"}, -3.0, 68.0),
+    Setting("vctk_p226_m", 12, {180: "speech/arctic_axb_f", 90: CAR}, 0.0, 62.0),
+    Setting("vctk_p226_m", 45, {270: "speech/arctic_axb_f", 135: DISHES}, 3.0, 60.0),
+    Setting("arctic_axb_f", 1, {315: DISHES, 135: CAR}, 0.0, 65.0),
+    Setting("vctk_p226_m", 60, {225: "speech/arctic_axb_f", 315: CAR}, -3.0, 65.0),
 )
 TESTING = (
-    Setting(
-        "vctk_p225_f", 10, {135: "noise/babble_restaurant", 270: "noise/city_traffic"}, 0.0, 65.0
-    ),
-    Setting(
-        "arctic_aew_m", 0, {180: "speech/vctk_p225_f", 90: "noise/babble_restaurant"}, 0.0, 60.0
-    ),
-    Setting("vctk_p225_f", 40, {225: "speech/arctic_aew_m", 45: "noise/city_traffic"}, 3.0, 60.0),
-    Setting(
-        "arctic_aew_m", 5, {225: "noise/babble_restaurant", 135: "noise/city_traffic"}, -3.0, 65.0
-    ),
+    Setting("vctk_p225_f", 15, {225: BABBLE, 90: TRAFFIC}, -3.0, 65.0),
+    Setting("arctic_aew_m", 1, {270: "speech/vctk_p225_f", 180: BABBLE}, 0.0, 62.0),
+    Setting("vctk_p225_f", 46, {135: TRAFFIC, 315: BABBLE}, 3.0, 60.0),
+    Setting("arctic_aew_m", 3, {135: BABBLE, 45: TRAFFIC}, 0.0, 58.0),
+    Setting("vctk_p225_f", 58, {135: "speech/arctic_aew_m", 225: TRAFFIC}, 0.0, 68.0),
+    Setting("vctk_p225_f", 25, {270: BABBLE, 180: "speech/arctic_aew_m"}, 3.0, 62.0),
 )
 
 
@@ -50,10 +50,9 @@ def listening(setting: Setting, audiogram: Audiogram, ear: int) -> Listening:
         for azimuth in (0, *setting.noises)
     }
     speech = recording(f"speech/{setting.talker}")[setting.start * RATE :][: SECONDS * RATE]
-    noises = {
-        azimuth: np.roll(recording(name), -3 * RATE) for azimuth, name in setting.noises.items()
-    }
-    noises = {azimuth: noise / noise.std() for azimuth, noise in noises.items()}
+    skipped = (3 + setting.start) * RATE
+    noises = {angle: np.roll(recording(name), -skipped) for angle, name in setting.noises.items()}
+    noises = {angle: noise / noise.std() for angle, noise in noises.items()}
     scene = measured_scene(speech, noises, responses, snr=setting.snr)
     clean = np.asarray(at_level(scene.target[:, 0], setting.level))
     mixture = scene.mixture * clean.std() / scene.target[:, 0].std()

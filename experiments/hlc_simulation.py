@@ -49,7 +49,7 @@ def main() -> None:
         error = np.sqrt(np.mean((track - truth) ** 2))
         rows.append([name, model.loss.alpha, model.loss.beta, model.observation_variance, error])
     top.set(ylabel="Input level (dB)")
-    middle.set(ylabel="Gain (dB)")
+    middle.set(ylabel="Gain (dB)", ymargin=0.3)
     middle.legend(ncols=2)
     bottom.set(ylabel="Gain error (dB)", xlabel="Step")
     keep_figure("hlc_simulation", figure)

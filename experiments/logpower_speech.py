@@ -3,8 +3,9 @@
 import numpy as np
 
 from experiments.common import data_file, keep_figure, print_table, recording
+from jaxhear import Gaussian
 from jaxhear.models.logpower import paper_preset
-from jaxhear.plots.logpower import plot_tracking
+from jaxhear.plots.logpower import tracking_figure
 
 
 def main() -> None:
@@ -12,7 +13,8 @@ def main() -> None:
     frames = fourier(recording("logpower/woman")[15999:95999])
     tracked = tracker.smooth(frames, structure="mean-field")
     times = fourier.times(len(tracked.mean))
-    keep_figure("logpower_speech", plot_tracking(times, fourier.frequencies, frames, tracked))
+    figure = tracking_figure(times, fourier.frequencies, frames.mean, Gaussian(*tracked[:2]))
+    keep_figure("logpower_speech", figure)
 
     stored = data_file("logpower/woman_logpower_inferred.csv")
     authors = np.loadtxt(stored, delimiter=",", skiprows=1)[:, 1:]

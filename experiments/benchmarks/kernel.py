@@ -1,11 +1,12 @@
 """`ARKalman` on two AR(10) sources, against dynamax."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
 
-from experiments.benchmarks.timing import Comparison, best_time
+from experiments.benchmarks.timing import Comparison, best_times
 from experiments.peers import dynamax_free_energy
 from jaxhear import ARKalman, Filter, batch, free_energy, run
 
@@ -26,7 +27,7 @@ def comparisons() -> Iterator[Comparison]:
         "128 signals through `batch`": (batch(free_energy), jax.vmap(dynamax_free_energy), many),
     }
     for task, (ours, theirs, data) in tasks.items():
-        seconds = [best_time(jax.jit(function), *data) for function in (ours, theirs)]
+        seconds = best_times(*(partial(jax.jit(function), *data) for function in (ours, theirs)))
         yield Comparison(f"ARKalman, {task}", seconds[0], "dynamax", seconds[1])
 
 

@@ -11,8 +11,8 @@ from scipy.signal import lfilter
 
 import jaxhear
 from experiments.benchmarks.timing import Comparison, best_time
+from jaxhear.inference.companion import SourceModels
 from jaxhear.models.loco import Beamformer, KalmanLOCO
-from jaxhear.models.loco.estimation import SourceModels
 from jaxhear.scenes.spatial import free_field_scene
 
 RATE = 16000

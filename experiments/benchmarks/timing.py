@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,9 +19,16 @@ class Comparison(NamedTuple):
 
 def best_time(function: Callable[..., object], *args: object, repeats: int = 5) -> float:
     """The least seconds that a call takes, after one call to compile it."""
-    times = []
-    for _ in range(repeats + 1):
+    return best_times(partial(function, *args), repeats=repeats)[0]
+
+
+def best_times(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
+    """As `best_time` for each. They take turns, so that a slow spell of the machine hits all."""
+
+    def seconds(call: Callable[[], object]) -> float:
         start = time.perf_counter()
-        jax.block_until_ready(function(*args))
-        times.append(time.perf_counter() - start)
-    return min(times[1:] or times)
+        jax.block_until_ready(call())
+        return time.perf_counter() - start
+
+    rounds = [[seconds(call) for call in calls] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:] or rounds, strict=True)]
