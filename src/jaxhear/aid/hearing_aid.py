@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.filter import CHECKPOINT_STEPS, RECOMPUTED_STEPS, Filter, recomputing_scan
+from jaxhear.core.filter import CHECKPOINT_STEPS, Filter
 from jaxhear.core.module import FloatLike, as_float
 from jaxhear.core.processor import Processor
+from jaxhear.core.recomputing import RECOMPUTED_STEPS, recomputing_scan
 from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter

@@ -6,12 +6,9 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jaxhear.core.inputs import series_length
 from jaxhear.core.module import Module
 
 CHECKPOINT_STEPS = 1024
-RECOMPUTED_STEPS = 4096
-"""For a `recomputing_scan`, which stores only states and so can afford more of them."""
 
 
 class Filter(Module):
@@ -53,17 +50,6 @@ def step_by_scan(model: Filter, state: PyTree, x: PyTree) -> tuple[Any, Any]:
     """The `step` of a filter that is written as a `scan` over many steps at once."""
     state, outputs = model.scan(state, jax.tree.map(lambda leaf: leaf[None], x))
     return state, jax.tree.map(lambda leaf: leaf[0], outputs)
-
-
-def recomputing_scan(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
-    """The `scan` of a filter whose step is faster for a gradient to repeat than to store."""
-
-    def step(state: PyTree, x: PyTree) -> tuple[Any, Any]:
-        return model.step(state, x)
-
-    is_part_of_a_step = series_length(xs) == 1
-    repeated = step if is_part_of_a_step else jax.checkpoint(step, prevent_cse=False)
-    return jax.lax.scan(repeated, state, xs)
 
 
 def require_step_shape(model: Filter, xs: PyTree, shape: tuple[int, ...]) -> None:

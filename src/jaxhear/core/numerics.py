@@ -1,5 +1,7 @@
 """Array operations that every layer needs."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,19 @@ def project(
         )
     )
     return times_table(values)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def unstack(rows: Float[Array, "..."], axis: int = 0) -> tuple[Array, ...]:
+    """`jnp.unstack`, without the `stack` in its gradient, around which XLA does not vectorise."""
+    return tuple(jnp.unstack(rows, axis=axis))
+
+
+@unstack.defjvp
+def _unstack_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    rows, (change,) = unstack(*primals, axis), tangents
+    place = jax.lax.broadcasted_iota(jnp.int32, change.shape, axis)
+    return rows, tuple(jnp.where(place == k, change, 0).sum(axis) for k in range(len(rows)))
 
 
 def select(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:

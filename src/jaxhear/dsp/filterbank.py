@@ -9,6 +9,7 @@ import scipy
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxhear.core.module import Module
+from jaxhear.core.recomputing import stored
 from jaxhear.dsp.framing import frame, hann, overlap_add
 
 
@@ -79,14 +80,15 @@ class FilterBank(Module):
         signal = jnp.concatenate([state.history, blocks.reshape(-1)])
         window = jnp.asarray(self._windows()[0], signal.dtype)
         frames = frame(signal, self.frame_size, self.block_size) * window[None]
-        return state._replace(history=signal[blocks.size :]), jnp.fft.rfft(frames, self.fft_size)
+        spectra = stored(jnp.fft.rfft(frames, self.fft_size))
+        return state._replace(history=signal[blocks.size :]), spectra
 
     def synthesise(
         self, state: BankState, spectra: Complex[Array, "blocks bins"]
     ) -> tuple[BankState, Float[Array, "blocks size"]]:
         """The block of output that each spectrum completes."""
         frames = jnp.fft.irfft(spectra, self.fft_size)
-        frames = frames[:, self.frame_size - self.synthesis_size : self.frame_size]
+        frames = stored(frames[:, self.frame_size - self.synthesis_size : self.frame_size])
         window = jnp.asarray(self._windows()[1], frames.dtype)
         finished = len(spectra) * self.block_size
         signal = overlap_add(frames * window[None], self.block_size)

@@ -85,7 +85,9 @@ def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tu
         )
         return posterior, companion.excerpt(mean, rows, lag) if lag else jnp.vstack(newest)
 
-    last, (before, excerpts, gains) = _scan(recorded_step, state, observations, models, unroll=4)
+    last, (before, excerpts, gains) = _scan(
+        recorded_step, state, observations, models, unroll=1 if _LOOP_IS_ONE_KERNEL else 4
+    )
     axes = _time_axes(models)
     drives = jax.vmap(drive, (0, 0, 0, axes.noise_variance, axes.coefficients))(
         before, excerpts, observations, models.noise_variance, d_models.coefficients

@@ -4,15 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from jaxhear.core.recomputing import stored
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.matrices import Root, apply, diagonal, invert, product, root
-
-_POSTERIOR = "posterior"
-KEEP_POSTERIORS = jax.checkpoint_policies.save_only_these_names(_POSTERIOR)
-"""A policy for `jax.checkpoint` under which the gradient never repeats a `condition`."""
 
 
 class MultivariateGaussian(NamedTuple):
@@ -87,7 +83,7 @@ def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """In terms of the results alone, so that no derivative passes through a factorisation."""
     (prior, message, _), (d_prior, d_message, _) = primals, tangents
     posterior, divergence, kept = _condition(*primals)
-    posterior, kept = checkpoint_name((posterior, kept), _POSTERIOR)
+    posterior, kept = stored((posterior, kept))
     mean, covariance = posterior
     pull = apply(kept.T, message.information - apply(message.precision, prior.mean))
     stiffness, widening = product(message.precision, kept), apply(d_prior.covariance, pull)

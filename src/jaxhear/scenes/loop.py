@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhear.core.filter import RECOMPUTED_STEPS, recomputing_scan
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
+from jaxhear.core.recomputing import RECOMPUTED_STEPS, recomputing_scan
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.framing import shift_in
 from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS

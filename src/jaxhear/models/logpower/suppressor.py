@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
-from jaxhear.core.filter import Filter, recomputing_scan, require_step_shape
+from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, Module, as_float, parameter
-from jaxhear.core.numerics import project, select
+from jaxhear.core.numerics import project, select, unstack
+from jaxhear.core.recomputing import recomputing_scan
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_amplitude
 from jaxhear.inference.gaussian import Gaussian
@@ -143,9 +144,7 @@ class NoiseSuppressor(Filter):
         envelope = self.envelope.infer(cues(frame, Memory(*memory), state.age))
         memory = self.followers.update(memory, to_remember(frame, envelope.snr), hop, state.age)
 
-        *spread, band_excess = jnp.unstack(
-            project(jnp.stack([*envelope, frame.excess]), bands.spread)
-        )
+        *spread, band_excess = unstack(project(jnp.stack([*envelope, frame.excess]), bands.spread))
         local, own_excess = Envelope(*spread), jnp.log(1 + excess)
         snr = local.snr + local.harmonic_depth * voice.harmonics + state.trace
         snr += local.detail * (own_excess - band_excess)

@@ -7,16 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.recomputing import ONLY_STORED
 from jaxhear.inference import ar_node
 from jaxhear.inference.gamma import KnownPrecision, Precision, error_message
 from jaxhear.inference.gaussian import Gaussian, entropy
 from jaxhear.inference.matrices import apply, bordered, root
-from jaxhear.inference.multivariate import (
-    KEEP_POSTERIORS,
-    Canonical,
-    MultivariateGaussian,
-    condition,
-)
+from jaxhear.inference.multivariate import Canonical, MultivariateGaussian, condition
 from jaxhear.models.tvar.beliefs import (
     FreeEnergy,
     TVARState,
@@ -79,7 +75,7 @@ def update(
         summary = jnp.stack([divergence, transition.variance, process_error, noise_error])
         return TVARState(joint.head(prior.order), weights, process, noise), summary
 
-    turn = jax.checkpoint(iterate, prevent_cse=False, policy=KEEP_POSTERIORS)
+    turn = jax.checkpoint(iterate, prevent_cse=False, policy=ONLY_STORED)
     return jax.lax.fori_loop(0, iterations, turn, (prior, jnp.zeros(4)))
 
 

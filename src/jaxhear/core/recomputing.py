@@ -1,0 +1,55 @@
+"""What a gradient stores of each step, and what it computes again.
+
+In a loop of many small operations, storing a value costs as much as a few of them. So only what
+is dear is stored, and the arithmetic in between is repeated.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, PyTree
+
+from jaxhear.core.filter import Filter
+from jaxhear.core.inputs import series_length
+
+RECOMPUTED_STEPS = 4096
+"""The `checkpoint_steps` of a `recomputing_scan`, which stores little and so can afford more."""
+
+_STORED = "stored"
+_DEAR = {"dot_general", "slide", "reduce_sum", "reduce_max", "reduce_min", "concatenate", "stack"}
+_DEAR |= {"exp", "log", "log1p", "logistic", "pow"}
+
+ONLY_STORED = jax.checkpoint_policies.save_only_these_names(_STORED)
+"""A policy for `jax.checkpoint` that keeps what is marked as `stored`, and nothing else."""
+
+
+def stored(values: PyTree) -> Any:
+    """`values` as they are, marked as too dear to compute twice."""
+
+    def mark(x: Array) -> Array:
+        if jnp.iscomplexobj(x):  # which `jax.checkpoint` cannot keep whole
+            return jax.lax.complex(mark(x.real), mark(x.imag))
+        return checkpoint_name(x, _STORED)
+
+    return jax.tree.map(mark, values)
+
+
+def recomputing_scan(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    """The `scan` of a filter whose step is faster for a gradient to repeat than to store."""
+
+    def step(state: PyTree, x: PyTree) -> tuple[Any, Any]:
+        return model.step(state, x)
+
+    is_part_of_a_step = series_length(xs) == 1
+    repeated = (
+        step if is_part_of_a_step else jax.checkpoint(step, prevent_cse=False, policy=_is_dear)
+    )
+    return jax.lax.scan(repeated, state, xs)
+
+
+def _is_dear(primitive: Any, *operands: Any, **settings: Any) -> bool:
+    if primitive.name in _DEAR:
+        return not any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in operands)
+    return ONLY_STORED(primitive, *operands, **settings)

@@ -1,0 +1,83 @@
+"""A short cross-correlation, as a primitive whose transposes are correlations too.
+
+Left to itself, JAX would transpose the loop below into several operations for each weight.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+_GROUP, _VECTOR = 16, 8
+
+
+def slide(
+    signal: Float[Array, " samples"], weights: Float[Array, " weights"]
+) -> Float[Array, " samples-weights+1"]:
+    """Σ weights[k] signal[t + k], wherever all of the weights fit."""
+    zero = jnp.zeros_like(signal[0] * weights[0])  # Gives both one type, under `shard_map` too.
+    return _SLIDE.bind(signal + zero, weights + zero)
+
+
+def _by_shifts(signal: Array, weights: Array) -> Array:
+    """A loop over groups of weights. Were it unrolled, XLA would compute it anew for each use."""
+    count, outputs = weights.shape[-1], signal.shape[-1] - weights.shape[-1] + 1
+    lanes, width = outputs + -outputs % _VECTOR, min(_GROUP, -(-count // 2))
+    spare = -count % width
+    signal, weights = _pad(signal, 0, spare + lanes - outputs), _pad(weights, 0, spare)
+
+    def add_group(group: Array, total: Array) -> Array:
+        w, x = (
+            jax.lax.dynamic_slice_in_dim(
+                values, group * width, size, axis=-1, allow_negative_indices=False
+            )
+            for values, size in ((weights, width), (signal, width + lanes - 1))
+        )
+        return total + _sum_by_halves(
+            [w[..., k : k + 1] * x[..., k : k + lanes] for k in range(width)]
+        )
+
+    start = jnp.zeros_like(signal[..., :lanes])
+    return jax.lax.fori_loop(0, (count + spare) // width, add_group, start)[..., :outputs]
+
+
+def _sum_by_halves(terms: list[Array]) -> Array:
+    """Unlike a running sum, this lets the processor work on many terms at once."""
+    half = len(terms) // 2
+    return _sum_by_halves(terms[:half]) + _sum_by_halves(terms[half:]) if half else terms[0]
+
+
+def _pad(values: Array, before: int, after: int) -> Array:
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
+
+
+def _result_type(
+    signal: jax.core.ShapedArray, weights: jax.core.ShapedArray
+) -> jax.core.ShapedArray:
+    outputs = signal.shape[-1] - weights.shape[-1] + 1
+    return signal.update(shape=(*signal.shape[:-1], outputs))
+
+
+def _transpose_signal(cotangent: Array, _: object, weights: Array) -> Array:
+    shorter, longer = sorted([cotangent, weights], key=lambda values: values.shape[-1])
+    margin = shorter.shape[-1] - 1
+    return _SLIDE.bind(_pad(longer, margin, margin), shorter[..., ::-1])
+
+
+def _transpose_weights(cotangent: Array, signal: Array, _: object) -> Array:
+    return _SLIDE.bind(signal, cotangent)
+
+
+def _batched(operands: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    return _SLIDE.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs)), 0
+
+
+_SLIDE = Primitive("slide")
+_SLIDE.def_impl(_by_shifts)
+_SLIDE.def_abstract_eval(_result_type)
+mlir.register_lowering(_SLIDE, mlir.lower_fun(_by_shifts, multiple_results=False))
+ad.defbilinear(_SLIDE, _transpose_signal, _transpose_weights)
+batching.primitive_batchers[_SLIDE] = _batched
