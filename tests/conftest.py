@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -6,11 +7,20 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxhear.cli.main import QUICK_COMPILING, invoke
+
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the tests' time.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and each collection would walk all that is imported."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture
@@ -44,7 +54,6 @@ class Result(NamedTuple):
 @pytest.fixture
 def cli(capsys):
     """Runs `jaxhear ARGUMENTS...` in this process."""
-    from jaxhear.cli.main import invoke
 
     def call(*arguments):
         with pytest.raises(SystemExit) as stop:

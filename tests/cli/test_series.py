@@ -8,6 +8,8 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from jaxhear.models.tvar.series import analyse_series
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 LENGTH, STEPS, ORDERS = 600, 5, [1, 2, 3, 4]
 
 

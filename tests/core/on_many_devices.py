@@ -22,6 +22,7 @@ def results():
 if __name__ == "__main__":
     address = f"127.0.0.1:{sys.argv[1]}"
     jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.distributed.initialize(
         address,
         num_processes=2,

@@ -1,5 +1,6 @@
 """The story that `jaxhear demo` tells: fit a listener, then aid them in a noisy room."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import equinox as eqx
@@ -53,8 +54,10 @@ def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
 
     aid = HearingAid(fit.audiogram, SAMPLE_RATE, microphones=2)
     unprotected = HearingAid(fit.audiogram, SAMPLE_RATE, microphones=2, canceller=False)
-    aided, stable_gain = map(np.asarray, _wear(FeedbackLoop(aid, paths), sound))
-    howling = np.asarray(process(FeedbackLoop(unprotected, paths), sound))
+    with ThreadPoolExecutor(1) as other_core:  # Each is mostly compiling.
+        without = other_core.submit(process, FeedbackLoop(unprotected, paths), sound)
+        aided, stable_gain = map(np.asarray, _wear(FeedbackLoop(aid, paths), sound))
+    howling = np.asarray(without.result())
     times = (np.arange(len(stable_gain)) * _BLOCKS_PER_READING + 1) * aid.bank.hop
     sounds = {"microphone": sound[:, 0], "howling": howling, "aided": aided}
     return Demonstration(truth, fit, aid, sounds, times, stable_gain)

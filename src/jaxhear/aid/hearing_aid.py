@@ -104,7 +104,7 @@ class HearingAid(SpectralProcessor):
             beamformer, lambda: Beamformer(**blocks) if microphones == 2 else None
         )
         self.suppressor = _choose(suppressor, lambda: NoiseSuppressor(bank))
-        fitting = calibration | {"hearing": hearing}
+        fitting: dict[str, Any] = calibration | {"hearing": hearing}
         self.compensation = _choose(compensation, lambda: LoudnessRestoration(bank, **fitting))
         self.shift = _choose(shift, lambda: SpectralShift(bank) if self.canceller else None)
         self.limiter = Limiter(**blocks, **calibration, level=as_float(limit))

@@ -11,6 +11,9 @@ import typer
 
 from jaxhear.cli import audiogram, console, demo, denoise, feedback, fit, process, series, track
 
+QUICK_COMPILING = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
+"""JAX 0.10 then compiles in as little as a third of the time. JAX 0.12 ignores it."""
+
 app = typer.Typer(
     help="Bayesian hearing-aid signal processing. Research software: its output can be loud.",
     no_args_is_help=True,
@@ -32,6 +35,7 @@ app.command()(feedback.feedback)
 def main() -> None:
     """Run the command line of this process, which is ours to configure."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwinds, so partial files go.
+    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
     _keep_compiled_code()
     invoke(sys.argv[1:])
 

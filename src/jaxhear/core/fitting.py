@@ -173,8 +173,9 @@ def _descend_by_minibatches(
     examples = series_length(problem.data)
     order = jax.random.permutation(jax.random.fold_in(problem.key, search.step), examples)
     minibatches = jnp.resize(order, (-(-examples // problem.batch_size), problem.batch_size))
-    carry, finite = jax.lax.scan(on_minibatch, (search.free, search.optimizer_state), minibatches)
-    return *carry, problem.objective(search.free, problem.data), finite.all()
+    start = search.free, search.optimizer_state
+    (free, state), finite = jax.lax.scan(on_minibatch, start, minibatches)
+    return free, state, problem.objective(search.free, problem.data), finite.all()
 
 
 def _update(

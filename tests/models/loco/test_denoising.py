@@ -12,6 +12,8 @@ from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
 from jaxhear.scenes.spatial import free_field_scene, measured_scene
 from tests.models.loco.signals import RATE, SAMPLES, error_db, output, talker
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 BEAM, KALMAN, WOLA = Beamformer(RATE), KalmanLOCO(RATE), WolaLOCO(RATE)
 every_model = pytest.mark.parametrize("model", [BEAM, KALMAN, WOLA], ids=lambda m: type(m).__name__)
 SCENE = free_field_scene(talker(0), {135: talker(1)}, RATE)

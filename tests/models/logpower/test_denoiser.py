@@ -10,6 +10,8 @@ from pystoi import stoi
 import jaxhear
 from jaxhear.models.logpower import Denoiser, NoiseSuppressor
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 RATE, SIZE = 16000, 96000
 both = pytest.mark.parametrize("low_latency", [False, True])
 

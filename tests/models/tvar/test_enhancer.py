@@ -6,6 +6,8 @@ from jaxhear.io.audio import read_audio
 from jaxhear.models.tvar import TVAREnhancer, enhance
 from tests.reference import tvar_speech
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 RATE = 8000
 SETTINGS = [{"preset": "paper", "noise_variance": 1e-4}, {"preset": "default"}]
 
