@@ -13,6 +13,7 @@ from jaxhear.core.processor import process
 from jaxhear.dsp.levels import at_level
 from jaxhear.metrics.feedback import added_stable_gain
 from jaxhear.models.hlc import Audiogram, AudiogramFit, Compensator, fit_audiogram
+from jaxhear.models.hlc.bands import BAND_CENTRES
 from jaxhear.scenes.loop import FeedbackLoop
 from jaxhear.scenes.paths import synthetic_path
 from jaxhear.scenes.spatial import free_field_scene
@@ -40,7 +41,7 @@ class Demonstration(NamedTuple):
 def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
     """Simulate a listener with the audiogram N3, from two mono voices at `SAMPLE_RATE`."""
     rng, truth = np.random.default_rng(0), Audiogram.standard("N3")
-    fit = _fit_listener(truth, talker, rng)
+    recording, preferred = _preference(truth, talker, rng)
 
     hiss = np.convolve(rng.normal(size=len(talker)), 0.8 ** np.arange(32), "same")
     others: dict[float, np.ndarray] = {
@@ -52,18 +53,19 @@ def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
     front, rear = (synthetic_path(SAMPLE_RATE, peak=-4.0, delay=delay) for delay in (5e-4, 6e-4))
     paths = np.stack([front, 0.8 * rear[: len(front)]], axis=1)
 
-    aid = HearingAid(fit.audiogram, SAMPLE_RATE, microphones=2)
-    unprotected = HearingAid(fit.audiogram, SAMPLE_RATE, microphones=2, canceller=False)
-    with ThreadPoolExecutor(1) as other_core:  # Each is mostly compiling.
-        without = other_core.submit(process, FeedbackLoop(unprotected, paths), sound)
-        aided, stable_gain = map(np.asarray, _wear(FeedbackLoop(aid, paths), sound))
-    howling = np.asarray(without.result())
+    with ThreadPoolExecutor(1) as other_core:
+        # Most of the time goes on compiling the loops, which any audiogram will do for.
+        other_core.submit(_simulate, Audiogram(BAND_CENTRES, truth.at(BAND_CENTRES)), paths, sound)
+        fit = fit_audiogram(recording, preferred, SAMPLE_RATE)
+    aid, howling, aided, stable_gain = _simulate(fit.audiogram, paths, sound)
     times = (np.arange(len(stable_gain)) * _BLOCKS_PER_READING + 1) * aid.bank.hop
     sounds = {"microphone": sound[:, 0], "howling": howling, "aided": aided}
     return Demonstration(truth, fit, aid, sounds, times, stable_gain)
 
 
-def _fit_listener(truth: Audiogram, talker: np.ndarray, rng: np.random.Generator) -> AudiogramFit:
+def _preference(
+    truth: Audiogram, talker: np.ndarray, rng: np.random.Generator
+) -> tuple[Signal, Signal]:
     """The listener hears soft, normal and loud speech, and sets the volume a little unsteadily."""
     parts = zip(np.array_split(talker, 3), (50.0, 65.0, 80.0), strict=True)
     recording = np.concatenate([at_level(part, level) for part, level in parts])
@@ -71,7 +73,18 @@ def _fit_listener(truth: Audiogram, talker: np.ndarray, rng: np.random.Generator
     errors = rng.normal(0, _PREFERENCE_ERROR_DB, len(knots))
     unsteady = 10 ** (np.interp(np.arange(len(recording)), knots, errors) / 20)
     ideal = np.asarray(process(Compensator(truth, SAMPLE_RATE), recording))
-    return fit_audiogram(recording, ideal * unsteady, SAMPLE_RATE)
+    return recording, ideal * unsteady
+
+
+def _simulate(
+    audiogram: Audiogram, paths: np.ndarray, sound: np.ndarray
+) -> tuple[HearingAid, np.ndarray, np.ndarray, np.ndarray]:
+    """The aid, its output without and with the canceller, and the added stable gain."""
+    aid = HearingAid(audiogram, SAMPLE_RATE, microphones=2)
+    unprotected = HearingAid(audiogram, SAMPLE_RATE, microphones=2, canceller=False)
+    howling = np.asarray(process(FeedbackLoop(unprotected, paths), sound))
+    aided, stable_gain = map(np.asarray, _wear(FeedbackLoop(aid, paths), sound))
+    return aid, howling, aided, stable_gain
 
 
 @eqx.filter_jit
