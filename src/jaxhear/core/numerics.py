@@ -44,6 +44,11 @@ def _unstack_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
     return rows, tuple(jnp.where(place == k, change, 0).sum(axis) for k in range(len(rows)))
 
 
+def pad_last_axis(values: Float[Array, "..."], before: int, after: int) -> Float[Array, "..."]:
+    """`values` with that many zeros before and after each row."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
+
+
 def select(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` on every leaf of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

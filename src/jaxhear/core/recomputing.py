@@ -15,7 +15,7 @@ from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import series_length
 
 RECOMPUTED_STEPS = 4096
-"""The `checkpoint_steps` of a `recomputing_scan`, which stores little and so can afford more."""
+"""The `checkpoint_steps` of a closed loop, whose `recomputing_scan` stores little for each."""
 
 _STORED = "stored"
 _DEAR = {"dot_general", "slide", "reduce_sum", "reduce_max", "reduce_min", "concatenate", "stack"}

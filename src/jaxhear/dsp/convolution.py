@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import scipy
 from jaxtyping import Array, Float
 
+from jaxhear.core.numerics import pad_last_axis
 from jaxhear.core.recomputing import stored
 from jaxhear.dsp.sliding import slide
 
@@ -26,7 +27,7 @@ def convolve(
 
 def pad_to(rows: Float[Array, "*rows given"], size: int) -> Float[Array, "*rows size"]:
     """`rows` with zeros after them, to a length of `size` on the last axis."""
-    return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, size - rows.shape[-1])])
+    return pad_last_axis(rows, 0, size - rows.shape[-1])
 
 
 def _by_fft(signal: Array, responses: Array) -> Array:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.numerics import pad_last_axis
+
 
 class Predictor(NamedTuple):
     """Autoregressive coefficients, and the variance that they leave unexplained."""
@@ -16,7 +18,7 @@ class Predictor(NamedTuple):
 def autocorrelation(frames: Float[Array, "*batch size"], order: int) -> Float[Array, "*batch lags"]:
     """The biased estimate Σ x[t] x[t+k] / size at lags 0 to `order`, along the last axis."""
     size = frames.shape[-1]
-    padded = jnp.pad(frames, [(0, 0)] * (frames.ndim - 1) + [(0, order)])
+    padded = pad_last_axis(frames, 0, order)
     lagged = jnp.stack([padded[..., lag : lag + size] for lag in range(order + 1)], axis=-2)
     return (lagged * frames[..., None, :]).mean(-1)
 

@@ -9,6 +9,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
+from jaxhear.core.numerics import pad_last_axis
+
 _GROUP, _VECTOR = 16, 8
 
 
@@ -25,7 +27,8 @@ def _by_shifts(signal: Array, weights: Array) -> Array:
     count, outputs = weights.shape[-1], signal.shape[-1] - weights.shape[-1] + 1
     lanes, width = outputs + -outputs % _VECTOR, min(_GROUP, -(-count // 2))
     spare = -count % width
-    signal, weights = _pad(signal, 0, spare + lanes - outputs), _pad(weights, 0, spare)
+    signal = pad_last_axis(signal, 0, spare + lanes - outputs)
+    weights = pad_last_axis(weights, 0, spare)
 
     def add_group(group: Array, total: Array) -> Array:
         w, x = (
@@ -48,10 +51,6 @@ def _sum_by_halves(terms: list[Array]) -> Array:
     return _sum_by_halves(terms[:half]) + _sum_by_halves(terms[half:]) if half else terms[0]
 
 
-def _pad(values: Array, before: int, after: int) -> Array:
-    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
-
-
 def _result_type(
     signal: jax.core.ShapedArray, weights: jax.core.ShapedArray
 ) -> jax.core.ShapedArray:
@@ -62,7 +61,7 @@ def _result_type(
 def _transpose_signal(cotangent: Array, _: object, weights: Array) -> Array:
     shorter, longer = sorted([cotangent, weights], key=lambda values: values.shape[-1])
     margin = shorter.shape[-1] - 1
-    return _SLIDE.bind(_pad(longer, margin, margin), shorter[..., ::-1])
+    return _SLIDE.bind(pad_last_axis(longer, margin, margin), shorter[..., ::-1])
 
 
 def _transpose_weights(cotangent: Array, signal: Array, _: object) -> Array:
