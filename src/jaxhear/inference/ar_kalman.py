@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
-from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.filter import CHECKPOINT_STEPS, Filter, require_step_shape
 from jaxhear.core.module import parameter
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import predictions
 from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.parallel import autoregressive_posteriors
+
+_COVARIANCES_IN_CACHE = 256
 
 
 class ARInput(NamedTuple):
@@ -80,6 +82,10 @@ class ARKalman(Filter):
             state, excerpts = predictions(state, observations, models, 0)
         noise_variances = jnp.broadcast_to(models.noise_variance, observations.shape)
         return state, jax.vmap(_output)(excerpts, observations, noise_variances)
+
+    @property
+    def checkpoint_steps(self) -> int:
+        return CHECKPOINT_STEPS if self.parallel else _COVARIANCES_IN_CACHE
 
     def check(self, xs: PyTree) -> None:
         inputs = _as_input(xs)

@@ -14,16 +14,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.fusing import fused_scan
 from jaxhear.core.inputs import split_missing
 from jaxhear.inference import companion
 from jaxhear.inference.companion import ARState, SourceModels
-from jaxhear.inference.matrices import outer
+from jaxhear.inference.matrices import apply, outer
 
 _RANKS = 2, 1, 0
 """Of the fields of a `SourceModels` that holds for all steps."""
-
-_LOOP_IS_ONE_KERNEL = jax.__version_info__ >= (0, 12)
-"""On a CPU. It is so only for one signal, which then runs faster than its share of a batch."""
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -38,11 +36,7 @@ def predictions(
     def step(state: ARState, observation: Array, model: SourceModels) -> tuple[ARState, Array]:
         return companion.advance(state, observation, model, lag)[:2]
 
-    scan = functools.partial(_scan, step, unroll=4)
-    if not _LOOP_IS_ONE_KERNEL:
-        return scan(state, observations, models)
-    one_by_one = jax.custom_batching.sequential_vmap(scan)
-    return jax.lax.platform_dependent(state, observations, models, cpu=one_by_one, default=scan)
+    return _scan(step, state, observations, models, unroll=4)
 
 
 @predictions.defjvp
@@ -70,7 +64,9 @@ def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tu
         gain, d_observation, (d_mean, d_rows, surprise) = inputs
         _, d_variances, d_noise = d_model
         half, kept = change.covariance, len(gain) - sources
-        mean, rows = companion.extrapolate(ARState(change.mean, half + half.T), model.coefficients)
+        mean, rows = companion.extrapolate(change, model.coefficients)
+        # A Hᵀ by rows: forming Hᵀ would take as long as the rest of the step.
+        rows += jnp.stack([apply(half, a) for a in companion.transition_rows(model.coefficients)])
         corner = companion.corner(rows / 2 + d_rows, model.coefficients) + jnp.diag(d_variances) / 2
         side, older = (rows + d_rows)[:, :kept], jnp.pad(half[:kept, :kept], [(0, 0), (sources, 0)])
         half = jnp.concatenate([jnp.concatenate([corner, side], axis=1), older])
@@ -85,26 +81,14 @@ def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tu
         )
         return posterior, companion.excerpt(mean, rows, lag) if lag else jnp.vstack(newest)
 
-    last, (before, excerpts, gains) = _scan(
-        recorded_step, state, observations, models, unroll=1 if _LOOP_IS_ONE_KERNEL else 4
-    )
+    last, (before, excerpts, gains) = _scan(recorded_step, state, observations, models)
     axes = _time_axes(models)
     drives = jax.vmap(drive, (0, 0, 0, axes.noise_variance, axes.coefficients))(
         before, excerpts, observations, models.noise_variance, d_models.coefficients
     )
     start, inputs = ARState(d_state.mean, d_state.covariance / 2), (gains, d_observations, drives)
     (mean, half), d_excerpts = _scan(tangent_step, start, inputs, models, d_models)
-    results = _batch_first((last, excerpts)) if _LOOP_IS_ONE_KERNEL else (last, excerpts)
-    return results, (ARState(mean, half + half.T), d_excerpts)
-
-
-@jax.custom_jvp
-def _batch_first(results: Any) -> Any:
-    """The identity. JAX needs a derivative rule to put its batch axes where the function does."""
-    return jax.custom_batching.sequential_vmap(lambda results: results)(results)
-
-
-_batch_first.defjvp(lambda primals, tangents: (_batch_first(*primals), *tangents))
+    return (last, excerpts), (ARState(mean, half + half.T), d_excerpts)
 
 
 def _time_axes(models: SourceModels) -> Any:
@@ -122,4 +106,4 @@ def _scan(
     def with_models(state: ARState, now: tuple[Any, Any]) -> tuple:
         return step(state, now[0], *eqx.combine(now[1], constant))
 
-    return jax.lax.scan(with_models, state, (inputs, changing), unroll=unroll)
+    return fused_scan(with_models, state, (inputs, changing), unroll=unroll)

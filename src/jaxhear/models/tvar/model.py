@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.filter import Filter, require_step_shape, step_by_scan
+from jaxhear.core.fusing import fused_scan
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
 from jaxhear.inference.gamma import Gamma, KnownPrecision, Precision
@@ -118,7 +119,7 @@ class TVAR(Filter):
             signal = Gaussian(state.samples.mean[0], state.samples.covariance[0, 0])
             return state, (signal, state.coefficients.marginals, state[2:], summary)
 
-        state, (signal, weights, precisions, summaries) = jax.lax.scan(advance, start, ys)
+        state, (signal, weights, precisions, summaries) = fused_scan(advance, start, ys)
         priors = jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), start[2:], precisions)
         energy = jax.vmap(filtering.energy)(priors, precisions, summaries, ys)
         fields = signal, *split_bias(weights, self.order), *precisions, *energy, energy.total
