@@ -4,6 +4,7 @@ In a loop of many small operations, storing a value costs as much as a few of th
 is dear is stored, and the arithmetic in between is repeated.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,17 +13,21 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, PyTree
 
 from jaxhear.core.filter import Filter
+from jaxhear.core.hoisting import hoisted
 from jaxhear.core.inputs import series_length
 
 RECOMPUTED_STEPS = 4096
 """The `checkpoint_steps` of a closed loop, whose `recomputing_scan` stores little for each."""
 
-_STORED = "stored"
+_STORED, _KEPT = "stored", "kept"
 _DEAR = {"dot_general", "slide", "reduce_sum", "reduce_max", "reduce_min", "concatenate", "stack"}
 _DEAR |= {"exp", "log", "log1p", "logistic", "pow"}
 
 ONLY_STORED = jax.checkpoint_policies.save_only_these_names(_STORED)
 """A policy for `jax.checkpoint` that keeps what is marked as `stored`, and nothing else."""
+
+ONLY_KEPT = jax.checkpoint_policies.save_only_these_names(_KEPT)
+"""The same for what is marked as `kept`."""
 
 
 def stored(values: PyTree) -> Any:
@@ -36,17 +41,23 @@ def stored(values: PyTree) -> Any:
     return jax.tree.map(mark, values)
 
 
-def recomputing_scan(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+def kept(values: PyTree) -> Any:
+    """`values` as they are, marked as few and dear enough to keep from all of a long signal."""
+    return jax.tree.map(lambda x: checkpoint_name(x, _KEPT), values)
+
+
+def recomputing_scan(
+    model: Filter, state: PyTree, xs: PyTree, scan: Callable[..., tuple] = jax.lax.scan
+) -> tuple[Any, Any]:
     """The `scan` of a filter whose step is faster for a gradient to repeat than to store."""
-
-    def step(state: PyTree, x: PyTree) -> tuple[Any, Any]:
-        return model.step(state, x)
-
-    is_part_of_a_step = series_length(xs) == 1
-    repeated = (
-        step if is_part_of_a_step else jax.checkpoint(step, prevent_cse=False, policy=_is_dear)
-    )
-    return jax.lax.scan(repeated, state, xs)
+    if series_length(xs) == 0:
+        return Filter.scan(model, state, xs)
+    first = jax.tree.map(lambda x: x[0], xs)
+    if series_length(xs) == 1:  # as part of a larger step, whose own loop then sees into it
+        state, output = model.step(state, first)
+        return state, jax.tree.map(lambda y: y[None], output)
+    step = hoisted(lambda state, x: model.step(state, x), state, first)
+    return scan(jax.checkpoint(step, prevent_cse=False, policy=_is_dear), state, xs)
 
 
 def _is_dear(primitive: Any, *operands: Any, **settings: Any) -> bool:

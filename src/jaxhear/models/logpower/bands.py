@@ -4,8 +4,9 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxhear.core.numerics import project
 from jaxhear.dsp.filterbank import FilterBank
 
 SPEECH_BANDS = 16
@@ -13,10 +14,18 @@ SPEECH_BANDS = 16
 
 
 class Bands(NamedTuple):
-    """Matrices that take values on bins to their mean in each band, and interpolate back."""
+    """Between bins and bands, a row at a time: XLA passes a product of matrices to its threads."""
 
     average: Float[np.ndarray, "bins bands"]
     spread: Float[np.ndarray, "bands bins"]
+
+    def of_bins(self, values: Float[Array, " bins"]) -> Float[Array, " bands"]:
+        """The mean of `values` in each band."""
+        return project(values, self.average)
+
+    def in_bins(self, values: Float[Array, " bands"]) -> Float[Array, " bins"]:
+        """`values` interpolated between the centres of the bands."""
+        return project(values, self.spread)
 
 
 @functools.lru_cache(maxsize=16)

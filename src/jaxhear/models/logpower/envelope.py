@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import Real
 from jaxhear.core.module import Module, parameter
 from jaxhear.core.numerics import matmul, project
+from jaxhear.inference.matrices import apply
 from jaxhear.models.logpower.bands import SPEECH_BANDS, triangles
 from jaxhear.models.logpower.cues import CUES
 
@@ -45,20 +46,20 @@ class EnvelopePrior(Module):
         """The envelope of one frame."""
         count, knots = cues.shape[1], self.weights.shape[2]
         places = np.arange(count) / (SPEECH_BANDS - 1)
-        by_knot = cues[:, None] * jnp.asarray(triangles(knots, places * (knots - 1)), float)[None]
-        local = (self.weights[..., None] * by_knot[None]).sum((1, 2))
-        local += _extended(self.bias, count)
+        weights = matmul(self.weights, triangles(knots, places * (knots - 1)))
+        local = (weights * cues[None]).sum(1) + _extended(self.bias, count)
         presence = jax.nn.sigmoid(local[0])
 
         regions = triangles(REGIONS, places[:SPEECH_BANDS] * (REGIONS - 1))
-        shapes = jnp.stack([presence - 0.4, cues[CUES.index("loudness")]])[:, :SPEECH_BANDS]
+        shapes = presence - 0.4, cues[CUES.index("loudness")]
+        regional = [project(shape[:SPEECH_BANDS], regions.T) for shape in shapes]
         voicing = cues[CUES.index("voicing"), :1]
-        features = jnp.concatenate([project(shapes, regions.T).ravel(), voicing, jnp.ones(1)])
-        kind = jax.nn.softmax(matmul(self.signatures, features))[None]
+        features = jnp.concatenate([*regional, voicing, jnp.ones(1)])
+        kind = jax.nn.softmax(apply(self.signatures, features))
 
-        template = _extended(matmul(kind, self.templates), count)[0]
+        template = apply(_extended(self.templates, count).T, kind)
         snr = local[1] + template + self.presence_weights[0] * presence
-        rest = local[2:] + matmul(kind, self.offsets).T
+        rest = local[2:] + apply(self.offsets.T, kind)[:, None]
         rest += self.presence_weights[1:, None] * jax.nn.sigmoid(snr)[None]
         return Envelope(snr, jax.nn.sigmoid(rest[0]), rest[1], rest[2])
 

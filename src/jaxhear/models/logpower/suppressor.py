@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.fusing import fused_scan
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, Module, as_float, parameter
-from jaxhear.core.numerics import project, select, unstack
+from jaxhear.core.numerics import select
 from jaxhear.core.recomputing import recomputing_scan
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_amplitude
@@ -117,7 +118,7 @@ class NoiseSuppressor(Filter):
     def scan(
         self, state: SuppressorState, powers: Float[Array, "time bins"]
     ) -> tuple[SuppressorState, Suppression]:
-        return recomputing_scan(self, state, powers)
+        return recomputing_scan(self, state, powers, fused_scan)
 
     def check(self, powers: Any, /) -> None:
         require_step_shape(self, powers, self.bank.frequencies.shape)
@@ -128,8 +129,8 @@ class NoiseSuppressor(Filter):
         self, state: SuppressorState, power: Float[Array, " bins"]
     ) -> tuple[SuppressorState, Float[Array, ""]]:
         bands, hop, first = bands_of(self.bank), self.bank.hop, state.age == 0
-        log_power, level = jnp.log(power), jnp.log(project(power, bands.average))
-        start = self.noise.start(project(level, bands.spread))
+        log_power, level = jnp.log(power), jnp.log(bands.of_bins(power))
+        start = self.noise.start(bands.in_bins(level))
         noise = select(first, start, state.noise)
 
         log_ratio = jnp.clip(log_power - noise.mean, -25, 25)
@@ -137,17 +138,16 @@ class NoiseSuppressor(Filter):
         excess = jnp.log(1 + ratio)
         pitch, voice = self.pitch.update(self.bank, state.pitch, excess)
 
-        sums = project(jnp.stack([ratio, excess, excess * voice.harmonics]), bands.average)
+        sums = [bands.of_bins(x) for x in (ratio, excess, excess * voice.harmonics)]
         voicing = jnp.broadcast_to(jnp.log1p(voice.evidence), level.shape)
         frame = BandFrame(level, level - jnp.log(sums[0]), jnp.log(1 + sums[1]), sums[2], voicing)
         memory = jnp.where(first, to_remember(frame, jnp.zeros_like(level)), state.memory)
         envelope = self.envelope.infer(cues(frame, Memory(*memory), state.age))
         memory = self.followers.update(memory, to_remember(frame, envelope.snr), hop, state.age)
 
-        *spread, band_excess = unstack(project(jnp.stack([*envelope, frame.excess]), bands.spread))
-        local, own_excess = Envelope(*spread), jnp.log(1 + excess)
+        local, own_excess = Envelope._make(map(bands.in_bins, envelope)), jnp.log(1 + excess)
         snr = local.snr + local.harmonic_depth * voice.harmonics + state.trace
-        snr += local.detail * (own_excess - band_excess)
+        snr += local.detail * (own_excess - bands.in_bins(frame.excess))
         share = jax.nn.sigmoid(snr)
 
         expected = noise.mean + jnp.log(1 + share**2 * ratio)

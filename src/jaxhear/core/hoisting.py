@@ -1,0 +1,66 @@
+"""Taking out of a loop the arithmetic that depends on the parameters alone.
+
+XLA does that for the forward pass, but not for the gradient, which it sums step by step through
+each such operation. Outside the loop, the sum passes through them once.
+"""
+
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import source_info_util
+from jax.extend.core import JaxprEqn, Literal, Var
+from jaxtyping import PyTree
+
+_BROADCASTING = {"add", "sub", "mul", "div"}
+
+
+def hoisted(step: Callable[..., PyTree], *like: PyTree) -> Callable[..., Any]:
+    """`step` for arguments `like` these, with the work on what it closes over already done.
+
+    A parameter is also spread to the shape at which it is used. Each step then adds to its
+    gradient in one operation, where summing over an axis would take three.
+    """
+    closed, shapes = jax.make_jaxpr(step, return_shape=True)(*like)
+    jaxpr = closed.jaxpr
+    fixed = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    from_parameters = {var for var, value in fixed.items() if isinstance(value, jax.core.Tracer)}
+    remaining: list[tuple[JaxprEqn, dict[Var, Any]]] = []
+    for equation in jaxpr.eqns:
+        inputs = {var for var in equation.invars if not isinstance(var, Literal)}
+        if inputs <= fixed.keys() and not equation.effects:
+            fixed |= _evaluate(equation, fixed)
+            if inputs & from_parameters:
+                from_parameters.update(equation.outvars)
+                continue
+        operands = {var: fixed[var] for var in equation.invars if _is_in(from_parameters, var)}
+        if equation.primitive.name in _BROADCASTING:
+            shape = equation.outvars[0].aval.shape
+            operands = {var: jnp.broadcast_to(value, shape) for var, value in operands.items()}
+        remaining.append((equation, operands))
+
+    def rest_of_step(*args: PyTree) -> Any:
+        values = fixed | dict(zip(jaxpr.invars, jax.tree.leaves(args), strict=True))
+        for equation, operands in remaining:
+            values |= _evaluate(equation, ChainMap(operands, values))
+        return jax.tree.unflatten(jax.tree.structure(shapes), _read(jaxpr.outvars, values))
+
+    return rest_of_step
+
+
+def _is_in(variables: set[Var], atom: Var | Literal) -> bool:
+    return not isinstance(atom, Literal) and atom in variables
+
+
+def _read(atoms: Sequence[Var | Literal], values: Mapping[Var, Any]) -> list[Any]:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+
+def _evaluate(equation: JaxprEqn, values: Mapping[Var, Any]) -> dict[Var, Any]:
+    primitive, operands = equation.primitive, _read(equation.invars, values)
+    with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    results = results if primitive.multiple_results else [results]
+    return dict(zip(equation.outvars, results, strict=True))
