@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jaxhear.core.filter import CHECKPOINT_STEPS, Filter
 from jaxhear.core.inputs import as_mask, as_series, in_default_precision, series_length
 from jaxhear.core.numerics import select
+from jaxhear.core.recomputing import ONLY_KEPT
 
 
 def run(
@@ -102,7 +103,8 @@ def checkpointed(
     size = _chunk_size(length, most)
     whole = length - length % size
     chunks = jax.tree.map(lambda x: x[:whole].reshape(whole // size, size, *x.shape[1:]), xs)
-    state, outputs = jax.lax.scan(jax.checkpoint(scan, prevent_cse=False), state, chunks)
+    repeated = jax.checkpoint(scan, prevent_cse=False, policy=ONLY_KEPT)
+    state, outputs = jax.lax.scan(repeated, state, chunks)
     outputs = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), outputs)
     if whole == length:
         return state, outputs

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.recomputing import kept
 from jaxhear.dsp.framing import hann, overlap_add
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import predictions
@@ -15,8 +16,10 @@ def filter_stream(
 ) -> tuple[ARState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
     """The speech `lag` samples ago, and each block's free energy, for models by block or sample."""
     filter_block = jax.checkpoint(lambda state, x: predictions(state, *x, lag), prevent_cse=False)
-    state, excerpts = jax.lax.scan(filter_block, state, (blocks, models))
-    speech, energy = _speech_and_energy(excerpts, blocks, models)
+    state, excerpts = jax.lax.scan(
+        lambda state, x: filter_block(kept(state), x), state, (blocks, models)
+    )
+    speech, energy = _speech_and_energy(kept(excerpts), blocks, models)
     return state, speech, energy.sum(1)
 
 
