@@ -7,16 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from experiments.benchmarks.timing import best_time, best_times
+from experiments.benchmarks.timing import times_in_turn
 from jaxhear import Filter, batch, free_energy
 
-BATCH = 16
+BATCH, ROUNDS = 16, 9
 HEADER = [
     "model",
     "steps",
     "forward (ms)",
     "gradient / forward",
     "10 times as long",
+    "gradient / forward, 10 times as long",
     f"each of {BATCH} / alone",
     "compile (s)",
     "compile gradient (s)",
@@ -35,9 +36,15 @@ def scaling_row(name: str, model: Filter, xs: PyTree) -> list[object]:
         compiled = jax.jit(function).lower(model, xs).compile()
         compiling.append(time.perf_counter() - start)
         calls.append(partial(compiled, model, xs))
-    forward, gradient, long = best_times(*calls, partial(jax.jit(free_energy), model, longer))
-    batched = best_time(batch(free_energy, in_axes=(None, 0)), model, stacked, repeats=2)
-    memory = jax.jit(jax.grad(free_energy)).lower(model, longer).compile().memory_analysis()
-    ratios = gradient / forward, long / forward, batched / BATCH / forward
-    steps, megabytes = len(jax.tree.leaves(xs)[0]), round(memory.temp_size_in_bytes / 1e6)
-    return [name, steps, 1000 * forward, *ratios, *compiling, megabytes]
+    backwards = jax.jit(jax.grad(free_energy)).lower(model, longer).compile()
+    calls += [
+        partial(batch(free_energy, in_axes=(None, 0)), model, stacked),
+        partial(jax.jit(free_energy), model, longer),
+        partial(backwards, model, longer),
+    ]
+    forward, gradient, batched, long, long_gradient = times_in_turn(*calls, repeats=ROUNDS).T
+    # A ratio of least times would favour the shorter call, which more often meets a quiet spell.
+    ratios = gradient / forward, long / forward, long_gradient / long, batched / BATCH / forward
+    steps, memory = len(jax.tree.leaves(xs)[0]), backwards.memory_analysis().temp_size_in_bytes
+    medians = np.median([1000 * forward, *ratios], axis=1)
+    return [name, steps, *medians, *compiling, round(memory / 1e6)]

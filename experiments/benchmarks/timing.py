@@ -6,6 +6,8 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
+from jaxtyping import Float
 
 
 class Comparison(NamedTuple):
@@ -23,7 +25,12 @@ def best_time(function: Callable[..., object], *args: object, repeats: int = 5) 
 
 
 def best_times(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
-    """As `best_time` for each. They take turns, so that a slow spell of the machine hits all."""
+    """As `best_time` for each."""
+    return times_in_turn(*calls, repeats=repeats).min(axis=0).tolist()
+
+
+def times_in_turn(*calls: Callable[[], object], repeats: int) -> Float[np.ndarray, "repeats calls"]:
+    """The seconds of each call. They take turns, so that a slow spell of the machine hits all."""
 
     def seconds(call: Callable[[], object]) -> float:
         start = time.perf_counter()
@@ -31,4 +38,4 @@ def best_times(*calls: Callable[[], object], repeats: int = 7) -> list[float]:
         return time.perf_counter() - start
 
     rounds = [[seconds(call) for call in calls] for _ in range(repeats + 1)]
-    return [min(times) for times in zip(*rounds[1:] or rounds, strict=True)]
+    return np.array(rounds[1:] or rounds)
