@@ -8,6 +8,7 @@ import numpy as np
 
 from experiments.benchmarks.timing import Comparison, best_time
 from jaxhear import Audiogram, Compensator, FeedbackLoop, Filter, HearingAid, Stream, process
+from jaxhear.models.hlc import GainFilter, ZurekDeslogeLoss
 from jaxhear.scenes.paths import synthetic_path
 
 RATE = 16000
@@ -30,11 +31,14 @@ def comparisons() -> Iterator[Comparison]:
     )
 
 
-def workloads() -> dict[str, tuple[Filter, jax.Array]]:
+def workloads() -> dict[str, tuple[Filter, jax.Array | np.ndarray]]:
     compensator = Compensator(Audiogram.standard("N3"), RATE)
     aid = HearingAid(Audiogram.standard("N3"), RATE, microphones=2)
     loop = FeedbackLoop(aid, synthetic_path(RATE)[:, None] * [1.0, 0.6])
+    gain_filter = GainFilter(ZurekDeslogeLoss(np.linspace(30, 60, 6)))
+    levels = np.random.default_rng(0).normal(60, 10, (500, 6)).astype(np.float32)
     return {
+        "GainFilter, 6 bands": (gain_filter, levels),
         "Compensator": (compensator, compensator.blocks(sound(2)[:, 0])),
         "HearingAid in its loop": (loop, loop.blocks(sound(2))),
     }

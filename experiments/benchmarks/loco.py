@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 import jaxhear
 from experiments.benchmarks.timing import Comparison, best_time
 from jaxhear.inference.companion import SourceModels
-from jaxhear.models.loco import Beamformer, KalmanLOCO
+from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
 from jaxhear.scenes.spatial import free_field_scene
 
 RATE = 16000
@@ -45,7 +45,11 @@ def workloads() -> dict[str, tuple[jaxhear.Filter, Array]]:
     white = np.random.default_rng(0).normal(size=(2, 2 * RATE))
     talker, other = lfilter([1], [1, -1.5, 0.8], white[0]), lfilter([1], [1, -0.9], white[1])
     mixture = free_field_scene(talker, {135: other}, RATE).mixture
-    models = {"Beamformer": Beamformer(RATE), "KalmanLOCO": KalmanLOCO(RATE)}
+    models = {
+        "Beamformer": Beamformer(RATE),
+        "KalmanLOCO": KalmanLOCO(RATE),
+        "WolaLOCO": WolaLOCO(RATE),
+    }
     return {name: (model, model.blocks(mixture)) for name, model in models.items()}
 
 

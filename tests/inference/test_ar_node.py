@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxhear.inference import ar_chain, ar_node
 from jaxhear.inference.ar_node import Canonical, MultivariateGaussian
-from jaxhear.inference.gamma import Gamma, KnownPrecision, error_message
+from jaxhear.inference.gamma import Gamma, KnownPrecision, digamma, error_message
 from jaxhear.inference.multivariate import condition
 from tests.reference.tvar_dense import gamma_divergence
 
@@ -141,3 +141,10 @@ def test_coefficients_of_the_wrong_size_are_refused():
     joint, theta = (MultivariateGaussian(jnp.zeros(n), jnp.eye(n)) for n in (3, 5))
     with pytest.raises(ValueError, match="needs 2 coefficients"):
         ar_node.to_precision(joint, theta)
+
+
+def test_digamma_and_its_derivative_equal_scipys(float64):
+    x = np.geomspace(1e-6, 1e12, 50)
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(digamma)))(x)
+    np.testing.assert_allclose(value, special.digamma(x), rtol=1e-13, atol=1e-13)
+    np.testing.assert_allclose(slope, special.polygamma(1, x), rtol=1e-12)

@@ -27,7 +27,7 @@ ONLY_STORED = jax.checkpoint_policies.save_only_these_names(_STORED)
 """A policy for `jax.checkpoint` that keeps what is marked as `stored`, and nothing else."""
 
 ONLY_KEPT = jax.checkpoint_policies.save_only_these_names(_KEPT)
-"""The same for what is marked as `kept`."""
+"""The same for what a `keeping_scan` keeps."""
 
 
 def stored(values: PyTree) -> Any:
@@ -41,9 +41,18 @@ def stored(values: PyTree) -> Any:
     return jax.tree.map(mark, values)
 
 
-def kept(values: PyTree) -> Any:
-    """`values` as they are, marked as few and dear enough to keep from all of a long signal."""
-    return jax.tree.map(lambda x: checkpoint_name(x, _KEPT), values)
+def keeping_scan(step: Callable[[Any, Any], tuple], state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    """`jax.lax.scan` for a step that is a long loop itself, with little going in and out.
+
+    A gradient keeps the states and outputs of the whole signal, so it repeats each step only once.
+    """
+
+    def kept(values: PyTree) -> Any:
+        return jax.tree.map(lambda x: checkpoint_name(x, _KEPT), values)
+
+    repeated = jax.checkpoint(step, prevent_cse=False)
+    state, outputs = jax.lax.scan(lambda state, x: repeated(kept(state), x), state, xs)
+    return state, kept(outputs)
 
 
 def recomputing_scan(

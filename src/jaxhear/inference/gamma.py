@@ -3,7 +3,7 @@
 import abc
 
 import jax.numpy as jnp
-from jax.scipy.special import digamma, gammaln
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
@@ -11,6 +11,14 @@ from jaxhear.core.module import FloatLike, Module, as_float, parameter
 from jaxhear.inference.gaussian import LOG_2PI
 
 Count = Float[Array, "..."] | float | int
+
+
+def digamma(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """ψ(x) for x > 0, by Stirling's series at x + 10. JAX's own has a slow derivative."""
+    far, series = x + 10, jnp.zeros_like(x)
+    for coefficient in (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + coefficient) / far / far
+    return jnp.log(far) - 0.5 / far - series - sum(1 / (x + k) for k in range(10))
 
 
 class Precision(Module):

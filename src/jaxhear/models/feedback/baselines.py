@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL
+from jaxhear.core.fusing import fused_scan
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
 from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
@@ -119,5 +120,7 @@ class NLMS(Canceller):
             return moved + step * error * whitened, jnp.sum(moved * played)
 
         samples = jnp.arange(self.block_size)[::-1], evidence.error
-        moved, further_feedback = jax.lax.scan(each_sample, jnp.zeros_like(path), samples)
+        moved, further_feedback = fused_scan(
+            jax.checkpoint(each_sample, prevent_cse=False), jnp.zeros_like(path), samples
+        )
         return Update(path + moved, None, further_feedback)

@@ -11,6 +11,7 @@ from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import parameter
+from jaxhear.core.recomputing import recomputing_scan
 from jaxhear.inference.gaussian import Gaussian, add, combine, subtract, surprise
 from jaxhear.inference.parallel import random_walk_posteriors
 from jaxhear.models.hlc.losses import HearingLoss
@@ -66,7 +67,7 @@ class GainFilter(Filter):
         self, gain: Gaussian, levels: Float[Array, "time ..."]
     ) -> tuple[Gaussian, GainEstimate]:
         if not self.parallel:
-            return super().scan(gain, levels)
+            return recomputing_scan(self, gain, levels)
         wanted = jax.vmap(lambda level: self._wanted(level))(levels)
         gains = random_walk_posteriors(gain, wanted, self.process_variance)
         before = jax.tree.map(lambda x: x[:-1], gains)

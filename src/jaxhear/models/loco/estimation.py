@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import scipy
 from jaxtyping import Array, Bool, Float
 
+from jaxhear.core.recomputing import keeping_scan
 from jaxhear.dsp.prediction import levinson
 from jaxhear.inference.companion import SourceModels
 from jaxhear.models.loco.rls import RLSState, rls
@@ -39,15 +40,16 @@ def models_by_sample(
     Least squares does not promise a stable predictor. Where it is not, the block's stands in.
     """
     track = jax.vmap(rls, in_axes=(0, 1, None), out_axes=(0, 1))
-    state, predictor = track(state, signals.reshape(-1, 2), memory)
-    coefficients = predictor.coefficients.reshape(*signals.shape, -1)
+    state, predictor = keeping_scan(
+        lambda state, block: track(state, block, memory), state, signals
+    )
     share = spectra.sources.sum(-1) / spectra.signals.sum(-1)
     floor = _FLOOR * spectra.sources.mean(-1)
-    variances = predictor.variance.reshape(signals.shape) * share[:, None] + floor[:, None]
-    block = models_by_block(spectra, noise_variance, coefficients.shape[-1])
-    stable = _is_stable(coefficients)
+    variances = predictor.variance * share[:, None] + floor[:, None]
+    block = models_by_block(spectra, noise_variance, predictor.coefficients.shape[-1])
+    stable = _is_stable(predictor.coefficients)
     return state, SourceModels(
-        jnp.where(stable[..., None], coefficients, block.coefficients[:, None]),
+        jnp.where(stable[..., None], predictor.coefficients, block.coefficients[:, None]),
         jnp.where(stable, variances, block.variances[:, None]),
         jnp.broadcast_to(noise_variance[:, None], signals.shape[:2]),
     )

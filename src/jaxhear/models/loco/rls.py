@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.fusing import fused_scan
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.dsp.prediction import Predictor
 
@@ -55,4 +56,4 @@ def rls(
         )
         return RLSState(predictor, root, jnp.append(sample, past[:-1]), power), predictor
 
-    return jax.lax.scan(step, state, signal)
+    return fused_scan(jax.checkpoint(step, prevent_cse=False), state, signal)

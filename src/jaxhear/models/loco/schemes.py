@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.recomputing import kept
+from jaxhear.core.recomputing import keeping_scan
 from jaxhear.dsp.framing import hann, overlap_add
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import predictions
@@ -15,11 +15,10 @@ def filter_stream(
     state: ARState, blocks: Float[Array, "blocks size"], models: SourceModels, lag: int
 ) -> tuple[ARState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
     """The speech `lag` samples ago, and each block's free energy, for models by block or sample."""
-    filter_block = jax.checkpoint(lambda state, x: predictions(state, *x, lag), prevent_cse=False)
-    state, excerpts = jax.lax.scan(
-        lambda state, x: filter_block(kept(state), x), state, (blocks, models)
+    state, excerpts = keeping_scan(
+        lambda state, x: predictions(state, *x, lag), state, (blocks, models)
     )
-    speech, energy = _speech_and_energy(kept(excerpts), blocks, models)
+    speech, energy = _speech_and_energy(excerpts, blocks, models)
     return state, speech, energy.sum(1)
 
 
@@ -42,7 +41,7 @@ def filter_frames(
         state, first = predictions(state, samples[:hop], model, lag)
         return state, jnp.concatenate([first, predictions(state, samples[hop:], model, lag)[1]])
 
-    state, excerpts = jax.lax.scan(filter_frame, state, (frames, models))
+    state, excerpts = keeping_scan(filter_frame, state, (frames, models))
     speech, energy = _speech_and_energy(excerpts, frames, models)
     window = hann(length) * 2 * hop / length
     signal = overlap_add(speech * jnp.asarray(window[None], frames.dtype), hop)
