@@ -16,8 +16,8 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import PyTree
 
 _LIBRARY_CALLS = "conv_general", "fft", "scatter", "sort"
-_LARGEST_REDUCTION = 2048
-"""XLA hands a sum of twice as many values to a library, which a kernel cannot call."""
+_LARGEST_REDUCTION = 3000
+"""XLA hands a sum of 4096 values to a library, which a kernel cannot call."""
 
 
 def fused_scan(
