@@ -1,4 +1,4 @@
-"""Loops of tiny operations, which a CPU runs several times as fast as a single kernel.
+"""Loops of tiny operations, which a CPU runs several times as fast once they are one kernel.
 
 XLA makes that kernel only for one signal, and in JAX 0.10 only on request. The request fails if
 `vmap` has made an operation large, so a primitive carries it through the transformations.
@@ -33,9 +33,8 @@ def fused_scan(
 
 def _fused(loop: Callable[[], PyTree]) -> Any:
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))(
-        closed.consts
-    ).jaxpr
+    of_constants = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    jaxpr = jax.make_jaxpr(of_constants)(closed.consts).jaxpr
     run = _FUSED.bind if _is_small(jaxpr) else _evaluate
     return jax.tree.unflatten(jax.tree.structure(shapes), run(*closed.consts, jaxpr=jaxpr))
 

@@ -1,5 +1,7 @@
 """The gradient-descent cancellers that the paper compares with."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -112,6 +114,7 @@ class NLMS(Canceller):
     def adapt(self, path: Float[Array, " taps"], adaptation: None, evidence: Evidence) -> Update:
         newest_first = jnp.stack([evidence.whitened_loudspeaker, evidence.loudspeaker])[:, ::-1]
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def each_sample(moved: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
             age, error = sample
             whitened, played = jax.lax.dynamic_slice_in_dim(newest_first, age, self.taps, axis=1)
@@ -120,7 +123,5 @@ class NLMS(Canceller):
             return moved + step * error * whitened, jnp.sum(moved * played)
 
         samples = jnp.arange(self.block_size)[::-1], evidence.error
-        moved, further_feedback = fused_scan(
-            jax.checkpoint(each_sample, prevent_cse=False), jnp.zeros_like(path), samples
-        )
+        moved, further_feedback = fused_scan(each_sample, jnp.zeros_like(path), samples)
         return Update(path + moved, None, further_feedback)

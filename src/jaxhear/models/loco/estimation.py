@@ -39,10 +39,8 @@ def models_by_sample(
 
     Least squares does not promise a stable predictor. Where it is not, the block's stands in.
     """
-    track = jax.vmap(rls, in_axes=(0, 1, None), out_axes=(0, 1))
-    state, predictor = keeping_scan(
-        lambda state, block: track(state, block, memory), state, signals
-    )
+    track = jax.vmap(lambda state, block: rls(state, block, memory), (0, 1), (0, 1))
+    state, predictor = keeping_scan(track, state, signals)
     share = spectra.sources.sum(-1) / spectra.signals.sum(-1)
     floor = _FLOOR * spectra.sources.mean(-1)
     variances = predictor.variance * share[:, None] + floor[:, None]
