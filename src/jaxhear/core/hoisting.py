@@ -35,7 +35,7 @@ def hoisted(step: Callable[..., PyTree], *like: PyTree) -> Callable[..., Any]:
             if inputs & from_parameters:
                 from_parameters.update(equation.outvars)
                 continue
-        operands = {var: fixed[var] for var in equation.invars if _is_in(from_parameters, var)}
+        operands = {var: fixed[var] for var in inputs & from_parameters}
         if equation.primitive.name in _BROADCASTING:
             shape = equation.outvars[0].aval.shape
             operands = {var: jnp.broadcast_to(value, shape) for var, value in operands.items()}
@@ -48,10 +48,6 @@ def hoisted(step: Callable[..., PyTree], *like: PyTree) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(shapes), _read(jaxpr.outvars, values))
 
     return rest_of_step
-
-
-def _is_in(variables: set[Var], atom: Var | Literal) -> bool:
-    return not isinstance(atom, Literal) and atom in variables
 
 
 def _read(atoms: Sequence[Var | Literal], values: Mapping[Var, Any]) -> list[Any]:
