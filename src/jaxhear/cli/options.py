@@ -3,10 +3,32 @@
 import enum
 import math
 import re
+from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup, TyperOption
+
+
+class StrictGroup(TyperGroup):
+    """Commands that refuse a second value for an option, where Typer would drop the first."""
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None:
+            context = typer.Context(command, ctx, name, resilient_parsing=True)
+            *_, given = command.make_parser(context).parse_args(list(rest))
+            for option, count in Counter(given).items():
+                if count > 1 and _takes_one_value(option):
+                    context.fail(f"{option.opts[0]} takes one value, but is given {count} times.")
+        return name, command, rest
+
+
+def _takes_one_value(option: Any) -> bool:
+    return isinstance(option, TyperOption) and not (
+        option.multiple or option.is_flag or option.count
+    )
 
 
 class Ear(enum.StrEnum):
@@ -29,7 +51,12 @@ InputLevel = Annotated[
     float, typer.Option(callback=_sound_level, help="dB SPL of an input whose RMS is 1.")
 ]
 OutputLevel = Annotated[
-    float, typer.Option(callback=_sound_level, help="dB SPL of an output whose RMS is 1.")
+    float,
+    typer.Option(
+        callback=_sound_level,
+        help="dB SPL of an output whose RMS is 1. 120 suits the first Clarity challenge only: "
+        "the later ones score at 100.",
+    ),
 ]
 Limit = Annotated[
     float | None, typer.Option(help="dB SPL that no peak of the output passes.  [default: 115]")

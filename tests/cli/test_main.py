@@ -1,0 +1,84 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import typer
+
+from jaxhear.cli.main import app
+from jaxhear.cli.options import StrictGroup
+
+SINGLE_OPTIONS = [
+    (name, option.opts[0])
+    for name, command in typer.main.get_command(app).commands.items()
+    for option in command.params
+    if option.opts[0].startswith("--") and not (option.is_flag or option.multiple)
+]
+
+# Two shapes give two entries of one name.
+A_COMMAND_THAT_COMPILES = """
+from jaxhear.cli.main import app, main
+
+@app.command()
+def double():
+    import jax, numpy
+    print([float(jax.jit(lambda x: 2 * x.sum())(numpy.ones(n))) for n in (1, 2)])
+
+main()
+"""
+
+
+def test_every_option_of_every_command_refuses_a_second_value(cli):
+    assert ("process", "--mics") in SINGLE_OPTIONS
+    for command, option in SINGLE_OPTIONS:
+        result = cli(command, option, "0,4", f"{option}=1,5")
+        assert result.status == 2
+        assert f"{option} takes one value, but is given 2 times" in result.err
+
+
+def test_flags_lists_and_values_that_look_like_options_may_repeat():
+    other = typer.Typer(cls=StrictGroup, callback=lambda: None)
+
+    @other.command()
+    def show(item: list[str] | None = None, name: str = "", flag: bool = False):
+        return item, name, flag
+
+    arguments = "show --item a --item b --flag --flag --name --name"
+    assert other(arguments.split(), standalone_mode=False) == (["a", "b"], "--name", True)
+
+
+def test_the_help_says_which_challenge_the_output_level_suits(cli):
+    text = " ".join(cli("process", "--help").out.split())
+    assert "120 suits the first Clarity challenge only: the later ones score at 100" in text
+
+
+@pytest.fixture
+def run_with_cache(tmp_path):
+    def run(**variables):
+        inherited = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+        result = subprocess.run(
+            [sys.executable, "-c", A_COMMAND_THAT_COMPILES, "double"],
+            env=inherited | {"XDG_CACHE_HOME": str(tmp_path)} | variables,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        assert result.stdout == "[2.0, 4.0]\n"
+        assert "cache" not in result.stderr
+
+    return run
+
+
+def test_a_truncated_cache_is_repaired_in_silence(run_with_cache, tmp_path):
+    run_with_cache()
+    entries = list(tmp_path.glob("jaxhear/*-cache"))
+    assert len(entries) == 2
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    run_with_cache()
+    assert [entry.stat().st_size > 100 for entry in entries] == [True, True]
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(run_with_cache, tmp_path):
+    (tmp_path / "file").touch()  # Unlike a folder's permissions, this also stops the superuser.
+    run_with_cache(JAX_COMPILATION_CACHE_DIR=str(tmp_path / "file/cache"))
