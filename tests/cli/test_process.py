@@ -6,7 +6,9 @@ import pytest
 import soundfile
 
 import jaxhear
-from jaxhear import Audiogram, Compensator, at_level, process, read_audio, write_audio
+from jaxhear import Audiogram, Compensator, process, read_audio, write_audio
+from jaxhear.cli.process import Rule
+from jaxhear.models.hlc import RULES
 
 RATE = 16000
 NOISE = np.random.default_rng(0).normal(0, 0.02, 20000).astype(np.float32)
@@ -31,22 +33,25 @@ def test_two_ears_give_stereo_at_the_stated_levels(cli):
     assert f"input 66.0 dB SPL, output {level:.1f} dB SPL" in result.out
 
 
-@pytest.mark.usefixtures("optimised")
-def test_fit_recovers_what_process_applied_and_saves_it(cli, data):
-    speech = read_audio(data / "speech/vctk_p226_m.wav").samples[: 15 * RATE, 0].reshape(3, -1)
-    write_audio(
-        "in.wav", np.concatenate([at_level(x, 50.0 + 15 * i) for i, x in enumerate(speech)]), RATE
+def test_a_rule_applies_to_an_audiogram_or_to_the_one_in_a_model(cli):
+    n3 = Audiogram.standard("N3")
+    jaxhear.save(Compensator(n3, 8000).adjusted(level=9.0), "model.json")
+    expected = process(Compensator(n3, RATE, rule="camfit"), NOISE) / 10
+    for source in (("--audiogram", "N3"), ("--model", "model.json")):
+        output = f"{source[0][2:]}.wav"
+        cli("process", "in.wav", output, *source, "--rule", "camfit", "--no-denoise")
+        np.testing.assert_allclose(read_audio(output).samples[:, 0], expected, atol=1e-5)
+    assert [rule.value for rule in Rule] == list(RULES)
+
+
+def test_a_saved_taste_runs_at_another_rate(cli):
+    jaxhear.save(
+        Compensator(Audiogram([1000], [0]), 8000, rule="nal-r").adjusted(level=-6.0), "model.json"
     )
-    truth = {500: 45, 750: 20, 1000: 35, 1500: 60, 2000: 50, 3000: 90, 4000: 75}
-    listed = ",".join(f"{f}:{level}" for f, level in truth.items())
-    cli("process", "in.wav", "liked.wav", "--audiogram", listed, "--no-denoise")
-    fitted = json.loads(cli("fit", "in.wav", "liked.wav", "model.json", "--json").out)
-    assert set(fitted) == {"frequencies", "levels", "sd", "free_energy"}
-    np.testing.assert_allclose(fitted["levels"][1:8], list(truth.values()), atol=0.5)
-    cli("process", "in.wav", "again.wav", "--model", "model.json", "--no-denoise")
-    np.testing.assert_allclose(
-        read_audio("again.wav").samples, read_audio("liked.wav").samples, atol=5e-3
-    )
+    tone = 0.1 * np.sin(np.arange(len(NOISE)) * np.pi / 4)
+    write_audio("in.wav", tone, RATE)
+    result = cli("process", "in.wav", "out.wav", "--model", "model.json", "--no-denoise")
+    assert "input 77.0 dB SPL, output 71.0 dB SPL" in result.out
 
 
 def test_a_saved_processor_runs_at_another_rate(cli):
@@ -86,6 +91,7 @@ def test_a_folder_goes_on_past_a_bad_file_and_resumes(cli, tmp_path):
         ("process in.wav out.wav", "--audiogram or --model"),
         ("process in.wav in.wav --audiogram N3", "also an input"),
         ("process in.wav out.wav --audiogram N9", "N1 to N7"),
+        ("process in.wav out.wav --audiogram N3 --rule dsl", "nal-rp"),
         ("process gone.wav out.wav --audiogram N3", "gone.wav does not exist"),
         ("process in.wav out.txt --audiogram N3", "audio format"),
         ("process in.wav out.wav --audiogram N3 --mics 0,1", "1 channel"),
@@ -98,7 +104,6 @@ def test_a_folder_goes_on_past_a_bad_file_and_resumes(cli, tmp_path):
         ),
         ("denoise in.wav out.wav --method loco", "logpower or tvar"),
         ("denoise in.wav out.wav --noise-variance 1", "--method tvar"),
-        ("fit in.wav ears.csv out.wav", "not audio"),
     ],
 )
 def test_a_mistake_gives_one_message_and_leaves_the_output(cli, tmp_path, arguments, cause):

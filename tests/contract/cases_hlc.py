@@ -16,10 +16,17 @@ def loud():
     return Compensator(Audiogram([400, 2500], [25, 70]), 8000, limit=95.0)
 
 
+def to_taste():
+    return Compensator(Audiogram([400, 2500], [25, 70]), 8000, rule="camfit").adjusted(
+        2.0, -1.0, 0.1
+    )
+
+
 CASES = {
     "GainFilter": Case(gain_filter, noise(2, mean=50, scale=10)),
     "PreferenceModel": Case(lambda: hlc.PreferenceModel(gain_filter()), preferences(2)),
     "OnlineEM": Case(lambda: hlc.OnlineEM(iterations=2), preferences()),
     "Compensator": Case(loud, noise(32, scale=0.05)),
+    "Adjusted": Case(to_taste, noise(32, scale=0.05)),
     "NALR": Case(lambda: Compensator.nal_r(Audiogram.standard("N3"), 8000), noise(32, scale=0.2)),
 }

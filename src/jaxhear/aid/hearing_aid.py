@@ -17,7 +17,7 @@ from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.dsp.spectral import SpectralProcessor, through_gains
 from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, SpectralShift
-from jaxhear.models.hlc import Audiogram, HearingLoss, LoudnessRestoration
+from jaxhear.models.hlc import Audiogram, HearingLoss, prescribe
 from jaxhear.models.loco import Beamformer
 from jaxhear.models.logpower import NoiseSuppressor
 
@@ -64,6 +64,7 @@ class HearingAid(SpectralProcessor):
       bins of `FilterBank(sample_rate)` and gives their `gain`, which may be complex. By default
       the shift is there only with a canceller, which it helps.
 
+    The default compensation follows `rule`, as in a `Compensator`.
     The limiter is always on. In and out, an RMS of 1 is `reference_level` dB SPL.
 
     >>> import jaxhear, numpy as np
@@ -86,6 +87,7 @@ class HearingAid(SpectralProcessor):
         hearing: Audiogram | HearingLoss | None,
         sample_rate: int,
         *,
+        rule: str = "restoration",
         microphones: int = 1,
         canceller: Choice = True,
         beamformer: Choice = True,
@@ -104,8 +106,11 @@ class HearingAid(SpectralProcessor):
             beamformer, lambda: Beamformer(**blocks) if microphones == 2 else None
         )
         self.suppressor = _choose(suppressor, lambda: NoiseSuppressor(bank))
-        fitting: dict[str, Any] = calibration | {"hearing": hearing}
-        self.compensation = _choose(compensation, lambda: LoudnessRestoration(bank, **fitting))
+        if rule != "restoration" and compensation is not True:
+            raise ValueError("`rule` chooses the default compensation: leave out `compensation`.")
+        self.compensation = _choose(
+            compensation, lambda: prescribe(bank, hearing, rule, **calibration)
+        )
         self.shift = _choose(shift, lambda: SpectralShift(bank) if self.canceller else None)
         self.limiter = Limiter(**blocks, **calibration, level=as_float(limit))
 

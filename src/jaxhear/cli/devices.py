@@ -13,7 +13,7 @@ from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.io.audio import AudioFile, read_response
 from jaxhear.io.audiograms import read_audiogram
 from jaxhear.io.saving import load
-from jaxhear.models.hlc import Audiogram, Compensator, Ears
+from jaxhear.models.hlc import Adjusted, Audiogram, Compensator, Ears, prescribe
 from jaxhear.scenes.loop import FeedbackLoop
 
 
@@ -30,6 +30,23 @@ def load_ears(
                 f"{model} holds a {type(each).__name__}, which does not process audio."
             )
     return ears
+
+
+def with_rule(ear: Any, rule: str) -> Processor:
+    """The device that follows `rule` for an audiogram, or for the audiogram in a saved model.
+
+    A model keeps its limits and its strength. Its adjustments, made to another rule, are dropped.
+    """
+    if isinstance(ear, Audiogram):
+        return Compensator(ear, 16000, rule=rule)  # `build_device` sets the rate.
+    if not isinstance(ear, Compensator | HearingAid) or not isinstance(ear.hearing, Audiogram):
+        raise ValueError(f"--rule needs an audiogram, and the saved {type(ear).__name__} has none.")
+    old = ear.compensation
+    while isinstance(old, Adjusted):
+        old = old.compensation
+    kept = {name: getattr(old, name) for name in ("strength", "gain_ceiling") if hasattr(old, name)}
+    new = prescribe(ear.bank, ear.hearing, rule, reference_level=ear.reference_level, **kept)
+    return eqx.tree_at(lambda device: device.compensation, ear, new)
 
 
 def route_channels(

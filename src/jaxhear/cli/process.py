@@ -1,5 +1,6 @@
 """`jaxhear process`."""
 
+import enum
 import functools
 import math
 from collections.abc import Callable
@@ -11,6 +12,15 @@ import typer
 from jaxhear.cli import options
 
 
+class Rule(enum.StrEnum):
+    restoration = "restoration"
+    nal_r = "nal-r"
+    nal_rp = "nal-rp"
+    camfit = "camfit"
+    camfit_linear = "camfit-linear"
+    fig6 = "fig6"
+
+
 def process(
     source: options.Source,
     target: options.Target,
@@ -20,6 +30,13 @@ def process(
     ] = None,
     model: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A saved model, in place of an audiogram.")
+    ] = None,
+    rule: Annotated[
+        Rule | None,
+        typer.Option(
+            case_sensitive=False,
+            help="The gain rule: restoration, or a --model's own, unless given.",
+        ),
     ] = None,
     listener: options.Listener = None,
     ear: options.EarChoice = options.Ear.both,
@@ -41,7 +58,7 @@ def process(
         raise ValueError("--listener chooses within an --audiogram file, not within a --model.")
     pair = None if mics is None else options.parse_mics(mics)
 
-    from jaxhear.cli.devices import build_device, load_ears, route_channels
+    from jaxhear.cli.devices import build_device, load_ears, route_channels, with_rule
     from jaxhear.cli.jobs import for_each_file
     from jaxhear.io.audio import AudioFile, split_channel
     from jaxhear.io.files import check_output
@@ -50,6 +67,8 @@ def process(
     if target.is_file():
         check_output(target, audiogram, model, feedback_path and split_channel(feedback_path)[0])
     ears = load_ears(audiogram, model, listener, ear)
+    if rule is not None:
+        ears = [with_rule(each, rule.value) for each in ears]
 
     @functools.cache
     def devices(rate: int) -> list[tuple[Any, float]]:

@@ -1,5 +1,10 @@
-"""Hearing-loss compensation as inference of a gain, after Duijkers."""
+"""Hearing-loss compensation as inference of a gain, after Duijkers.
 
+The paper is in `gain_filter`, `losses`, `estimators`, `restoration` and `compensator`. The other
+files go beyond it: the published prescriptions, a listener's adjustments, and fitting a listener.
+"""
+
+from jaxhear.models.hlc.adjustment import Adjusted, adjustment
 from jaxhear.models.hlc.audiogram import Audiogram, Ears, normal_threshold
 from jaxhear.models.hlc.audiogram_fit import AudiogramFit, fit_audiogram
 from jaxhear.models.hlc.bands import BAND_CENTRES
@@ -8,11 +13,15 @@ from jaxhear.models.hlc.estimators import OnlineEM, Preference, PreferenceModel
 from jaxhear.models.hlc.gain_filter import GainFilter
 from jaxhear.models.hlc.losses import FunctionLoss, HearingLoss, LinearLoss, ZurekDeslogeLoss
 from jaxhear.models.hlc.nal_r import NALR
+from jaxhear.models.hlc.prescription import RULES, Prescription, prescribe
 from jaxhear.models.hlc.restoration import LoudnessRestoration
+from jaxhear.models.hlc.speech import speech_levels
 
 __all__ = [
     "BAND_CENTRES",
     "NALR",
+    "RULES",
+    "Adjusted",
     "Audiogram",
     "AudiogramFit",
     "Compensator",
@@ -25,7 +34,11 @@ __all__ = [
     "OnlineEM",
     "Preference",
     "PreferenceModel",
+    "Prescription",
     "ZurekDeslogeLoss",
+    "adjustment",
     "fit_audiogram",
     "normal_threshold",
+    "prescribe",
+    "speech_levels",
 ]

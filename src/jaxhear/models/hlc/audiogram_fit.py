@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -57,7 +57,7 @@ def fit_audiogram(
     sample_rate: int,
     *,
     callback: Callable[[int, float], object] | None = None,
-    **settings: ArrayLike,
+    **settings: Any,
 ) -> AudiogramFit:
     """Fit the thresholds of a `Compensator` until it turns `recording` into `preferred`.
 

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
 from jaxhear.core.filter import step_by_scan
@@ -12,10 +13,13 @@ from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.dsp.spectral import SpectralProcessor, through_gains
+from jaxhear.models.hlc.adjustment import Adjusted
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.losses import HearingLoss
 from jaxhear.models.hlc.nal_r import NALR
-from jaxhear.models.hlc.restoration import LoudnessRestoration
+from jaxhear.models.hlc.prescription import prescribe
+
+__all__ = ["Compensator"]
 
 
 class CompensatorState(NamedTuple):
@@ -36,8 +40,19 @@ class Compensated(NamedTuple):
 class Compensator(SpectralProcessor):
     """The multi-band system of Duijkers's Fig. 2: analysis, gains, resynthesis and a limiter.
 
-    No output sample passes `limit` dB SPL. In and out, an RMS of 1 is `reference_level` dB SPL, so
-    the output can exceed ±1. `settings`, such as `strength`, go to `LoudnessRestoration`.
+    Args:
+        hearing: One ear's `Audiogram`. Loudness restoration also takes a `HearingLoss`.
+        sample_rate: In Hz.
+        rule: "restoration", the paper's, or one of the prescriptions "nal-r", "nal-rp", "camfit",
+            "camfit-linear" and "fig6".
+        limit: The level in dB SPL that no output sample passes.
+        reference_level: The level in dB SPL of an RMS of 1, in and out. The output can exceed ±1.
+        **settings: Such as `strength`, for the `LoudnessRestoration` or `Prescription`.
+
+    Attributes:
+        compensation: The stage that sets the gains. Any `Filter` will do that has a `bank`, takes
+            the power in its bins and gives their `gain`.
+        limiter: The last stage.
 
     >>> import jaxhear, numpy as np
     >>> compensator = jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 16000)
@@ -46,7 +61,7 @@ class Compensator(SpectralProcessor):
     73
     """
 
-    compensation: LoudnessRestoration | NALR
+    compensation: Any
     limiter: Limiter
 
     def __init__(
@@ -54,26 +69,47 @@ class Compensator(SpectralProcessor):
         hearing: Audiogram | HearingLoss,
         sample_rate: int,
         *,
+        rule: str = "restoration",
         limit: FloatLike = DEFAULT_LIMIT,
         reference_level: FloatLike = REFERENCE_LEVEL,
         **settings: Any,
     ) -> None:
         bank, settings["reference_level"] = FilterBank(sample_rate), reference_level
-        self.compensation = LoudnessRestoration(bank, hearing, **settings)
+        self.compensation = prescribe(bank, hearing, rule, **settings)
         calibrated: dict[str, Any] = {"level": limit, "reference_level": reference_level}
         self.limiter = Limiter(sample_rate, bank.block_size, **calibrated)
 
     @classmethod
     def nal_r(cls, audiogram: Audiogram, sample_rate: int, **limiter: Any) -> "Compensator":
-        """The linear baseline in the same system, with the same `limit` and `reference_level`."""
+        """NAL-R as pyclarity has it, on six frequencies. `rule="nal-r"` is the whole formula."""
         system = cls(audiogram, sample_rate, **limiter)
         return eqx.tree_at(lambda s: s.compensation, system, NALR(system.bank, audiogram))
+
+    def adjusted(
+        self, level: FloatLike = 0.0, tilt: FloatLike = 0.0, compression: FloatLike = 0.0
+    ) -> "Compensator":
+        """This compensator with a listener's taste on top of its rule.
+
+        Args:
+            level: Added gain in dB.
+            tilt: Added gain in dB for each octave above 1 kHz.
+            compression: Gain taken away, in dB for each dB of input above speech at 65 dB SPL.
+
+        Returns:
+            A compensator whose `compensation` is `Adjusted`.
+        """
+        taste: dict[str, Any] = {"level": level, "tilt": tilt, "compression": compression}
+        return eqx.tree_at(lambda s: s.compensation, self, Adjusted(self.compensation, **taste))
 
     def at_rate(self, sample_rate: int) -> "Compensator":
         """The same compensation for audio at another rate."""
         bank = FilterBank(sample_rate)
+
+        def is_bank(node: Any) -> bool:
+            return isinstance(node, FilterBank)
+
         stages = (
-            dataclasses.replace(self.compensation, bank=bank),
+            jax.tree.map(lambda x: bank if is_bank(x) else x, self.compensation, is_leaf=is_bank),
             dataclasses.replace(self.limiter, sample_rate=sample_rate, block_size=bank.block_size),
         )
         return eqx.tree_at(lambda s: (s.compensation, s.limiter), self, stages)

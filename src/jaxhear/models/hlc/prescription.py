@@ -1,0 +1,122 @@
+"""The stage that applies a published prescription, and the choice among all the gain rules."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Bounded
+from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.inputs import split_missing
+from jaxhear.core.module import Module, parameter
+from jaxhear.dsp.filterbank import FilterBank
+from jaxhear.dsp.levels import (
+    REFERENCE_LEVEL,
+    SOUND_LEVELS,
+    db_to_amplitude,
+    db_to_power,
+    power_to_db,
+)
+from jaxhear.models.hlc.audiogram import Audiogram
+from jaxhear.models.hlc.bands import BAND_CENTRES, band_powers, spread_over_bins
+from jaxhear.models.hlc.restoration import BandGains, LoudnessRestoration
+from jaxhear.models.hlc.rules import PRESCRIPTIONS
+
+__all__ = ["RULES", "Prescription", "prescribe"]
+
+RULES = ("restoration", *PRESCRIPTIONS)
+"""Every name that `rule=` takes."""
+
+
+class Prescription(Filter):
+    """From the power spectrum of a frame to the gains that a published rule prescribes.
+
+    The state is each band's smoothed power. Nothing is inferred, so the free energy is zero.
+
+    Args:
+        bank: The filter bank whose bins are amplified.
+        hearing: The listener's audiogram.
+        rule: "nal-r", "nal-rp", "camfit", "camfit-linear" or "fig6".
+        strength: The fraction of the prescribed gain, in dB, that is applied.
+        gain_ceiling: The gain in dB that is never passed.
+        attack: The time constant of a band's rising power, in seconds.
+        release: That of its falling power.
+        knee: The band level in dB SPL below which the gain grows no further.
+        band_limit: The band output in dB SPL above which the gain is taken back.
+        reference_level: The level in dB SPL of an RMS of 1.
+
+    The settings from `strength` to `band_limit` are one number, or one for each band.
+    """
+
+    bank: FilterBank
+    hearing: Audiogram
+    rule: str = eqx.field(static=True)
+    strength: Float[Array, "..."] = parameter(UNIT_INTERVAL, default=1.0)
+    gain_ceiling: Float[Array, "..."] = parameter(Bounded(1.0, 100.0), learned=False, default=65.0)
+    attack: Float[Array, "..."] = parameter(POSITIVE, default=0.03)
+    release: Float[Array, "..."] = parameter(POSITIVE, default=0.18)
+    knee: Float[Array, "..."] = parameter(SOUND_LEVELS, learned=False, default=0.0)
+    band_limit: Float[Array, "..."] = parameter(SOUND_LEVELS, learned=False, default=140.0)
+    reference_level: Float[Array, ""] = parameter(
+        SOUND_LEVELS, learned=False, default=REFERENCE_LEVEL
+    )
+
+    def __check_init__(self) -> None:
+        if self.rule not in PRESCRIPTIONS:
+            raise ValueError(f"{self.rule!r} is no prescription: use {', '.join(PRESCRIPTIONS)}.")
+        require_bands(self, "strength", "gain_ceiling", "attack", "release", "knee", "band_limit")
+
+    def gains(self, levels: Float[Array, " bands"]) -> Float[Array, " bands"]:
+        """The gain in dB of each band, for steady band `levels` in dB SPL."""
+        prescribed = PRESCRIPTIONS[self.rule](self.hearing, jnp.maximum(levels, self.knee))
+        most = jnp.minimum(self.gain_ceiling, self.band_limit - levels)
+        return jnp.minimum(self.strength * prescribed, most)
+
+    def init(self) -> Float[Array, " bands"]:
+        return jnp.zeros(len(BAND_CENTRES))
+
+    def step(
+        self, envelope: Float[Array, " bands"], power: Float[Array, " bins"]
+    ) -> tuple[Float[Array, " bands"], BandGains]:
+        power, observed = split_missing(power)
+        change = band_powers(self.bank, power) - envelope
+        rate = -jnp.expm1(-self.bank.hop / jnp.where(change > 0, self.attack, self.release))
+        envelope += jnp.where(observed.all(), rate * change, 0)
+        levels = power_to_db(envelope * db_to_power(self.reference_level) + db_to_power(-20.0))
+        gains = self.gains(levels)
+        per_bin = db_to_amplitude(spread_over_bins(self.bank, gains))
+        return envelope, BandGains(per_bin, levels, gains, jnp.zeros(()))
+
+    def check(self, xs: PyTree) -> None:
+        require_step_shape(self, xs, self.bank.frequencies.shape)
+
+
+def prescribe(
+    bank: FilterBank, hearing: Any, rule: str = "restoration", **settings: Any
+) -> LoudnessRestoration | Prescription:
+    """The stage that compensates for `hearing` by `rule`.
+
+    Args:
+        bank: The filter bank whose bins are amplified.
+        hearing: An `Audiogram`. Loudness restoration also takes a `HearingLoss`.
+        rule: One of `RULES`.
+        **settings: For the stage.
+
+    Returns:
+        A `LoudnessRestoration` or a `Prescription`.
+    """
+    if rule not in RULES:
+        raise ValueError(f"There is no rule {rule!r}: use {', '.join(RULES)}.")
+    if rule == "restoration":
+        return LoudnessRestoration(bank, hearing, **settings)
+    if not isinstance(hearing, Audiogram):
+        raise TypeError(f"The rule {rule} needs one ear's Audiogram, not {type(hearing).__name__}.")
+    return Prescription(bank, hearing, rule, **settings)
+
+
+def require_bands(stage: Module, *names: str) -> None:
+    """Raise unless each of these settings is one number, or one for each band."""
+    for name in names:
+        if getattr(stage, name).shape not in ((), (len(BAND_CENTRES),)):
+            raise ValueError(f"`{name}` must be one number, or one for each of the ten bands.")
