@@ -30,16 +30,18 @@ def audiogram(
             "frequencies": console.decimals(ear.frequencies),
             "levels": console.decimals(ear.levels),
         }
-        for side, ear in (("left", both.left), ("right", both.right))
+        for side, ear in both.measured().items()
     }
     if plot:
         from jaxhear.plots.audiograms import audiogram_figure
 
         write_figure(plot, audiogram_figure(hearing))
     if as_json:
-        console.print_json(ears)
+        console.print_json({"left": None, "right": None} | ears)
         return
-    left, right = (dict(zip(*ear.values(), strict=True)) for ear in ears.values())
+    left, right = (
+        dict(zip(*ears.get(side, {}).values(), strict=True)) for side in ("left", "right")
+    )
     print(f"{'Hz':>6}{'left':>8}{'right':>8}  dB HL")
     for frequency in sorted(left | right):
         print(f"{frequency:>6g}{left.get(frequency, '-'):>8}{right.get(frequency, '-'):>8}")

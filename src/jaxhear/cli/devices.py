@@ -8,10 +8,13 @@ import equinox as eqx
 import numpy as np
 
 from jaxhear.aid import HearingAid
+from jaxhear.cli import console
 from jaxhear.core.processor import Processor
+from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
+from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.io.audio import AudioFile, read_response
-from jaxhear.io.audiograms import read_audiogram
+from jaxhear.io.audiograms import missing_ear_notes, read_hearing
 from jaxhear.io.saving import load
 from jaxhear.models.hlc import Adjusted, Audiogram, Compensator, Ears, prescribe
 from jaxhear.scenes.loop import FeedbackLoop
@@ -20,12 +23,18 @@ from jaxhear.scenes.loop import FeedbackLoop
 def load_ears(
     audiogram: str | None, model: Path | None, listener: str | None, ear: str
 ) -> list[Any]:
-    """The audiogram or model of one ear, or of the left and the right."""
-    found = load(model) if model else read_audiogram(str(audiogram), listener)
+    """The audiogram or model of one ear, or of the left and the right. None is not measured."""
+    found, notes = (load(model), []) if model else read_hearing(str(audiogram), listener)
     sides = ("left", "right") if ear == "both" else (ear,)
     ears = [getattr(found, side) for side in sides] if isinstance(found, Ears) else [found]
+    if all(each is None for each in ears):
+        raise ValueError(
+            f"{model or audiogram} has no measured threshold for the {' or '.join(sides)} ear."
+        )
+    for note in notes + (missing_ear_notes(found) if ear == "both" else []):
+        console.warn(f"{model or audiogram}: {note}.")
     for each in ears:
-        if not isinstance(each, Audiogram | Processor):
+        if not isinstance(each, Audiogram | Processor | None):
             raise ValueError(
                 f"{model} holds a {type(each).__name__}, which does not process audio."
             )
@@ -70,7 +79,7 @@ def route_channels(
 
 
 def build_device(
-    ear: Audiogram | Processor,
+    ear: Audiogram | Processor | None,
     rate: int,
     microphones: int,
     denoise: bool,
@@ -80,7 +89,11 @@ def build_device(
     """The processor for one ear, and the level in dB SPL that an RMS of 1 has inside it.
 
     An audiogram or a `Compensator` is built into a whole aid. Any other model runs as it is.
+    An ear that was not measured wears no aid, and its sound passes only the limiter.
     """
+    if ear is None:
+        level: Any = DEFAULT_LIMIT if limit is None else limit
+        return Limiter(rate, FilterBank(rate).block_size, level=level), REFERENCE_LEVEL
     device: Any = Compensator(ear, rate) if isinstance(ear, Audiogram) else ear
     if isinstance(device, Compensator):
         parts = device.at_rate(rate)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxhear.cli import options
+from jaxhear.cli import console, options
 
 
 class Rule(enum.StrEnum):
@@ -68,7 +68,12 @@ def process(
         check_output(target, audiogram, model, feedback_path and split_channel(feedback_path)[0])
     ears = load_ears(audiogram, model, listener, ear)
     if rule is not None:
-        ears = [with_rule(each, rule.value) for each in ears]
+        ears = [None if each is None else with_rule(each, rule.value) for each in ears]
+    if pair is not None and len(ears) == 2:
+        console.warn(
+            f"--mics {mics} is one aid's pair, but it feeds both ears, so directions are lost. "
+            "Run once for each --ear, with that ear's pair."
+        )
 
     @functools.cache
     def devices(rate: int) -> list[tuple[Any, float]]:
@@ -83,7 +88,7 @@ def process(
         for index, channels in route_channels(file, len(ears), pair):
             device, reference = devices(file.sample_rate)[index]
             gains = (10 ** (db / 20) for db in (input_level - reference, reference - output_level))
-            routes.append(Route(device, channels, *gains))
+            routes.append(Route(device, channels[: device.channels], *gains))
         powers = render(file, output, routes, subtype, advance)
         before, after = _level(powers.input, input_level), _level(powers.output, output_level)
         return f"{output}: input {before}, output {after}"

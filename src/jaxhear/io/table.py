@@ -50,12 +50,22 @@ def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
         raise ValueError(f"{path} is a workbook or an archive: save the sheet as CSV.")
     for encoding in _likely_encodings(content):
         try:
-            text = unicodedata.normalize("NFKC", content.decode(encoding)).translate(_PLAIN)
+            text = plain_text(content.decode(encoding))
         except UnicodeDecodeError:
             continue
         if not re.search(r"[\x00-\x08]", text):
             return re.sub(r"\r*\n|\r", "\n", text)
     raise ValueError(f"{path} is not text in UTF-8, UTF-16 or cp1252.")
+
+
+def plain_text(text: str) -> str:
+    """`text` with plain spaces, digits and signs in place of their typographic forms."""
+    return unicodedata.normalize("NFKC", text).translate(_PLAIN)
+
+
+def first_characters(content: bytes) -> str:
+    """The opening bytes of a file as text, good enough to tell its format."""
+    return plain_text(content.decode(_likely_encodings(content)[0], "ignore")).lstrip()
 
 
 def parse_table(text: str, name: PathLike, *, one_column: bool = False) -> Table:

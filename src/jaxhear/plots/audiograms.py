@@ -8,13 +8,17 @@ from matplotlib.figure import Figure
 from jaxhear.models.hlc import Audiogram, Ears
 from jaxhear.plots.figures import new_figure
 
+_SYMBOLS = {"left": ("tab:blue", "x-"), "right": ("tab:red", "o-")}
+
 
 def audiogram_figure(hearing: Audiogram | Ears) -> Figure:
     """One ear or two."""
     figure, axes = new_figure(size=(6, 4.5))
     if isinstance(hearing, Ears):
-        draw_audiogram(axes, hearing.left, "left", "tab:blue", "x-")
-        draw_audiogram(axes, hearing.right, "right", "tab:red", "o-")
+        for side, audiogram in hearing.measured().items():
+            draw_audiogram(axes, audiogram, side, *_SYMBOLS[side])
+        for side in _SYMBOLS.keys() - hearing.measured().keys():
+            axes.set_title(f"The {side} ear was not measured")
     else:
         draw_audiogram(axes, hearing, "threshold", "black", "s-")
     return figure

@@ -75,10 +75,20 @@ class Audiogram(Module):
 
 
 class Ears(Module):
-    """An audiogram or a model for each of two ears."""
+    """An audiogram or a model for each of two ears.
+
+    Attributes:
+        left: The left ear's, or None if that ear was not measured. It must then get no gain.
+        right: The same for the right ear.
+    """
 
     left: Any
     right: Any
+
+    def measured(self) -> dict[str, Any]:
+        """What each ear has, under "left" and "right", leaving out an ear that has None."""
+        sides = {"left": self.left, "right": self.right}
+        return {side: each for side, each in sides.items() if each is not None}
 
 
 def normal_threshold(frequencies: FloatLike) -> Float[Array, "..."]:

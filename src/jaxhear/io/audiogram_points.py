@@ -1,0 +1,222 @@
+"""The points of an audiogram file, and the rules for which of them count.
+
+Every reader reduces its file to `Point`s and judges none of them, so each rule stands once, here.
+"""
+
+import datetime as dt
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxhear.io import dates
+from jaxhear.io.audiogram_cells import EARS, highest_presented, parse_frequency, parse_level
+from jaxhear.io.audiogram_words import meanings
+from jaxhear.models.hlc.audiogram import HEARING_LEVELS
+
+NOT_A_THRESHOLD = frozenset({"other test", "aided", "masking"})
+_LOWEST_HZ, _HIGHEST_HZ = 60, 20_000
+
+Warn = Callable[[str], None]
+
+
+class Point(NamedTuple):
+    """One measurement as it was written.
+
+    Attributes:
+        frequency: The text of its frequency.
+        level: The text of its level.
+        place: Where it stands in the file, for messages.
+        labels: The `meanings` of all that the file says of it: its ear, conduction, masking...
+        listener: Whose it is.
+        date: The text of its date, or the number of its visit.
+        test: Which of the file's tests holds it. With None, a test is all of one day.
+        curve: Which of a test's curves holds it, where an ear may have several.
+        problem: Why it cannot be read, should it turn out to count.
+        unknown: The name and cell of each column of its row that is not understood.
+    """
+
+    frequency: str
+    level: str
+    place: str
+    labels: frozenset[str] = frozenset()
+    listener: str | None = None
+    date: str = ""
+    test: int | None = None
+    curve: int = 0
+    problem: str = ""
+    unknown: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def ear(self) -> str | None:
+        return min(self.labels & EARS, default=None)
+
+
+class Threshold(NamedTuple):
+    """An unaided air-conduction threshold, or a bound on it.
+
+    Attributes:
+        frequency: In Hz.
+        level: In dB HL. With no response it is the highest level that was presented, or NaN
+            if the file has only a code.
+        heard: Whether there was a response.
+    """
+
+    frequency: float
+    level: float
+    heard: bool
+
+
+Thresholds = dict[str | None, dict[float, Threshold | None]]
+"""By ear and frequency, with None where the file says that nothing was measured."""
+
+
+def select(points: list[Point], listener: str | None, warn: Warn) -> Thresholds:
+    """The unaided air-conduction thresholds of one listener's latest test."""
+    everything = _of_listener(points, listener)
+    points = [point for point in everything if not point.labels & NOT_A_THRESHOLD]
+    if everything and not points:
+        raise ValueError("it has no unaided air-conduction threshold, only other tests")
+    if points and points[0].listener is None:
+        _check_unknown_columns(points, lambda _: None)  # One of them may tell people apart.
+    points, times = _latest_test(points, warn)
+    _refuse_swapped(points)
+    _check_unknown_columns(points, warn)
+    rivals = defaultdict(list)
+    for point in points:
+        rivals[point.ear, _frequency(point)].append(point)
+    thresholds: Thresholds = {}
+    for (ear, frequency), alike in rivals.items():
+        thresholds.setdefault(ear, {})[frequency] = _winner(alike, frequency, times, warn)
+    if None in thresholds and len(thresholds) > 1:
+        raise ValueError("only some of its thresholds name an ear")
+    return thresholds
+
+
+def _of_listener(points: list[Point], wanted: str | None) -> list[Point]:
+    def plain(name: str) -> str:
+        return re.sub(r"^0*(\d+)(\.0)?$", r"\1", name.strip().lower())
+
+    names = list(dict.fromkeys(point.listener for point in points if point.listener is not None))
+    listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+    if wanted is None:
+        if len(names) > 1:
+            raise ValueError(f"it has {len(names)} listeners ({listed}): choose with --listener")
+        return points
+    alike = [wanted] if wanted in names else [n for n in names if plain(n) == plain(wanted)]
+    if len(alike) != 1:
+        raise ValueError(f"it has no listener {wanted}" + (f", only {listed}" if names else ""))
+    return [point for point in points if point.listener == alike[0]]
+
+
+def _latest_test(points: list[Point], warn: Warn) -> tuple[list[Point], dict[str, dt.datetime]]:
+    """The points of the last test in which something was measured, and the time of each date."""
+    measured = [point for point in points if _was_measured(point)]
+    tests = list(dict.fromkeys((point.date, point.test) for point in measured))
+    if len(tests) < 2:
+        return [p for p in points if not tests or (p.date, p.test) == tests[0]], {}
+    texts = {date for date, _ in tests}
+    for point in {point.date: point for point in measured}.values():
+        if len(texts) > 1 and not (point.date and dates.readings([point.date])):
+            raise ValueError(
+                f"{point.place}: {point.date!r} is not a date such as 2024-01-31, so the latest "
+                "test is not known"
+            )
+    outcomes = []
+    for times in dates.readings(texts if len(texts) > 1 else []):
+        groups = defaultdict(list)
+        for date, test in tests:
+            groups[times[date].date() if test is None else test].append((date, test))
+        in_order = sorted(tests, key=lambda each: times.get(each[0], 0))
+        outcomes.append((next(g for g in groups.values() if in_order[-1] in g), len(groups), times))
+    if not outcomes or outcomes[0][0] != outcomes[-1][0]:
+        raise ValueError(
+            f"the latest of {', '.join(sorted(texts)[:5])} depends on whether the day or the "
+            "month comes first: write dates as 2024-01-31"
+        )
+    latest, count, times = outcomes[0]
+    if count > 1:
+        which = f"the latest ({latest[0][0]})" if len(texts) > 1 else "the last in the file"
+        warn(f"of its {count} tests, {which} is used")
+    return [point for point in points if (point.date, point.test) in latest], times
+
+
+def _was_measured(point: Point) -> bool:
+    has_level = parse_level(point.level) != "not measured"
+    return "not measured" not in point.labels and (has_level or "no response" in point.labels)
+
+
+def _check_unknown_columns(points: list[Point], warn: Warn) -> None:
+    """Refuse a column that sets some points of an ear apart from others for an unknown reason."""
+    first: dict[tuple[str | None, str], str] = {}
+    for point in filter(_was_measured, points):
+        for column, cell in point.unknown:
+            if (other := first.setdefault((point.ear, column), cell)) != cell:
+                raise ValueError(
+                    f"{point.place}: the column {column!r} is not understood, and its {other!r} "
+                    f"and {cell!r} could change the meaning. If they do not, call it `note`"
+                )
+    if columns := list(dict.fromkeys(repr(column) for (_, column), cell in first.items() if cell)):
+        more = ", ..." if len(columns) > 5 else ""
+        warn(f"columns that are not understood are ignored: {', '.join(columns[:5])}{more}")
+
+
+def _refuse_swapped(points: list[Point]) -> None:
+    def count_high(cells: list[str]) -> int:
+        levels = map(parse_level, cells)
+        return sum(x is None or (isinstance(x, float) and x > HEARING_LEVELS.high) for x in levels)
+
+    as_frequencies = [point.level for point in points if parse_frequency(point.level)]
+    if count_high(as_frequencies) > max(
+        count_high([point.frequency for point in points]), len(points) / 3
+    ):
+        raise ValueError("frequencies and levels seem to be swapped: Hz come first, then dB HL")
+
+
+def _winner(
+    points: list[Point], frequency: float, times: dict[str, dt.datetime], warn: Warn
+) -> Threshold | None:
+    """Of the points at one ear and frequency: a masked one, then the later, then the lower."""
+
+    def rank(point: Point) -> tuple[bool, dt.datetime | int]:
+        return "masked" in point.labels | meanings(point.level), times.get(point.date, 0)
+
+    found = [(point, _threshold(point, frequency)) for point in points if _was_measured(point)]
+    best = max((rank(point) for point, _ in found), default=None)
+    curves: dict[int, Threshold] = {}
+    for point, threshold in found:
+        if rank(point) == best and curves.setdefault(point.curve, threshold) != threshold:
+            raise ValueError(f"{point.place}: {frequency:g} Hz is a duplicate for that ear")
+    if len(set(curves.values())) > 1:
+        warn(f"{points[0].place}: two curves differ at {frequency:g} Hz, and the lower is used")
+    return min(curves.values(), key=lambda each: (not each.heard, each.level), default=None)
+
+
+def _frequency(point: Point) -> float:
+    frequency = parse_frequency(point.frequency)
+    if frequency is None or not _LOWEST_HZ <= frequency <= _HIGHEST_HZ:
+        raise ValueError(
+            f"{point.place}: {point.frequency!r} is not a frequency of 60 Hz to 20 kHz"
+        )
+    return frequency
+
+
+def _threshold(point: Point, frequency: float) -> Threshold:
+    if point.problem:
+        raise ValueError(f"{point.place}: {point.problem}")
+    if point.labels >= EARS:
+        raise ValueError(f"{point.place}: one threshold is called both left and right")
+    if "sound pressure" in point.labels | meanings(point.level):
+        raise ValueError(f"{point.place} is in dB SPL, but an audiogram is in dB HL")
+    level = parse_level(point.level)
+    if level is not None and (level == "no response" or "no response" in point.labels):
+        level = level if isinstance(level, float) else highest_presented(point.level)
+        return Threshold(frequency, level if _in_range(level) else math.nan, heard=False)
+    if not (isinstance(level, float) and _in_range(level)):
+        raise ValueError(f"{point.place}: {point.level!r} is not a level {HEARING_LEVELS} dB HL")
+    return Threshold(frequency, level, heard=True)
+
+
+def _in_range(level: float) -> bool:
+    return HEARING_LEVELS.low <= level <= HEARING_LEVELS.high

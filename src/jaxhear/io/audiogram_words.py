@@ -1,0 +1,114 @@
+"""The words that clinics use in the headers and labels of an audiogram, in several languages."""
+
+import functools
+import re
+import unicodedata
+
+UNKNOWN = "unknown"
+"""Among the meanings of a text that has a word which is not listed here."""
+
+_THRESHOLD = (
+    "threshold thresholds thresh thr th htl loss schwelle horschwelle horverlust seuil seuils "
+    "perte umbral soglia limiar drempel gehoorverlies"
+)
+_WORDS = {
+    # What a label may say of a point.
+    "left": "l left le lt as links linke linkes li gauche g og izquierdo izquierda izq oi sinistro "
+    "sinistra sx esquerdo esquerda oe linker linkeroor venstre vanster vasen lewe",
+    "right": "r right re rt ad rechts rechte rechtes droit droite d od derecho derecha der destro "
+    "destra dx direito direita rechter rechteroor hojre høyre højre hoger oikea prawe",
+    "air": "air ac ip phone phones headphone headphones earphone earphones headset insert inserts "
+    "supra supraaural circumaural ll luft luftleitung kopfhorer ca aerien aerienne casque va "
+    "aereo aerea lucht luchtgeleiding",
+    "other test": "bone bc oscillator vibrator mastoid forehead kl knochen knochenleitung co "
+    "osseux osseuse vo oseo osea osseo ossea been beengeleiding ucl ull ldl mcl uncomfortable "
+    "comfortable comfort discomfort unbehaglichkeit unbehaglichkeitsschwelle inconfort soundfield "
+    "freefield sf ff speaker loudspeaker freifeld binaural both speech srt sat sdt wrs sds retest "
+    "tinnitus reflex art tymp tympanogram tympanometry oae dpoae abr assr gain target gap abg ten",
+    "aided": "aided aid aids ha ci implant appareille versorgt",
+    "unaided": "unaided unversorgt",
+    "masked": "masked m maskiert vertaubt masque enmascarado mascherato mascarado gemaskeerd",
+    "unmasked": "unmasked um unmaskiert unvertaubt ongemaskeerd",
+    "masking": "mask masking masker em maskierung vertaubung masquage enmascaramiento maskering",
+    "heard": "heard response responded resp antwort gehort reponse entendu respuesta risposta",
+    "no response": "nr noresponse unheard",
+    "not measured": "notmeasured untested nt cnt dnt vt vibrotactile",
+    "sound pressure": "spl dbspl",
+    # What a header may say of a column.
+    "frequency": "f freq frequency frequencies frequenz frequence frecuencia frequenza frequencia "
+    "frequentie frekvens taajuus hz khz hertz cf cfs",
+    "ear": "ear ears side earside laterality ohr seite oreille cote oido orecchio ouvido orelha "
+    "oor ore øre ora korva",
+    "threshold": _THRESHOLD,
+    "level": f"{_THRESHOLD} level levels db dbhl hl decibel decibels intensity stimulus stim value "
+    "values result pegel wert niveau nivel livello",
+    "average": "pta average avg mean",
+    "listener": "id name listener subject participant patient person client mrn seqn surname "
+    "firstname lastname nom nombre naam proband patienten paciente paziente",
+    "date": "date dated day year testdate datum testdatum messdatum fecha dato",
+    "time": "time timestamp datetime uhrzeit zeit heure hora",
+    "visit": "visit session sitzung visite",
+    "condition": "conduction transducer type kind condition mode status pathway route unit units "
+    "test measure measurement output stimulus signal curve leitung wandler einheit via voie",
+    "note": "note notes comment comments remark remarks method bemerkung kommentar remarque "
+    "commentaire observaciones opmerking",
+    "irrelevant": "age sex gender birth dob birthdate geburtsdatum naissance nacimiento alter "
+    "geschlecht sexe tester examiner audiologist clinician operator clinic site room booth device "
+    "audiometer serial calibration reliability index unnamed row record sd se std error hand "
+    "handedness user group cycle diagnosis duration reaction trials presentations reversals "
+    "difference diff asymmetry max maximum min minimum",
+    "filler": "hearing audiogram audiogramm audiogramme audiometry audiometric aud pure tone tones "
+    "puretone pulsed warble fm continuous nb nbn narrow band narrowband conductor aural hf high "
+    "measured tested presentation normal ok valid always number first last full is in of at all "
+    "are the de du x sensorineural conductive mixed mild moderate severe profound auditif auditive",
+}
+_MEANINGS: dict[str, set[str]] = {}
+for _meaning, _words in _WORDS.items():
+    for _word in _words.split():
+        _MEANINGS.setdefault(_word, set()).add(_meaning)
+
+_NOT = r"\b(?:no|not|non|un|without|keine?|nicht|ohne|pas de|sans|sin|geen) "
+_PHRASES = {
+    _NOT + r"(response|resp|heard|antwort|gehort|reponse|entendu|respuesta)\b|^n r$": "nr",
+    r"(could |did )?" + _NOT + r"(test|tested|measured|measurable|obtained|done)\b": "cnt",
+    _NOT + r"(mask\w*|masque|vertaub\w+)": "unmasked",
+    _NOT + r"(hearing )?aid(s|ed)?\b": "unaided",
+    r"\bwith masking\b|\bmasking (used|applied)\b": "masked",
+    r"\b(sound|free) field\b|\bchamp libre\b|\bair bone gap\b": "soundfield",
+    r"\b(response|reaction) time\b": "reaction",
+    r"\b([lr])([ab]c)\b": r"\1 \2",
+    r"\b([ab]c)([lr])\b": r"\1 \2",
+}
+_TRANSDUCERS = {
+    r"(?<![a-z])(tdh|hda|dd|er|ip|koss ?r|eartone)[ -]?\d+[a-z]?(?![a-z])": " air ",
+    r"(?<![a-z])(b[ -]?[78][12]w?|kh ?\d\d)(?![a-z\d])": " bone ",
+    r"telephonics|sennheiser|etymotic|radioear": " ",
+}
+
+
+@functools.lru_cache(maxsize=4096)
+def meanings(text: str) -> frozenset[str]:
+    """The ideas that the words of a header or label name.
+
+    >>> sorted(meanings("InsertPhoneLeft")), sorted(meanings("not heard, twice"))
+    (['air', 'left'], ['no response', 'unknown'])
+    """
+    plain = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
+    for model, kind in _TRANSDUCERS.items():
+        plain = re.sub(model, kind, plain, flags=re.IGNORECASE)
+    plain = re.sub(r"dB|kHz|KHz", lambda unit: f" {unit[0].lower()} ", plain)
+    plain = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|\b[dl]'|\bNr\b", " ", plain)
+    plain = " ".join(re.findall(r"[^\W\d_]+", plain.lower()))
+    for phrase, word in _PHRASES.items():
+        plain = re.sub(phrase, word, plain)
+    return frozenset().union(*(_MEANINGS.get(word, {UNKNOWN}) for word in plain.split()))
+
+
+def is_understood(text: str) -> bool:
+    """Whether `text` has words, and every one of them is known."""
+    return bool(meanings(text)) and UNKNOWN not in meanings(text)
+
+
+def is_label(text: str) -> bool:
+    """Whether `text` is understood as a description of a point, which `error` is not."""
+    return is_understood(text) and not meanings(text) & {"irrelevant", "listener", "date", "time"}

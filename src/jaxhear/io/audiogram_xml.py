@@ -1,0 +1,190 @@
+"""The audiograms in the XML of Apple Health, Interacoustics and Noah, reduced to points."""
+
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+from jaxhear.io.audiogram_cells import EARS, parse_flag, parse_level
+from jaxhear.io.audiogram_points import Point
+from jaxhear.io.audiogram_words import is_label, meanings
+from jaxhear.io.xml_files import Bytes, Outline, read_xml
+
+MAX_APPLE_BYTES = 16 << 30
+MAX_CLINIC_BYTES = 256 << 20
+
+_UNSTATED = {"", "Undefined", "Unknown", "NodBWeighting", "NoCondition", "NoStatus"}
+_ABSENT = {"", "-2147483648", "-32767", "-32768"}
+
+
+def points_in_xml(stream: Bytes, size: int) -> list[Point]:
+    """From a document of `size` bytes, whose root tells its format."""
+
+    def outline_for(root: str) -> Outline:
+        if root not in _FORMATS:
+            raise ValueError(f"it is XML with the root <{root}>, not {_NAMES}")
+        if size > (limit := _FORMATS[root].max_bytes):
+            raise ValueError(f"it is too large: the limit for such a file is {limit >> 20} MB")
+        return _FORMATS[root].outline
+
+    root = read_xml(stream, outline_for)
+    points = list(_FORMATS[root.tag].points(root))
+    if not points:
+        raise ValueError("it is an export that holds no pure-tone audiogram")
+    return points
+
+
+def points_in_archive(archive: zipfile.ZipFile) -> list[Point]:
+    """From Apple's export.zip, in which the name of export.xml follows the phone's language."""
+    for part in archive.infolist():
+        if part.filename.lower().endswith(".xml"):
+            with archive.open(part) as stream:
+                if b"HealthData" in stream.read(4096):
+                    stream.seek(0)
+                    return points_in_xml(stream, part.file_size)
+    raise ValueError("it is an archive, but neither an xlsx workbook nor an Apple Health export")
+
+
+def _apple(root: Element) -> Iterator[Point]:
+    for test, audiogram in enumerate(root):
+        date = audiogram.get("startDate", "")
+        for point in audiogram:
+            frequency = f"{point.get('frequencyValue', '')} {point.get('frequencyUnit', 'Hz')}"
+            for ear in sorted(EARS):
+                ceiling = point.get(f"{ear}EarClampingRangeUpperBound")
+                level = point.get(f"{ear}EarValue", ceiling)
+                if level is None:
+                    continue
+                labels, problem = _labels(point.get(f"{ear}EarUnit", ""), ear)
+                if parse_flag(point.get(f"{ear}EarMasked", "")):
+                    labels |= {"masked"}
+                if ceiling is not None and _reaches(level, ceiling):
+                    labels |= {"no response"}
+                place = f"audiogram {test + 1}, {ear}"
+                yield Point(frequency, level, place, labels, None, date, test, problem=problem)
+
+
+def _reaches(level: str, ceiling: str) -> bool:
+    low, high = parse_level(level), parse_level(ceiling)
+    return isinstance(low, float) and isinstance(high, float) and low >= high
+
+
+def _interacoustics(root: Element) -> Iterator[Point]:
+    name = " ".join(_texts(root, "ClientInfo/FirstName", "ClientInfo/LastName")).strip() or None
+    for test, session in enumerate(root.iter("Session")):
+        (date,) = _texts(session, "Created")
+        for curve, tone in enumerate(session.iter("Tone")):
+            conditions = _texts(tone, *_TONE_CONDITIONS)
+            for point in tone.iter("TonePoint"):
+                for kind, masking in (("UT", "unmasked"), ("MT", "masked")):
+                    hz, level, status = _texts(
+                        point, "Frequency", f"Intensity{kind}", f"Status{kind}"
+                    )
+                    labels, problem = _labels(*conditions, status, masking)
+                    if level in _ABSENT and "no response" not in labels:
+                        continue
+                    yield Point(
+                        f"{hz} Hz",
+                        "" if level in _ABSENT else level,
+                        f"session {test + 1}, curve {curve + 1}",
+                        labels,
+                        name,
+                        date,
+                        test,
+                        curve,
+                        problem or _ear_problem(labels),
+                    )
+
+
+def _noah(root: Element) -> Iterator[Point]:
+    patients = [each for each in root.iter("Patient") if each.find("Action") is not None]
+    names = [_patient_name(patient) for patient in patients]
+    uses = Counter(names)
+    for number, (patient, name) in enumerate(zip(patients, names, strict=True), 1):
+        listener = name if name and uses[name] == 1 else f"{name} #{number}".strip()
+        for test, action in enumerate(patient.findall("Action")):
+            yield from _noah_test(action, listener, test)
+    for test, action in enumerate([root, *root.findall("Action")]):
+        yield from _noah_test(action, None, test)
+
+
+def _patient_name(patient: Element) -> str:
+    number, key, *name = _texts(patient, *_PATIENT_NAMES)
+    return number or key or " ".join(name).strip()
+
+
+def _noah_test(action: Element, listener: str | None, test: int) -> Iterator[Point]:
+    (date,) = _texts(action, "ActionDate")
+    for curve, audiogram in enumerate(action.findall("ToneThresholdAudiogram")):
+        conditions = _texts(audiogram, *_NOAH_CONDITIONS)
+        for point in audiogram.iter("TonePoints"):
+            hz, level, status, masker = _texts(point, *_NOAH_POINT)
+            labels, problem = _labels(*conditions, status, "" if masker in _ABSENT else "masked")
+            yield Point(
+                f"{hz} Hz",
+                "" if level in _ABSENT else level,
+                f"test {date or test + 1}, curve {curve + 1}",
+                labels,
+                listener,
+                date,
+                test,
+                curve,
+                problem or _ear_problem(labels),
+            )
+
+
+def _texts(element: Element, *paths: str) -> list[str]:
+    return [element.findtext(path, "").strip() for path in paths]
+
+
+def _labels(*texts: str) -> tuple[frozenset[str], str]:
+    """What the texts say of a point, and which of them is not understood."""
+    stated = [text for text in texts if text not in _UNSTATED]
+    problem = next((f"{text!r} is not understood" for text in stated if not is_label(text)), "")
+    return frozenset().union(*map(meanings, stated)), problem
+
+
+def _ear_problem(labels: frozenset[str]) -> str:
+    return "" if labels & EARS else "it names no ear"
+
+
+class _Format(NamedTuple):
+    outline: Outline
+    points: Callable[[Element], Iterator[Point]]
+    max_bytes: int
+
+
+_TONE_CONDITIONS = ("Earside", "ConductionTypes", "Measurementtype", "THCondidtion")
+_PATIENT_NAMES = ("NOAHPatientNumber", "NOAHPatientId", "FirstName", "LastName")
+_NOAH_POINT = ("StimulusFrequency", "StimulusLevel", "TonePointStatus", "MaskingLevel")
+_NOAH_CONDITIONS = (
+    "StimulusSignalOutput",
+    "StimulusdBWeighting",
+    "HearingInstrument_1_Condition",
+    "HearingInstrument_2_Condition",
+)
+_APPLE = {"HealthData": {"Audiogram"}, "Audiogram": {"SensitivityPoint"}}
+_INTERACOUSTICS = {
+    "SaData": {"ClientInfo", "Session"},
+    "ClientInfo": {"FirstName", "LastName"},
+    "Session": {"Created", "Measured"},
+    "Measured": {"Tone"},
+    "Tone": {"TonePoint", *_TONE_CONDITIONS},
+    "TonePoint": {"Frequency", "IntensityUT", "StatusUT", "IntensityMT", "StatusMT"},
+}
+_NOAH = {
+    "NOAH_Patients_Export": {"Patient", "Action"},
+    "Patient": {"Patient", "Action", *_PATIENT_NAMES},
+    "Action": {"ActionDate", "ToneThresholdAudiogram"},
+    "HIMSAAudiometricStandard": {"ToneThresholdAudiogram"},
+    "ToneThresholdAudiogram": {"TonePoints", *_NOAH_CONDITIONS},
+    "TonePoints": set(_NOAH_POINT),
+}
+_FORMATS = {
+    "HealthData": _Format(_APPLE, _apple, MAX_APPLE_BYTES),
+    "SaData": _Format(_INTERACOUSTICS, _interacoustics, MAX_CLINIC_BYTES),
+    "NOAH_Patients_Export": _Format(_NOAH, _noah, MAX_CLINIC_BYTES),
+    "HIMSAAudiometricStandard": _Format(_NOAH, _noah, MAX_CLINIC_BYTES),
+}
+_NAMES = "an export of Apple Health, Interacoustics or Noah"
