@@ -11,13 +11,21 @@ from jaxtyping import Array, Complex, Float, Inexact
 from jaxhear.core.module import Module
 from jaxhear.core.recomputing import stored
 from jaxhear.dsp.framing import frame, hann, overlap_add
+from jaxhear.dsp.offset import Offset, remove_offset
 
 
 class BankState(NamedTuple):
-    """The input that later frames still need, and the output that they will still add to."""
+    """The input that later frames still need, and the output that they will still add to.
+
+    Attributes:
+        history: The latest samples of input.
+        overlap: The unfinished samples of output.
+        offset: What is known of the input's offset, or None to leave an offset in.
+    """
 
     history: Float[Array, " past"]
     overlap: Float[Array, " latency"]
+    offset: Offset | None = None
 
 
 class FilterBank(Module):
@@ -29,6 +37,8 @@ class FilterBank(Module):
     The defaults are the hearing aid's.
 
     Spectra are scaled so that white noise of variance v has a mean power of v in every bin.
+    A constant (DC) offset is removed first: it would leak through the window into every bin,
+    where unequal gains would turn it into a buzz at the frame rate.
     """
 
     sample_rate: int = eqx.field(static=True)
@@ -71,17 +81,21 @@ class FilterBank(Module):
 
     def init(self) -> BankState:
         """Silence."""
-        return BankState(jnp.zeros(self.frame_size - self.block_size), jnp.zeros(self.latency))
+        history, overlap = jnp.zeros(self.frame_size - self.block_size), jnp.zeros(self.latency)
+        return BankState(history, overlap, Offset(jnp.zeros(()), jnp.zeros(()), jnp.zeros(())))
 
     def analyse(
         self, state: BankState, blocks: Float[Array, "blocks size"]
     ) -> tuple[BankState, Complex[Array, "blocks bins"]]:
         """The spectrum of the frame that ends with each block. For one, pass `block[None]`."""
+        offset = state.offset
+        if offset is not None:
+            offset, blocks = remove_offset(offset, blocks, self.sample_rate)
         signal = jnp.concatenate([state.history, blocks.reshape(-1)])
         window = jnp.asarray(self._windows()[0], signal.dtype)
         frames = frame(signal, self.frame_size, self.block_size) * window[None]
         spectra = stored(jnp.fft.rfft(frames, self.fft_size))
-        return state._replace(history=signal[blocks.size :]), spectra
+        return state._replace(history=signal[blocks.size :], offset=offset), spectra
 
     def synthesise(
         self, state: BankState, spectra: Complex[Array, "blocks bins"]
