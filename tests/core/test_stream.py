@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -32,3 +35,12 @@ def test_a_signal_shorter_than_the_latency_keeps_its_length(length):
 def test_integer_samples_are_refused():
     with pytest.raises(TypeError, match="floats"):
         jaxhear.Stream(PROCESSOR)(np.zeros(10, np.int16))
+
+
+@pytest.mark.parametrize("cut", [0, 20, 555])
+def test_an_unpickled_stream_goes_on_where_it_was(cut):
+    stream = jaxhear.Stream(PROCESSOR, aligned=True)
+    first = stream(AUDIO[:cut])
+    for each in (pickle.loads(pickle.dumps(stream)), copy.deepcopy(stream), stream):
+        output = np.concatenate([first, each(AUDIO[cut:]), each.flush()])
+        np.testing.assert_allclose(output, jaxhear.process(PROCESSOR, AUDIO), atol=2e-5)

@@ -6,7 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhear.core.inputs import as_series
+from jaxhear.core.inputs import (
+    AudioLike,
+    as_audio,
+    in_default_precision,
+    split_missing,
+    without_mono_axis,
+)
 from jaxhear.core.processor import Processor, process
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.models.hlc import BAND_CENTRES, Audiogram, ZurekDeslogeLoss, normal_threshold
@@ -24,7 +30,7 @@ class Listening(NamedTuple):
 
 
 def percept(
-    audio: ArrayLike,
+    audio: AudioLike,
     sample_rate: int,
     audiogram: Audiogram | None = None,
     reference_level: ArrayLike = REFERENCE_LEVEL,
@@ -32,7 +38,7 @@ def percept(
     """The level perceived in each band every 16 ms, in dB HL, by this ear or by a normal one.
 
     The ear is a `ZurekDeslogeLoss` with a soft threshold, so that what is not quite heard still
-    has a gradient.
+    has a gradient. A missing sample is silent.
     """
     thresholds = jnp.zeros(len(BAND_CENTRES)) if audiogram is None else audiogram.at(BAND_CENTRES)
     ear, normal = ZurekDeslogeLoss(thresholds), normal_threshold(BAND_CENTRES)
@@ -41,7 +47,10 @@ def percept(
         above = (levels - normal - thresholds) / _THRESHOLD_WIDTH_DB
         return ear(thresholds + _THRESHOLD_WIDTH_DB * jax.nn.softplus(above))
 
-    return jax.vmap(hear)(band_levels(as_series(audio), sample_rate, reference_level))
+    samples, _ = split_missing(in_default_precision(without_mono_axis(as_audio(audio))))
+    if samples.ndim != 1:
+        raise ValueError(f"An ear hears one channel, but the audio has the shape {samples.shape}.")
+    return jax.vmap(hear)(band_levels(samples, sample_rate, reference_level))
 
 
 def percept_loss(aid: Processor, listening: Listening) -> Float[Array, ""]:

@@ -1,10 +1,32 @@
 """Checking and converting what users pass as data."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+__all__ = [
+    "MAX_SAMPLE",
+    "AudioLike",
+    "as_array",
+    "as_audio",
+    "as_mask",
+    "as_series",
+    "checked_count",
+    "in_default_precision",
+    "series_length",
+    "split_missing",
+    "without_mono_axis",
+]
+
+AudioLike = Any
+"""Samples with time first: a NumPy or JAX array, a PyTorch tensor, a pandas column or a list."""
+
+MAX_SAMPLE = 2.0**32
+"""A larger sample is missing: it is beyond even 32-bit PCM, and its power would soon overflow."""
 
 
 def in_default_precision(tree: PyTree) -> PyTree:
@@ -18,21 +40,75 @@ def in_default_precision(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
+def as_array(x: Any) -> Array | np.ndarray:
+    """A JAX array as it is, and anything else as a NumPy array in native byte order."""
+    if isinstance(x, jax.Array):
+        return x
+    if getattr(x, "_fields", None) == ("samples", "sample_rate"):
+        raise TypeError("Pass the `.samples` of what `read_audio` returns.")
+    if isinstance(x, list | tuple) and x and isinstance(x[0], jax.Array):
+        return jnp.asarray(x)
+    if hasattr(x, "detach"):  # PyTorch
+        x = x.detach()
+        x = x.cpu() if hasattr(x, "cpu") else x
+        x = x.float() if "bfloat16" in str(getattr(x, "dtype", "")) else x
+    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind == "f":
+        x = x.filled(np.nan)
+    array = np.asarray(x)
+    if array.dtype == object and hasattr(x, "to_numpy"):  # pandas, with its own missing value
+        array = np.array(x.to_numpy(na_value=np.nan).tolist())
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def as_audio(audio: AudioLike) -> Float[Array | np.ndarray, "samples ..."]:
+    """The gate that all audio passes.
+
+    Args:
+        audio: Floats with time first. Integers are refused, for their full scale is not known.
+
+    Returns:
+        Floats of 32 or 64 bits, in a JAX array if they came in one and otherwise in a NumPy array.
+        A sample that is infinite or larger than `MAX_SAMPLE` is NaN, which means missing.
+    """
+    samples = as_array(audio)
+    if _is_number_list(audio) and samples.dtype.kind == "i" and np.abs(samples).max() <= 1:
+        samples = samples.astype(float)  # Such as [1, 0, 0], which is no PCM.
+    if not jnp.issubdtype(samples.dtype, jnp.floating):
+        raise _not_floats(samples.dtype)
+    if samples.ndim == 0:
+        raise ValueError("Audio needs time as its first axis, but got a single number.")
+    if samples.dtype.itemsize not in (4, 8):
+        samples = samples.astype(np.float32 if samples.dtype.itemsize < 4 else np.float64)
+    return _missing_beyond(samples, MAX_SAMPLE)
+
+
+def without_mono_axis(samples: Array | np.ndarray) -> Array | np.ndarray:
+    """Samples of shape (samples, 1), as `read_audio` gives them, in the shape (samples,)."""
+    return samples[:, 0] if samples.shape[1:] == (1,) else samples
+
+
 def as_series(xs: PyTree) -> PyTree:
-    """`xs` as a pytree of floating arrays that share a first axis, time."""
-    if isinstance(xs, list) and all(isinstance(x, int | float) for x in xs):
-        xs = np.asarray(xs, float)
-    xs = jax.tree.map(lambda x: x if eqx.is_array(x) else np.asarray(x), xs)
+    """`xs` as a pytree of floating arrays that share a first axis, time.
+
+    In a lone array of observations, an infinite value becomes NaN, which means missing.
+    """
+
+    def convert(x: Any) -> Array | np.ndarray:
+        array = as_array(x)
+        if _is_number_list(x) and array.dtype.kind in "bi":
+            return array.astype(float)
+        if jnp.issubdtype(array.dtype, jnp.integer):
+            raise _not_floats(array.dtype)
+        return array
+
+    xs = jax.tree.map(convert, xs, is_leaf=_is_number_list)
     leaves = jax.tree.leaves(xs)
-    for leaf in leaves:
-        if jnp.issubdtype(leaf.dtype, jnp.integer):
-            raise TypeError(
-                f"Samples must be floats, but got {leaf.dtype}. Convert them, and scale PCM audio "
-                "to ±1: for 16 bits, `samples / 32768`."
-            )
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:
         shapes = [leaf.shape for leaf in leaves]
         raise ValueError(f"The data need time as a common first axis, but have shapes {shapes}.")
+    if eqx.is_array(xs) and jnp.issubdtype(xs.dtype, jnp.floating):
+        largest = min(float(jnp.finfo(dtype).max) for dtype in (xs.dtype, jnp.result_type(float)))
+        xs = _missing_beyond(xs, largest)
     return in_default_precision(xs)
 
 
@@ -53,8 +129,8 @@ def as_mask(mask: ArrayLike | list, length: int) -> Bool[Array, " time"]:
 
 
 def split_missing(x: Array) -> tuple[Array, Bool[Array, "..."]]:
-    """`x` with zero for NaN, and where it was observed. No NaN reaches a gradient this way."""
-    observed = ~jnp.isnan(x)
+    """`x` with zero where it is not finite, and where it is. No NaN reaches a gradient this way."""
+    observed = jnp.isfinite(x)
     return jnp.where(observed, x, 0), observed
 
 
@@ -63,3 +139,31 @@ def checked_count(name: str, value: object, most: int, least: int = 1) -> int:
     if not isinstance(value, int | np.integer) or not least <= value <= most:
         raise ValueError(f"`{name}` must be a whole number from {least} to {most}, not {value}.")
     return int(value)
+
+
+def _is_number_list(x: Any) -> bool:
+    """Whether `x` is a list that spells out an array, rather than a pytree of arrays."""
+    if type(x) not in (list, tuple):
+        return False
+    if not x:
+        return isinstance(x, list)
+    return isinstance(x[0], int | float | complex | np.inexact) or _is_number_list(x[0])
+
+
+def _missing_beyond(x: Array | np.ndarray, largest: float) -> Array | np.ndarray:
+    if isinstance(x, jax.Array):
+        return _nan_beyond(x, largest)
+    beyond = np.abs(x) > largest
+    return np.where(beyond, x.dtype.type(np.nan), x) if beyond.any() else x
+
+
+@jax.jit
+def _nan_beyond(x: Array, largest: ArrayLike) -> Array:
+    return jnp.where(jnp.abs(x) > largest, jnp.nan, x)
+
+
+def _not_floats(dtype: Any) -> TypeError:
+    return TypeError(
+        f"Samples must be floats, but got {dtype}. Convert them, and scale PCM audio to ±1: "
+        "for 16 bits, `samples / 32768`."
+    )

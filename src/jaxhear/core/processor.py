@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from jaxhear.core.driver import run
 from jaxhear.core.filter import Filter
-from jaxhear.core.inputs import as_series
+from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision, without_mono_axis
 
 MAX_BLOCK_SIZE = 1 << 20
 
@@ -51,13 +52,19 @@ class Processor(Filter):
         """The shape of one instant of input."""
         return () if self.channels == 1 else (self.channels,)
 
-    def blocks(self, audio: ArrayLike | list, *, tail: int = 0) -> Float[Array, "blocks size ..."]:
+    def blocks(self, audio: AudioLike, *, tail: int = 0) -> Float[Array, "blocks size ..."]:
         """Cut `audio` into the steps that `run` takes, after at least `tail` zeros at its end."""
-        samples = as_series(audio)
-        self.check_audio(samples)
+        samples = in_default_precision(self.as_input(audio))
         padding = tail + -(len(samples) + tail) % self.block_size
         samples = jnp.pad(samples, [(0, padding)] + [(0, 0)] * len(self.sample_shape))
         return samples.reshape(-1, self.block_size, *self.sample_shape)
+
+    def as_input(self, audio: AudioLike) -> Float[Array | np.ndarray, "samples ..."]:
+        """`audio` as floats in this processor's shape. One channel may come as (samples, 1)."""
+        samples = as_audio(audio)
+        samples = without_mono_axis(samples) if self.channels == 1 else samples
+        self.check_audio(samples)
+        return samples
 
     def check_audio(self, audio: Any) -> None:
         """Raise unless `audio` is an array with time first and this processor's channels."""
@@ -80,11 +87,17 @@ class Processor(Filter):
             )
 
 
-def process(processor: Processor, audio: ArrayLike | list) -> Float[Array, " samples"]:
-    """The processor's output for a whole signal, with the length and alignment of the input."""
-    samples = as_series(audio)
-    processor.check_audio(samples)
-    return _process(processor, samples)
+def process(processor: Processor, audio: AudioLike) -> Float[Array, " samples"]:
+    """The processor's output for a whole signal.
+
+    Args:
+        processor: Such as a `Compensator`, a `Denoiser` or a `HearingAid`.
+        audio: Floats of shape (samples,) or (samples, channels). A NaN or infinite one is missing.
+
+    Returns:
+        One channel, with the length and alignment of the input.
+    """
+    return _process(processor, in_default_precision(processor.as_input(audio)))
 
 
 @eqx.filter_jit

@@ -6,13 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxhear.core.inputs import as_series, in_default_precision
+from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision
 from jaxhear.core.processor import Processor
 
 _BLOCKS_PER_CALL = (256, 16, 1)
 """Only these lengths are ever compiled, whatever the sizes of the chunks."""
+
+_REBUILT = ("_arrays", "_skeleton")
+"""Left out of a pickle: tree structures and their hashes hold only within one process."""
 
 
 class Stream:
@@ -21,7 +24,8 @@ class Stream:
     Each call returns the output of the blocks that it completes, and `flush` returns the rest.
     The output lags by `processor.latency`, as that of `run` does. With `aligned`, the lag is
     removed and the samples are those of `process`. With `wait`, the stream works on exactly that
-    many blocks at a time, which suits files: it compiles once.
+    many blocks at a time, which suits files: it compiles once. A stream can be pickled or
+    copied at any point, and goes on from there.
 
     >>> import jaxhear, numpy as np
     >>> stream = jaxhear.Stream(jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 16000))
@@ -42,19 +46,21 @@ class Stream:
         self.processor = in_default_precision(processor)
         self._block_size = processor.block_size  # A module's properties are slow to look up.
         self._lag = processor.latency if aligned else 0
-        arrays, rest = eqx.partition(self.processor, eqx.is_array)
-        self._arrays, structure = jax.tree.flatten(arrays)
-        others, other_structure = jax.tree.flatten(rest)
-        self._skeleton = _Skeleton(structure, tuple(others), other_structure)
+        self._split_processor()
         self._restart()
 
-    def __call__(self, chunk: ArrayLike | list) -> Float[np.ndarray, " samples"]:
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: item for key, item in vars(self).items() if key not in _REBUILT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._split_processor()
+
+    def __call__(self, chunk: AudioLike) -> Float[np.ndarray, " samples"]:
         """Take the next samples, time first, and return whatever output is ready."""
-        samples = np.asarray(chunk)
-        if samples.dtype.kind != "f":
-            samples = np.asarray(as_series(samples))
-        if samples.ndim == 0 or samples.shape[1:] != self._pending.shape[1:]:
-            self.processor.check_audio(samples)
+        samples = np.asarray(as_audio(chunk))
+        if samples.shape[1:] != self._pending.shape[1:]:
+            samples = np.asarray(self.processor.as_input(samples))
         self._pending = np.concatenate([self._pending, samples], dtype=self._pending.dtype)
         size, ready = self._block_size, [np.zeros(0, self._pending.dtype)]
         for count in self._counts:
@@ -76,6 +82,12 @@ class Stream:
         output = self(np.zeros((silence, *self.processor.sample_shape)))[:owed]
         self._restart()
         return output
+
+    def _split_processor(self) -> None:
+        arrays, rest = eqx.partition(self.processor, eqx.is_array)
+        self._arrays, structure = jax.tree.flatten(arrays)
+        others, other_structure = jax.tree.flatten(rest)
+        self._skeleton = _Skeleton(structure, tuple(others), other_structure)
 
     def _restart(self) -> None:
         self._state = _initial_state(self._skeleton, self._arrays)

@@ -2,10 +2,12 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.constraints import Bounded
+from jaxhear.core.inputs import AudioLike, as_array, as_audio, in_default_precision, split_missing
 
 SOUND_LEVELS = Bounded(0.0, 200.0)
 
@@ -35,16 +37,50 @@ def db_to_amplitude(db: ArrayLike) -> Float[Array, "..."]:
 
 
 def sound_level(
-    audio: Float[ArrayLike, "samples ..."], reference_level: float = REFERENCE_LEVEL
+    audio: AudioLike, reference_level: ArrayLike = REFERENCE_LEVEL
 ) -> Float[Array, "..."]:
-    """The level of each channel in dB SPL."""
-    return power_to_db(jnp.mean(jnp.square(audio), axis=0)) + reference_level
+    """The level of each channel, over the samples that are not missing.
+
+    Args:
+        audio: Floats with time first.
+        reference_level: The level in dB SPL of a signal whose RMS is 1.
+
+    Returns:
+        The level in dB SPL, which for silence is minus infinity.
+    """
+    return power_to_db(_mean_square(in_default_precision(as_audio(audio)))) + reference_level
 
 
 def at_level(
-    audio: Float[ArrayLike, "samples ..."],
-    level: ArrayLike,
-    reference_level: float = REFERENCE_LEVEL,
+    audio: AudioLike, level: ArrayLike, reference_level: ArrayLike = REFERENCE_LEVEL
 ) -> Float[Array, "samples ..."]:
-    """`audio` scaled so that its channels together have a level of `level` dB SPL."""
-    return db_to_amplitude(level - sound_level(jnp.ravel(audio), reference_level)) * audio
+    """`audio` scaled so that its channels together have a given level.
+
+    Args:
+        audio: Samples with time first. Signed integers will do, as their scale does not matter.
+        level: The level wanted, in dB SPL.
+        reference_level: The level in dB SPL of a signal whose RMS is 1.
+
+    Returns:
+        The scaled samples. Silence stays silent, and a missing sample stays missing.
+    """
+    samples = as_array(audio)
+    if jnp.issubdtype(samples.dtype, jnp.signedinteger):
+        samples = samples.astype(jnp.result_type(float))
+    return _scaled(
+        in_default_precision(as_audio(samples)),
+        db_to_amplitude(jnp.asarray(level, float) - reference_level),
+    )
+
+
+@jax.jit
+def _scaled(audio: Float[Array, "samples ..."], rms: ArrayLike) -> Float[Array, "samples ..."]:
+    samples, observed = split_missing(audio)
+    power = _mean_square(audio.ravel())
+    return jnp.where(observed, samples * rms / jnp.sqrt(jnp.where(power > 0, power, 1)), jnp.nan)
+
+
+@jax.jit
+def _mean_square(audio: Float[Array, "samples ..."]) -> Float[Array, "..."]:
+    samples, observed = split_missing(audio)
+    return jnp.sum(samples**2, 0) / jnp.maximum(observed.sum(0, dtype=samples.dtype), 1)

@@ -65,7 +65,7 @@ def remove_offset(
     ]
     counts = jnp.where(jnp.abs(means) > _CLICK * jnp.minimum(*halves), 0, counts)
 
-    def update(state: Offset, block: Float[Array, "3"]) -> tuple[Offset, tuple[Array, Array]]:
+    def update(state: Offset, block: Float[Array, "3"]) -> tuple[Offset, tuple]:
         count, block_mean, variance = block
         seconds = state.seconds + count / sample_rate
         mean = state.mean + (block_mean - state.mean) * count / jnp.maximum(

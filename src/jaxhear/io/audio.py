@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 import soxr
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
+from jaxhear.core.inputs import AudioLike, as_audio
 from jaxhear.io.files import PathLike, atomic, existing_file
 
 MIN_RATE, MAX_RATE = 8_000, 192_000
@@ -136,7 +137,8 @@ def audio_writer(
                 f"{path}: {kind} cannot hold {channels} channels at {sample_rate} Hz. Write a WAV."
             ) from None
 
-        def write(samples: np.ndarray) -> None:
+        def write(audio: AudioLike) -> None:
+            samples = np.asarray(as_audio(audio))
             peak = float(np.abs(samples).max(initial=0))
             if not np.isfinite(peak):
                 raise ValueError(f"{path} was not written: the samples are not finite.")
@@ -154,12 +156,12 @@ def audio_writer(
 
 
 def write_audio(
-    path: PathLike, samples: ArrayLike, sample_rate: int, subtype: str | None = None
+    path: PathLike, samples: AudioLike, sample_rate: int, subtype: str | None = None
 ) -> None:
     """Write a whole signal of shape (samples,) or (samples, channels), as `audio_writer` does."""
-    samples = np.asarray(samples)
+    samples = np.asarray(as_audio(samples))
     channels = math.prod(samples.shape[1:])
-    if samples.dtype.kind != "f" or samples.ndim not in (1, 2) or channels > MAX_CHANNELS:
+    if samples.ndim not in (1, 2) or channels > MAX_CHANNELS:
         raise ValueError(
             f"Audio must be floats with time first and at most {MAX_CHANNELS} channels, but got "
             f"{samples.dtype} of shape {samples.shape}."

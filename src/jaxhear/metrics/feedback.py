@@ -7,10 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxhear.core.inputs import AudioLike
 from jaxhear.dsp.convolution import pad_to
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.framing import frame
 from jaxhear.dsp.levels import power_to_db
+from jaxhear.metrics.signals import paired
+
+__all__ = ["added_stable_gain", "maximum_stable_gain", "misadjustment", "spectral_distortion"]
 
 _POINTS_PER_TURN = 16
 _CRITICAL_BAND_EDGES = (
@@ -60,7 +64,7 @@ def added_stable_gain(
 
 
 def spectral_distortion(
-    clean: Float[ArrayLike, " samples"], processed: Float[ArrayLike, " samples"], sample_rate: int
+    clean: AudioLike, processed: AudioLike, sample_rate: int
 ) -> Float[Array, " frames"]:
     """The RMS difference of the log spectra in dB, for Hamming frames of 32 ms, 16 ms apart.
 
@@ -75,7 +79,7 @@ def spectral_distortion(
         frames = frame(pad_to(audio, max(len(audio), size)), size, size // 2)
         return power(jnp.fft.rfft(frames * np.hamming(size).astype(frames.dtype)[None]))
 
-    wanted, found = spectra(jnp.asarray(clean)), spectra(jnp.asarray(processed))
+    wanted, found = map(spectra, paired(clean, processed)[:2])
     floor = 1e-12 * wanted.mean() + jnp.finfo(wanted.dtype).tiny ** 0.5
     difference = power_to_db(found + floor) - power_to_db(wanted + floor)
     weights = (weights / weights.sum()).astype(difference.dtype)

@@ -2,11 +2,15 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxhear.core.inputs import AudioLike
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import power_to_db
 from jaxhear.dsp.prediction import autocorrelation, levinson
+from jaxhear.metrics.signals import paired
+
+__all__ = ["itakura_distance", "segmental_snr"]
 
 _QUIET = 1e-8
 """A segment this far below the mean power, -80 dB, is silent."""
@@ -16,8 +20,8 @@ _FLOOR = 1e-6
 
 
 def segmental_snr(
-    speech: Float[ArrayLike, "..."],
-    noise: Float[ArrayLike, "..."],
+    speech: AudioLike,
+    noise: AudioLike,
     sample_rate: int,
     *,
     segment: float = 0.02,
@@ -36,8 +40,8 @@ def segmental_snr(
 
 
 def itakura_distance(
-    clean: Float[ArrayLike, "..."],
-    estimate: Float[ArrayLike, "..."],
+    clean: AudioLike,
+    estimate: AudioLike,
     sample_rate: int,
     *,
     segment: float = 0.02,
@@ -65,14 +69,13 @@ def itakura_distance(
 
 
 def _segments(
-    first: ArrayLike, second: ArrayLike, sample_rate: int, segment: float
+    first: AudioLike, second: AudioLike, sample_rate: int, segment: float
 ) -> Float[Array, "2 segments size"]:
     """The whole segments of both signals. A clip shorter than one is a single segment."""
-    shapes, size = (np.shape(first), np.shape(second)), round(segment * sample_rate)
-    if shapes[0] != shapes[1] or len(shapes[0]) != 1 or not shapes[0][0]:
-        raise ValueError(f"Both signals must have one shape, (samples,), but they have {shapes}.")
+    signals, size = jnp.stack(paired(first, second)[:2]), round(segment * sample_rate)
+    if signals.ndim != 2 or not signals.size:
+        raise ValueError(f"Both signals must have one shape, (samples,), not {signals.shape[1:]}.")
     if size < 1:
         raise ValueError(f"`segment` must be at least one sample long, but got {segment} s.")
-    size = min(size, shapes[0][0])
-    signals = jnp.stack([jnp.asarray(first), jnp.asarray(second)])
-    return signals[:, : shapes[0][0] // size * size].reshape(2, -1, size)
+    size = min(size, signals.shape[1])
+    return signals[:, : signals.shape[1] // size * size].reshape(2, -1, size)

@@ -1,6 +1,7 @@
 """Talkers around a listener, as a front and a rear microphone hear them.
 
-Azimuths are in degrees, clockwise from straight ahead. The target is always at 0.
+Azimuths are in degrees, clockwise from straight ahead. The target is always at 0. A sample
+that is missing from a source is silent.
 """
 
 from collections.abc import Callable, Mapping
@@ -8,11 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
+from jaxhear.core.inputs import AudioLike, as_array, as_audio, without_mono_axis
 from jaxhear.models.loco.cardioids import DEFAULT_SPACING, SPEED_OF_SOUND
 
-Signal = Float[ArrayLike, "..."]
+__all__ = ["Scene", "Signal", "free_field_scene", "measured_scene"]
+
+Signal = AudioLike
 
 
 class Scene(NamedTuple):
@@ -37,7 +41,7 @@ class Scene(NamedTuple):
 def measured_scene(
     target: Signal,
     interferers: Mapping[float | int, Signal],
-    responses: Mapping[float | int, Float[ArrayLike, "..."]],
+    responses: Mapping[float | int, AudioLike],
     *,
     snr: float | int | None = 0.0,
 ) -> Scene:
@@ -50,7 +54,7 @@ def measured_scene(
         raise ValueError(f"There is no response for {missing}°: choose from {sorted(responses)}.")
 
     def hear(signal: np.ndarray, azimuth: float | int) -> np.ndarray:
-        response = np.asarray(responses[azimuth], float)
+        response = np.asarray(as_array(responses[azimuth]), float)
         if response.ndim != 2:
             raise ValueError(f"A response must have shape (taps, microphones): {response.shape}.")
         return scipy.signal.fftconvolve(signal[:, None], response, axes=0)[: len(signal)]
@@ -102,9 +106,9 @@ def _scene(
 
 
 def _mono(signal: Signal) -> Float[np.ndarray, " samples"]:
-    samples = np.asarray(signal, float)
+    samples = np.asarray(without_mono_axis(as_audio(signal)), float)
     if samples.ndim != 1 or not samples.size:
         raise ValueError(
             f"A source must have shape (samples,), not {samples.shape}: pass one channel."
         )
-    return samples
+    return np.nan_to_num(samples)
