@@ -71,7 +71,12 @@ def test_the_awkward_files(data, name, left, right):
         "ear,frequency,threshold,bone / l,500,40,0 / l,1000,55,0 / l,2000,5,1 / r,500,20,0"
         " / r,1000,25,0",
         "Oreille;Voie;500;1000 / OG;CA;40;55 / OG;CO;5;5 / OD;CA;20;25",
+        "ear,Hz,dB,device / L,500,40,TDH39 / L,1000,55,TDH39 / L,2000,5,B71 / R,500,20,TDH39"
+        " / R,1000,25,TDH39",
         # Other tests under titles.
+        "Ear,Both / Aided:,no / Hz,Left (X),Right (O) / 500,40,20 / 1000,55,25 / PTA,48,23"
+        " / Bone conduction (masked where needed) / 2000,5,5",
+        "Hz,Left,Right / 500,40,20 / 1000,55,25 / Bone,Left,Right / 2000,5,5",
         "Air conduction / ear,500,1000,2000 / left,40,55, / right,20,25, / Bone conduction"
         " / ear,500,1000,2000 / left,,,5",
         "Right ear / Hz,dB / 500,20 / 1000,25 / Left ear / Hz,dB / 500,40 / 1000,55",
@@ -79,7 +84,7 @@ def test_the_awkward_files(data, name, left, right):
         # Wide.
         "id,R_AC_500,R_AC_1000,R_BC_500,R_SRT,PTA4_R,L_AC_500,L_AC_1000,L_AC_1000_masked"
         " / 1,20,25,5,20,22,40,30,55",
-        "MRN,Age,RAC500,RAC1k,LAC500,LAC1k,LBC500 / 7,61,20,25,40,55,5",
+        "MRN,Age,Tinnitus,RAC500,RAC1k,LAC500,LAC1k,LBC500 / 7,61,yes,20,25,40,55,5",
         "RightAir500Hz,RightAir1kHz,LeftAir500Hz,LeftAir1kHz,LeftBone1kHz / 20,25,40,55,5",
         "id,R500,R1000,L500,L1000,L2000,L2000_NR / 1,20,25,40,55,120,1",
         ",Right,,Left, / Patient,500,1000,500,1000 / A,20,25,40,55",
@@ -99,6 +104,9 @@ def test_the_awkward_files(data, name, left, right):
         "id,year,frequency,left,right / 4711,2020,500,40,20 / 4711,2020,1000,55,25",
         "ear,frequency,threshold / ,Hz,dB HL / L,500,40 / L,1000,55 / R,500,20 / R,1000,25",
         "ear,frequency,threshold / -,[kHz],[dB] / L,.5,40 / L,1,55 / R,.5,20 / R,1,25",
+        "frequency,left,right / -,-,- / 500,40,20 / 1000,55,25",
+        "side,frequency,threshold,tester / ,Hz,dB,text / L,500,40,A / L,1000,55,B / R,500,20,A"
+        " / R,1000,25,A",
         "ear,500,1000 / unit,dB HL,dB HL / left,40,55 / right,20,25",
         "ear,500,1000 / ,Hz,Hz / ,(dB),(dB) / left,40,55 / right,20,25",
         "ear,5.000E+02,1.000E+03 / left,4.0E+01,55 / right,20,25",
@@ -217,6 +225,11 @@ def test_an_unknown_column_that_tells_no_points_apart_is_reported(file):
         ("ear,frequency,threshold,conduction / L,500,40,AC / L,1000,5,", "'conduction' is empty"),
         ("ear,frequency,threshold,response / L,500,40,yes / L,1000,120,", "'response' is empty"),
         ("ear,frequency,threshold,masked / L,500,40,65", "'masked' is not understood"),
+        ("ear,Hz,level,masked level / L,500,40,65", "'masked level' is not understood"),
+        ("ear,Hz,dB,at max / L,500,40,0 / L,1000,120,1", "'at max' is not understood"),
+        ("ear,Hz,dB,status / L,500,40,error", "'error' in the column 'status'"),
+        ("ear,Hz,dB / R,500,40 / co lado,500,20", "the ear 'co lado' is neither"),
+        ("frequency,left,right", "no rows under the header"),
         ("frequency,left tolerance / 500,100", "'left tolerance' is not understood"),
         ("ear,frequency,noise level / L,500,60", "'noise level' is not understood"),
         ("ear,frequency,mask level / L,500,60", "no column holds thresholds"),

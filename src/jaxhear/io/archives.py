@@ -60,6 +60,8 @@ def read_sheets(archive: zipfile.ZipFile) -> dict[str, list[Row]]:
                 cells += max(len(values), 1)
                 if cells > MAX_CELLS:
                     raise _TooLarge(f"it has more than the limit of {MAX_CELLS} cells")
+                if not values:
+                    continue
                 row = Row(line, ["" if value is None else _as_text(value) for value in values])
                 if any(row.cells[MAX_COLUMNS:]):
                     raise _TooLarge(f"it has more than the limit of {MAX_COLUMNS} columns")

@@ -18,6 +18,7 @@ _FREQUENCY = re.compile(rf"({_NUMBER}|\d\d?[ ',.]\d{{3}}(?:[.,]0+)?)[ _]?(k?) ?[
 _LEVEL = re.compile(rf"([-+]?{_NUMBER}) ?(db ?\(?(hl)?\)?|hl)?( ?\(?(m|masked)\)?)?")
 _BEYOND = re.compile(r"[>≥]=? ?\d.*|\d+ ?(db)? ?[+↓↘↙]|[↓↘↙] ?\d*")
 _COLUMN = re.compile(r"(\D*?)(\d[\d.,' ]*(?:e[-+]?\d+)?[ _]?(?:k?hz|k(?!l))?)(\D*)", re.IGNORECASE)
+_LONGEST_HEADER = 200  # Matching takes quadratic time.
 _NHANES = re.compile(r"auxu(500|\dk)(\d?)([lr])")
 
 
@@ -46,7 +47,7 @@ def parse_column(cell: str) -> tuple[float, frozenset[str]] | None:
     """The frequency in a header such as `500`, `R_AC_1k` or `AUXU4KR`, and what else it says."""
     if nhanes := _NHANES.fullmatch(cell.lower()):
         cell = f"{nhanes[1]} {nhanes[3]} {'retest' if nhanes[2] == '2' else ''}"
-    parts = _COLUMN.fullmatch(cell)
+    parts = _COLUMN.fullmatch(cell) if len(cell) <= _LONGEST_HEADER else None
     number = parts[2].strip("_., ") if parts else ""
     if parts and parts[1] in (".", ","):
         number = parts[1] + number

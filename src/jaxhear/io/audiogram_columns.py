@@ -100,8 +100,11 @@ def _role(column: Column, across: bool) -> Role:
         return Role.IGNORED  # The rest of an NHANES examination.
     if "note" in said:
         return Role.NOTE
-    if "irrelevant" in said and not ("condition" in said and words):
-        return Role.IGNORED
+    if "irrelevant" in said:
+        if any(len(word) > 2 and meanings(word) & {"air", "other test"} for word in words):
+            return Role.LABEL if words == values or "condition" in said else Role.UNKNOWN
+        is_caveat = "caveat" in said and None not in map(parse_flag, values)  # As in `at max`.
+        return Role.UNKNOWN if is_caveat else Role.IGNORED
     if "date" in said or ("time" in said and any(map(has_clock, values))):
         return Role.DATE if "date" in said else Role.TIME
     if "time" in said:
@@ -200,10 +203,11 @@ def _settle_down(columns: list[Column]) -> None:
     chosen = next(filter(None, ([c for c in numbers if p(c.said)] for p in preferences)), [])
     are_people = len(chosen) > 1 and all(c.said & {UNKNOWN, *EARS} == {UNKNOWN} for c in chosen)
     for column in numbers:
+        is_clear = column in chosen and (paired or column.said & {"threshold", "air", *EARS})
+        if "masked" in column.said and not is_clear:  # Thresholds, or the level of the noise?
+            raise _not_understood(column)
         if column not in chosen:
-            if "masked" in column.said:  # Thresholds, or the level of the noise?
-                raise _not_understood(column)
-            _demote(column, ignorable={"average"})
+            _demote(column, ignorable={"average", "both"})
         elif UNKNOWN in column.said and column.said & _LABELS and not are_people:
             raise _not_understood(column)
     if not having(Role.LEVEL, columns):

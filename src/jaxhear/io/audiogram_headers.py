@@ -9,6 +9,7 @@ from jaxhear.io.audiogram_cells import (
     ear_named,
     is_blank,
     parse_column,
+    parse_flag,
     parse_frequency,
     parse_level,
 )
@@ -43,8 +44,7 @@ class Sections:
     def enter(self, title: str) -> None:
         said = frozenset() if "=" in title else meanings(title)  # A legend heads nothing.
         if UNKNOWN in said:
-            words = [word for word in title.split() if len(word) > 3 or word.isupper()]
-            said = meanings(" ".join(words)) & EARS if "ear" in said else frozenset()
+            said = _gist(title)
         if "sound pressure" in said:
             raise ValueError(f"{title.strip()!r} says dB SPL, but an audiogram is in dB HL")
         if said & EARS:
@@ -53,12 +53,15 @@ class Sections:
             mixed = said >= {"air", "other test"} or said >= {"aided", "unaided"}
             self.labels = self.labels - _KINDS | (frozenset() if mixed else said & _KINDS)
 
-    @staticmethod
-    def complete(labels: frozenset[str], heading: frozenset[str]) -> frozenset[str]:
-        """A point's own `labels`, and those of its `heading` on which they are silent."""
-        if labels & EARS:
-            heading -= EARS
-        return labels | heading
+
+def _gist(title: str) -> frozenset[str]:
+    """What a title such as `Bone conduction of A. N. Other's left ear` says beyond doubt."""
+    said, words = meanings(title), title.split()
+    long_words = " ".join(word for word in words if len(word) > 3)
+    gist = meanings(long_words) & EARS if "ear" in said else frozenset()
+    if said & {"heading", "air", "unaided"} == {"heading"} and parse_flag(words[-1]) is not False:
+        gist |= {"other test"}
+    return gist
 
 
 def find_header(rows: list[Row]) -> Parts:
@@ -67,7 +70,7 @@ def find_header(rows: list[Row]) -> Parts:
         across = _is_across(row)
         if across or (_is_down(row) and not _is_title(row, following)):
             above, below = rows[:index], rows[index + 1 :]
-            if above and _is_groups(above[-1]):
+            if above and (_is_groups(above[-1]) or _is_over_units(above[-1], row)):
                 row = _joined(above.pop(), row)
             while below and _is_subheader(below[0], row if across else None):
                 row = _joined(row, below.pop(0))
@@ -79,6 +82,8 @@ def find_header(rows: list[Row]) -> Parts:
     ):
         start = rows.index(pairs[0])
         return Parts(rows[:start], Row(0, ["frequency", "level"]), rows[start:], across=False)
+    if rows and (_is_down(rows[-1]) or _is_across(rows[-1])):
+        raise NoHeader(f"it has no rows under the header in line {rows[-1].line}")
     raise NoHeader(
         "found no header. Use `frequency,left,right`, `ear,frequency,threshold`, or frequencies "
         "across the top"
@@ -122,6 +127,13 @@ def _is_groups(row: Row) -> bool:
     cells = [cell for cell in row.cells if cell]
     heads = any(meanings(cell) & (_KINDS | EARS) for cell in row.cells[1:])
     return heads and all(map(is_understood, cells)) and not cells[0].endswith(":")
+
+
+def _is_over_units(row: Row, units: Row) -> bool:
+    """Whether `row` names its columns, and has the frequency where the next row has `Hz`."""
+    pairs = zip(row.cells, units.cells, strict=False)
+    aligned = any("frequency" in meanings(a) & meanings(b) for a, b in pairs)
+    return aligned and _is_down(row)
 
 
 def _is_subheader(row: Row, frequencies: Row | None = None) -> bool:

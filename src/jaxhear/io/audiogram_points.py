@@ -77,7 +77,9 @@ def select(points: list[Point], listener: str | None, warn: Warn) -> Thresholds:
     everything = _of_listener(points, listener)
     points = [point for point in everything if not point.labels & NOT_A_THRESHOLD]
     if everything and not points:
-        raise ValueError("it has no unaided air-conduction threshold, only other tests")
+        raise ValueError("it has no unaided air-conduction threshold, only aided or other tests")
+    if any(point.ear for point in points):  # Then "both" is a test of the two together.
+        points = [point for point in points if point.ear or "both" not in point.labels]
     if points and points[0].listener is None:
         _check_unknown_columns(points, lambda _: None)  # One of them may tell people apart.
     points, times = _latest_test(points, warn)
@@ -85,6 +87,8 @@ def select(points: list[Point], listener: str | None, warn: Warn) -> Thresholds:
     _check_unknown_columns(points, warn)
     rivals = defaultdict(list)
     for point in points:
+        if "sound pressure" in point.labels | meanings(point.level):
+            raise ValueError(f"{point.place} is in dB SPL, but an audiogram is in dB HL")
         rivals[point.ear, _frequency(point)].append(point)
     thresholds: Thresholds = {}
     for (ear, frequency), alike in rivals.items():
@@ -207,8 +211,6 @@ def _threshold(point: Point, frequency: float) -> Threshold:
         raise ValueError(f"{point.place}: {point.problem}")
     if point.labels >= EARS:
         raise ValueError(f"{point.place}: one threshold is called both left and right")
-    if "sound pressure" in point.labels | meanings(point.level):
-        raise ValueError(f"{point.place} is in dB SPL, but an audiogram is in dB HL")
     level = parse_level(point.level)
     if level is not None and (level == "no response" or "no response" in point.labels):
         level = level if isinstance(level, float) else highest_presented(point.level)

@@ -17,11 +17,14 @@ from jaxhear.io.audiogram_words import UNKNOWN, is_label, meanings
 from jaxhear.io.table import Row
 
 _NOTHING: frozenset[str] = frozenset()
+_NO_EAR = NOT_A_THRESHOLD | {"both"}
 
 
 def points_in_table(rows: list[Row], titles: Sequence[str] = ()) -> Iterator[Point]:
     """From a table with frequencies across its top or down a column, under any `titles`."""
-    above, header, below, across = find_header(rows)
+    above, header, below, across = find_header(
+        [row for row in rows if not all(map(is_blank, row.cells))]
+    )
     sections = Sections([*titles, *(" ".join(row.cells) for row in above)])
     body = []
     for row in below:
@@ -32,10 +35,10 @@ def points_in_table(rows: list[Row], titles: Sequence[str] = ()) -> Iterator[Poi
             )
         filled = list(filter(None, row.cells))
         if row.cells[1:] == header.cells[1:] and any(row.cells[1:]):
-            sections.enter(row.cells[0] if across and row.cells != header.cells else "")
+            sections.enter(row.cells[0])
         elif len(filled) == 1 and not parse_frequency(filled[0]):
             sections.enter(filled[0])
-        else:
+        elif across or meanings(row.cell(0)) != {"average"}:
             body.append((row, sections.labels))
     columns = describe_columns(header, [row for row, _ in body], across)
     corner = Sections([header.cells[0]] if across and columns[0].role is Role.LABEL else [])
@@ -58,6 +61,7 @@ class _Layout:
         if any(column.said & {"masked", "masking"} for column in having(Role.FLAG, columns)):
             roles.remove(Role.MASKER)
         self.qualifiers = [column for column in columns if column.role in roles]
+        self.described = [(c, [q for q in self.qualifiers if q.describes(c)]) for c in self.levels]
         self.counted = [c for c in self.levels if not c.said & NOT_A_THRESHOLD]
         self.people_across = len(self.counted) > 1 and all(
             UNKNOWN in column.said and not column.said & EARS for column in self.counted
@@ -67,15 +71,14 @@ class _Layout:
         listener = " ".join(row.cell(column.index) for column in self.who) if self.who else None
         date = " ".join(row.cell(column.index) for column in self.when).strip()
         unknown = tuple((column.title, row.cell(column.index)) for column in self.unknown)
-        said = [(column, *self._said_by(column, row)) for column in self.qualifiers]
-        for levels in self.levels:
+        said = {column.index: self._said_by(column, row) for column in self.qualifiers}
+        for levels, qualifiers in self.described:
             labels, problem = levels.said, ""
-            for column, more, trouble in said:
-                ear = ear_named(column.title)
-                if column.describes(levels) and not (ear and labels & EARS == EARS - {ear}):
-                    labels, problem = labels | more, problem or trouble
-            for heading in headings:
-                labels = Sections.complete(labels, heading)
+            for column in qualifiers:
+                more, trouble = said[column.index]
+                labels, problem = labels | more, problem or trouble
+            for heading in filter(None, headings):
+                labels |= heading - EARS if labels & EARS else heading
             yield Point(
                 row.cell(self.frequency.index) if self.frequency else f"{levels.frequency}Hz",
                 row.cell(levels.index),
@@ -96,7 +99,8 @@ class _Layout:
             level = parse_level(cell)
             masked = (isinstance(level, float) and level > 0) or ear_named(cell)
             return frozenset({"masked"} if masked else ()), ""
-        if "ear" in column.said and not (ear_named(cell) or meanings(cell) & NOT_A_THRESHOLD):
+        is_other = is_label(cell) and meanings(cell) & _NO_EAR
+        if "ear" in column.said and not (ear_named(cell) or is_other):
             return _NOTHING, f"the ear {cell!r} is neither left nor right"
         if is_blank(cell):
             return _NOTHING, f"{column.title!r} is empty" if _must_be_filled(column) else ""
@@ -104,7 +108,10 @@ class _Layout:
             yes, no = next(FLAGS[meaning] for meaning in FLAGS if meaning in column.said)
             return frozenset({yes if answer else no}), ""
         trouble = f"{cell!r} in the column {column.title!r} is not understood"
-        return meanings(cell), "" if is_label(cell) else trouble
+        said = meanings(cell) - (EARS if "heard" in column.said else _NOTHING)  # R for response.
+        if is_label(cell):
+            return said, ""
+        return said if "heading" in said else said - _NO_EAR, trouble
 
     def _said_by_note(self, note: str, row: Row) -> tuple[frozenset[str], str]:
         said = meanings(note) - EARS if is_label(note) else meanings(note) & {"no response"}

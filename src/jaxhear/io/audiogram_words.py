@@ -23,8 +23,9 @@ _WORDS = {
     "other test": "bone bc oscillator vibrator mastoid forehead kl knochen knochenleitung co "
     "osseux osseuse vo oseo osea osseo ossea been beengeleiding ucl ull ldl mcl uncomfortable "
     "comfortable comfort discomfort unbehaglichkeit unbehaglichkeitsschwelle inconfort soundfield "
-    "freefield sf ff speaker loudspeaker freifeld binaural both speech srt sat sdt wrs sds retest "
+    "freefield sf ff speaker loudspeaker freifeld binaural speech srt sat sdt wrs sds retest "
     "tinnitus reflex art tymp tympanogram tympanometry oae dpoae abr assr gain target gap abg ten",
+    "both": "both bilateral beide beidseitig",
     "aided": "aided aid aids ha ci implant appareille versorgt",
     "unaided": "unaided unversorgt",
     "masked": "masked m maskiert vertaubt masque enmascarado mascherato mascarado gemaskeerd",
@@ -34,6 +35,8 @@ _WORDS = {
     "no response": "nr noresponse unheard",
     "not measured": "notmeasured untested nt cnt dnt vt vibrotactile",
     "sound pressure": "spl dbspl",
+    # Words that head another test even in a title whose other words are not known.
+    "heading": "bc knochenleitung osseuse beengeleiding aided ucl ull ldl mcl uncomfortable",
     # What a header may say of a column.
     "frequency": "f freq frequency frequencies frequenz frequence frecuencia frequenza frequencia "
     "frequentie frekvens taajuus hz khz hertz cf cfs",
@@ -41,8 +44,8 @@ _WORDS = {
     "oor ore øre ora korva",
     "threshold": _THRESHOLD,
     "level": f"{_THRESHOLD} level levels db dbhl hl decibel decibels intensity stimulus stim value "
-    "values result pegel wert niveau nivel livello",
-    "average": "pta average avg mean",
+    "values result results reading readings pegel wert niveau nivel livello",
+    "average": "pta average avg mean total",
     "listener": "id name listener subject participant patient person client mrn seqn surname "
     "firstname lastname nom nombre naam proband patienten paciente paziente",
     "date": "date dated day year testdate datum testdatum messdatum fecha dato",
@@ -56,11 +59,13 @@ _WORDS = {
     "geschlecht sexe tester examiner audiologist clinician operator clinic site room booth device "
     "audiometer serial calibration reliability index unnamed row record sd se std error hand "
     "handedness user group cycle diagnosis duration reaction trials presentations reversals "
-    "difference diff asymmetry max maximum min minimum",
+    "difference diff asymmetry tinnitus max maximum min minimum",
+    "caveat": "max maximum min minimum error reliability",
     "filler": "hearing audiogram audiogramm audiogramme audiometry audiometric aud pure tone tones "
     "puretone pulsed warble fm continuous nb nbn narrow band narrowband conductor aural hf high "
     "measured tested presentation normal ok valid always number first last full is in of at all "
-    "are the de du x sensorineural conductive mixed mild moderate severe profound auditif auditive",
+    "are has was with the de du x o iso ansi sensorineural conductive mixed mild moderate severe "
+    "profound auditif auditive",
 }
 _MEANINGS: dict[str, set[str]] = {}
 for _meaning, _words in _WORDS.items():
@@ -76,8 +81,10 @@ _PHRASES = {
     r"\bwith masking\b|\bmasking (used|applied)\b": "masked",
     r"\b(sound|free) field\b|\bchamp libre\b|\bair bone gap\b": "soundfield",
     r"\b(response|reaction) time\b": "reaction",
-    r"\b([lr])([ab]c)\b": r"\1 \2",
-    r"\b([ab]c)([lr])\b": r"\1 \2",
+    r"\bre (iso|ansi)\b": "iso",
+    r"\bbone conduction\b": "bc conduction",
+    r"\b([lr]|left|right)([ab]c|air|bone)\b": r"\1 \2",
+    r"\b([ab]c|air|bone)([lr]|left|right)\b": r"\1 \2",
 }
 _TRANSDUCERS = {
     r"(?<![a-z])(tdh|hda|dd|er|ip|koss ?r|eartone)[ -]?\d+[a-z]?(?![a-z])": " air ",

@@ -6,7 +6,8 @@ import re
 from collections.abc import Collection
 
 _CLOCK = re.compile(
-    r"(?:^|[ T,]+)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)? ?(z|utc|[-+]\d\d(?::?\d\d)?)?$",
+    r"(?:^|[ T,]{1,3})(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?"
+    r" ?([ap]m)? ?(z|utc|[-+]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE,
 )
 _UNAMBIGUOUS = ("%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %m")
