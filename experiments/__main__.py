@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-MODELS = ("hlc_", "tvar_", "logpower_", "feedback_", "loco_", "aid_")
+MODELS = ("hlc_", "listener_", "tvar_", "logpower_", "feedback_", "loco_", "aid_")
 
 scripts = [
     path.stem

@@ -19,6 +19,14 @@ from jaxhear.inference.gaussian import Gaussian
 from jaxhear.io.audio import read_audio, write_audio
 from jaxhear.io.audiograms import read_audiogram
 from jaxhear.io.saving import load, save
+from jaxhear.listener import (
+    Choices,
+    LoudnessRatings,
+    PreferredGains,
+    Thresholds,
+    Tones,
+    fit_hearing,
+)
 from jaxhear.models.feedback import FeedbackCanceller, FrequencyShift
 from jaxhear.models.hlc import Audiogram, Compensator, Ears, GainFilter, fit_audiogram
 from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
@@ -37,6 +45,7 @@ __all__ = [
     "Audiogram",
     "Beamformer",
     "Bounded",
+    "Choices",
     "Compensator",
     "Denoiser",
     "Ears",
@@ -52,17 +61,22 @@ __all__ = [
     "KalmanLOCO",
     "Limiter",
     "LogPowerTracker",
+    "LoudnessRatings",
     "Module",
     "NoiseSuppressor",
+    "PreferredGains",
     "Processor",
     "Real",
     "Stream",
     "TVAREnhancer",
+    "Thresholds",
+    "Tones",
     "WolaLOCO",
     "at_level",
     "batch",
     "fit",
     "fit_audiogram",
+    "fit_hearing",
     "free_energy",
     "load",
     "pad_clips",

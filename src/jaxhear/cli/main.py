@@ -15,6 +15,7 @@ from jaxhear.cli import (
     denoise,
     feedback,
     fit,
+    infer,
     process,
     series,
     track,
@@ -35,6 +36,7 @@ app = typer.Typer(
 
 app.command()(demo.demo)
 app.command()(process.process)
+app.command()(infer.infer)
 app.command()(fit.fit)
 app.command()(audiogram.audiogram)
 app.command()(denoise.denoise)

@@ -1,0 +1,108 @@
+"""`jaxhear infer`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxhear.cli import console, options
+from jaxhear.cli.process import Rule
+
+
+def infer(
+    sources: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE...", help="Answers to tones, ratings, gains or choices; or audiograms."
+        ),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="MODEL.json", help="Save it, for `process --model`.")
+    ] = None,
+    listener: Annotated[str | None, typer.Option(metavar="ID", help="Whose rows.")] = None,
+    ear: Annotated[
+        options.Ear,
+        typer.Option(case_sensitive=False, help="Fit this ear, also from rows that name none."),
+    ] = options.Ear.both,
+    rule: Annotated[
+        Rule, typer.Option(case_sensitive=False, help="The gain rule of the model.")
+    ] = Rule.restoration,
+    categories: Annotated[
+        int, typer.Option(min=3, max=101, help="Of the loudness scale, which starts at 1.")
+    ] = 11,
+    alternatives: Annotated[
+        int | None, typer.Option(min=2, help="Of a forced choice, whose column is `correct`.")
+    ] = None,
+    limit: options.Limit = None,
+    plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw the audiogram.")] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Infer a listener's hearing from their answers, and make a model that aids them."""
+    from jaxhear.io.answers import Scales
+    from jaxhear.io.evidence import read_evidence
+    from jaxhear.io.results import check_figure_output, write_figure
+    from jaxhear.io.saving import save
+    from jaxhear.listener import fit_hearing
+    from jaxhear.models.hlc import Ears
+
+    check_figure_output(plot, *sources, beside=out)
+    if len({Path(source).resolve() for source in sources}) < len(sources):
+        raise ValueError("A file is given twice, which would count its evidence twice.")
+    evidence = _by_ear(read_evidence(sources, listener, Scales(categories, alternatives)), ear)
+    with console.progress("Fitting"):
+        fits = {side: fit_hearing(*each, rule=rule.value) for side, each in evidence.items()}
+    limiter = {} if limit is None else {"limit": limit}
+    aids = {side: fit.compensator(16000, **limiter) for side, fit in fits.items()}
+    if None not in fits and len(fits) == 1 and ear == "both":
+        console.warn(f"Only the {next(iter(fits))} ear has evidence, so the other gets no gain.")
+    if plot:
+        from jaxhear.plots.listener import posterior_figure
+
+        write_figure(plot, posterior_figure(fits))
+    if out:
+        save(aids[None] if None in aids else Ears(aids.get("left"), aids.get("right")), out)
+    results = {side: _summary(fit) for side, fit in fits.items()}
+    if as_json:
+        named = {side: result for side, result in results.items() if side}
+        console.print_json(next(iter(results.values())) | named)
+    else:
+        for side, result in results.items():
+            _print_table(side, result)
+
+
+def _by_ear(evidence: dict[str | None, list[Any]], ear: options.Ear) -> dict[str | None, list[Any]]:
+    if ear != "both":
+        evidence = {ear.value: evidence.get(ear.value, []) + evidence.get(None, [])}
+    if None in evidence and len(evidence) > 1:
+        raise ValueError("Only some of the evidence names an ear: say which it is of with --ear.")
+    if not any(evidence.values()):
+        raise ValueError(f"The files hold no evidence{f' of the {ear} ear' * (ear != 'both')}.")
+    return {side: evidence[side] for side in sorted(evidence, key=str)}
+
+
+def _summary(fit: Any) -> dict[str, Any]:
+    taste = console.decimals(fit.listener.taste)
+    return {
+        "frequencies": console.decimals(fit.audiogram.frequencies),
+        "levels": console.decimals(fit.audiogram.levels),
+        "sd": console.decimals(fit.sd),
+        "free_energy": float(fit.free_energy),
+        "rule": fit.listener.rule,
+        "recruitment": round(float(fit.listener.recruitment), 2),
+        "taste": dict(zip(("level", "tilt", "compression"), taste, strict=True)),
+        "unexplained": round(float(fit.unexplained), 4),
+    }
+
+
+def _print_table(side: str | None, result: dict[str, Any]) -> None:
+    print(f"Audiogram of {side or 'the ear'}: free energy {result['free_energy']:.1f} nats")
+    print(f"{'Hz':>6}{'dB HL':>8}{'sd':>7}")
+    for row in zip(result["frequencies"], result["levels"], result["sd"], strict=True):
+        print("{:>6g}{:>8.1f}{:>7.1f}".format(*row))
+    print(
+        "Loudness is normal from {recruitment:.0f} dB HL. On top of {rule}: {level:+z.1f} dB, "
+        "{tilt:+z.1f} dB an octave, {compression:+z.2f} of compression.".format(
+            **result, **result["taste"]
+        )
+    )
+    print(f"{result['unexplained']:.0%} of the evidence contradicts this.")

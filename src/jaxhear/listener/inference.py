@@ -1,0 +1,143 @@
+"""From observations to the posterior over a listener."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhear.core.inputs import in_default_precision
+from jaxhear.core.module import FloatLike, is_traced
+from jaxhear.inference.mixture import Mixture, variational_posterior
+from jaxhear.listener import columns
+from jaxhear.listener.likelihood import Pages, over_rows, paginate
+from jaxhear.listener.model import TASTE_SD, THRESHOLDS, listener_at, prior
+from jaxhear.listener.observations import Observations, Thresholds
+from jaxhear.listener.posterior import HearingFit
+from jaxhear.models.hlc import RULES, Audiogram
+from jaxhear.models.hlc.audiogram import HEARING_LEVELS
+
+_TOO_MANY_UNEXPLAINED, _FEWEST_TO_WARN = 0.15, 4
+_NARROWEST_TASTE = 1e-3
+
+
+def fit_hearing(
+    *evidence: Any, rule: str = "restoration", taste_sd: FloatLike = TASTE_SD
+) -> HearingFit:
+    """The posterior over one ear, from the population's prior and any evidence.
+
+    The free energy is minimised by natural-gradient steps. The fit compiles once for each set of
+    kinds of evidence, up to 4096 observations of each, and works under `jit` and `batch`.
+
+    Args:
+        *evidence: Any number of `Tones`, `LoudnessRatings`, `PreferredGains`, `Choices`,
+            `Thresholds` or `Observations` of your own. An `Audiogram` counts as `Thresholds`.
+        rule: The gain rule from which the listener's taste departs, as for a `Compensator`.
+        taste_sd: The prior's standard deviations of their taste in level (dB), tilt (dB an
+            octave) and compression (dB a dB). With 0, they like just what `rule` prescribes.
+
+    Returns:
+        The posterior. A warning says if many observations contradict it.
+
+    >>> import jaxhear
+    >>> answers = jaxhear.Tones([1000] * 6, [20, 40, 60, 50, 45, 55], [0, 0, 1, 1, 0, 1])
+    >>> fitted = jaxhear.fit_hearing(answers)
+    >>> round(float(fitted.audiogram.at(1000))), round(float(fitted.sd_at(1000)))
+    (47, 4)
+    """
+    if rule not in RULES:
+        raise ValueError(f"There is no rule {rule!r}: use {', '.join(RULES)}.")
+    widths = columns.checked("taste_sd", taste_sd, columns.between(0, 40, ""))
+    if widths.shape not in ((), (3,)) or np.isnan(widths).any():
+        raise ValueError("`taste_sd` is 0, or three numbers: for level, tilt and compression.")
+    belief = prior(np.broadcast_to(np.maximum(widths, _NARROWEST_TASTE), 3))
+    kinds = paginate(map(_as_observations, evidence))
+    fitted, contradicted = _fit(belief, kinds, rule, is_traced(evidence))
+    if not is_traced(fitted):
+        _check(fitted, kinds, contradicted)
+    return fitted
+
+
+def _as_observations(evidence: Any) -> Observations:
+    if isinstance(evidence, Audiogram):
+        return Thresholds(evidence.frequencies, evidence.levels)
+    if not isinstance(evidence, Observations):
+        raise TypeError(
+            f"`fit_hearing` takes observations of one ear, such as Tones(frequency, level, heard), "
+            f"not a {type(evidence).__name__}. Unpack a list of them with *."
+        )
+    return evidence
+
+
+@eqx.filter_jit
+def _fit(
+    belief: Mixture, kinds: list[Pages], rule: str, differentiable: bool
+) -> tuple[HearingFit, list[Array]]:
+    belief, kinds = in_default_precision((belief, kinds))
+    arrays, rest = eqx.partition(kinds, eqx.is_array)
+    fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    posterior, losses = variational_posterior(belief, lambda x: _log_likelihood(fixed, x, rule))
+    energy = losses[-1]
+    if differentiable:  # At the minimum, the free energy depends on the evidence only directly.
+        weights, points = posterior.quadrature()
+        expected = jnp.sum(weights * _log_likelihood(kinds, points, rule)[0])
+        energy += jax.lax.stop_gradient(expected) - expected
+
+    mean, covariance = posterior.moments()
+    possible = jnp.clip(mean[THRESHOLDS], HEARING_LEVELS.low, HEARING_LEVELS.high)
+    listener = listener_at(mean.at[THRESHOLDS].set(possible), rule)
+    contradicted = [kind.total(lambda row: row.contradicts(listener)) for kind in fixed]
+    count = jnp.asarray(sum(jnp.sum(kind.present) for kind in kinds), float)
+    fitted = HearingFit(
+        audiogram=listener.audiogram,
+        sd=jnp.sqrt(jnp.diag(covariance)[THRESHOLDS]),
+        listener=listener,
+        free_energy=energy,
+        losses=losses,
+        unexplained=jnp.asarray(sum(contradicted), float) / jnp.maximum(count, 1),
+        posterior=posterior,
+    )
+    return fitted, contradicted
+
+
+def _log_likelihood(
+    kinds: list[Pages], points: Float[Array, "draws n"], rule: str
+) -> tuple[Float[Array, " draws"], Float[Array, "draws n"]]:
+    """Differentiated page by page, since a loop of unknown length has no reverse derivative."""
+
+    def of_page(page: Observations, present: Array) -> tuple[Array, Array]:
+        def at(unknowns: Array) -> Array:
+            listener = listener_at(unknowns, rule)
+            return over_rows(lambda row: _scalar(row, row.log_likelihood(listener)), page, present)
+
+        return jax.vmap(jax.value_and_grad(at))(points)
+
+    nothing = jnp.zeros(len(points)), jnp.zeros_like(points)
+    values, gradients = zip(nothing, *(kind.sum_pages(of_page) for kind in kinds), strict=True)
+    return sum(values[1:], values[0]), sum(gradients[1:], gradients[0])
+
+
+def _scalar(row: Observations, value: Any) -> Array:
+    if jnp.ndim(value):
+        raise ValueError(
+            f"{type(row).__name__} must give one log-likelihood for each row, not {value.shape}. "
+            "For many listeners, use `batch(fit_hearing)`."
+        )
+    return value
+
+
+def _check(fitted: HearingFit, kinds: list[Pages], contradicted: list[Array]) -> None:
+    if not np.isfinite(fitted.free_energy):
+        raise ValueError("The likelihood or its gradient is not finite for some listeners.")
+    for kind, surprises in zip(kinds, map(int, contradicted), strict=True):
+        count = int(np.sum(kind.present))
+        if surprises >= max(_FEWEST_TO_WARN, _TOO_MANY_UNEXPLAINED * count):
+            warnings.warn(
+                f"{surprises} of {count} {type(kind.rows).__name__} contradict the fitted "
+                "listener, so its intervals are too narrow. Check the units and the calibration, "
+                "and that all the evidence is of one ear.",
+                stacklevel=3,
+            )

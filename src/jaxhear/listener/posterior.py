@@ -1,0 +1,223 @@
+"""What `fit_hearing` returns: what is known of a listener, and what to ask them next."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import entr
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhear.core.module import FloatLike, is_traced
+from jaxhear.core.numerics import matmul
+from jaxhear.inference.mixture import Mixture
+from jaxhear.listener import columns
+from jaxhear.listener.model import THRESHOLDS, Listener, interpolation_weights, listener_at
+from jaxhear.listener.observations import GUESS, LAPSE, SPREAD, Choices, psychometric
+from jaxhear.models.hlc import Audiogram, Compensator
+from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
+
+_TONE_LEVELS = np.arange(-60.0, 141.0)
+_DIRECTIONS = np.array([x for x in itertools.product((-1, 0, 1), repeat=3) if x > (0, 0, 0)])
+_DECIBEL_OF_TASTE = np.array([1, 1 / 1.6, 1 / 12])  # Each changes the gains by about 1 dB RMS.
+_UNIT_STEPS = _DECIBEL_OF_TASTE * _DIRECTIONS / np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
+_TASTE_STEPS = np.concatenate([2.5 * _UNIT_STEPS, 5 * _UNIT_STEPS])
+
+
+class Tone(NamedTuple):
+    """A tone to present.
+
+    Attributes:
+        frequency: In Hz.
+        level: In dB HL.
+    """
+
+    frequency: Float[ArrayLike, "*batch"]
+    level: Float[ArrayLike, "*batch"]
+
+
+class Comparison(NamedTuple):
+    """Two settings to present. Each is given as the listener for whom it would be just right.
+
+    Attributes:
+        a: `a.compensator(sample_rate)` makes the first sound.
+        b: Likewise the second.
+    """
+
+    a: Listener
+    b: Listener
+
+    def answer(self, chose_a: Any, **settings: Any) -> Choices:
+        """The evidence that A was chosen, or was not. `settings` go to `Choices`."""
+        return Choices(_speech_gains(self.a), _speech_gains(self.b), chose_a, **settings)
+
+
+class HearingFit(eqx.Module):
+    """The posterior over one ear. After `batch`, each array has a leading axis of listeners.
+
+    Attributes:
+        audiogram: The mean thresholds, at the audiometric frequencies from 125 to 8000 Hz.
+        sd: Their standard deviations in dB.
+        listener: The mean of every unknown, with the `recruitment` and the `taste`.
+        free_energy: A bound on -ln p(evidence), in nats. It is differentiable in the evidence.
+        losses: The free energy after each step of the fit.
+        unexplained: The fraction of the observations that contradict `listener`.
+        posterior: The mixture over the vector of unknowns, which starts with the thresholds.
+    """
+
+    audiogram: Audiogram
+    sd: Float[Array, "*batch points"]
+    listener: Listener
+    free_energy: Float[Array, "*batch"]
+    losses: Float[Array, "*batch steps"]
+    unexplained: Float[Array, "*batch"]
+    posterior: Mixture
+
+    def sd_at(self, hz: FloatLike) -> Float[Array, "..."]:
+        """The standard deviation in dB of the threshold at any frequencies from 125 to 8000 Hz."""
+        return _sd_at(self.posterior, columns.checked("hz", hz, columns.FREQUENCY))
+
+    def probability_heard(
+        self,
+        hz: FloatLike,
+        level: FloatLike,
+        *,
+        spread: float = SPREAD,
+        lapse: float = LAPSE,
+        guess: float = GUESS,
+    ) -> Float[Array, "..."]:
+        """The chance of a yes to tones at `hz` and `level` dB HL. The rest is as in `Tones`."""
+        hz = columns.checked("hz", hz, columns.FREQUENCY)
+        level = columns.checked("level", level, columns.HEARING_LEVEL)
+        return _probability_heard(self.posterior, hz, level, spread, lapse, guess)
+
+    def compensator(self, sample_rate: int, **limiter: Any) -> Compensator:
+        """The compensator for `listener`, which takes a `limit` and a `reference_level`."""
+        return self.listener.compensator(sample_rate, **limiter)
+
+    def next_tone(
+        self,
+        frequencies: FloatLike = AUDIOMETRIC_FREQUENCIES,
+        *,
+        lowest: FloatLike = -10.0,
+        highest: FloatLike = 120.0,
+    ) -> Tone:
+        """The tone whose answer would tell the most about the listener.
+
+        Args:
+            frequencies: Those to choose from, in Hz.
+            lowest: The lowest level allowed in dB HL, for all frequencies or for each.
+            highest: Likewise the highest.
+
+        Returns:
+            One of `frequencies`, and a level in whole dB.
+        """
+        frequencies = columns.checked("frequencies", frequencies, columns.FREQUENCY).reshape(-1)
+        bounds = columns.rows(
+            frequencies=(frequencies, columns.FREQUENCY),
+            lowest=(lowest, columns.HEARING_LEVEL),
+            highest=(highest, columns.HEARING_LEVEL),
+        )
+        if not is_traced(bounds) and not np.any(np.ceil(bounds[1]) <= np.asarray(bounds[2])):
+            raise ValueError("There is no tone to choose: no frequency, or no level in the range.")
+        index, level = _most_informative_tone(self.posterior, *bounds)
+        if is_traced(index):
+            return Tone(bounds[0][index], level)
+        return Tone(frequencies[np.asarray(index)].tolist(), np.asarray(level).tolist())
+
+    def next_comparison(self) -> Comparison:
+        """The two settings whose comparison would tell the most about the listener's taste.
+
+        They lie on either side of `listener`, about 5 dB RMS from it at the most.
+        """
+        return _most_informative_comparison(self.posterior, self.listener)
+
+
+def _for_each_listener(function: Any) -> Any:
+    """Compile `function(posterior, ...)`, and map it over the posterior's batch axes."""
+
+    @jax.jit
+    def mapped(posterior: Mixture, *others: Any) -> Any:
+        if jnp.ndim(posterior.weights) > 1:
+            return jax.vmap(lambda one: mapped(one, *others))(posterior)
+        return function(posterior, *others)
+
+    return mapped
+
+
+def _thresholds_at(posterior: Mixture, hz: Float[Array, "*points"]) -> tuple[Array, Array, Array]:
+    """Each component's weight, and its mean and variance of the threshold, along a last axis."""
+    weights, means, covariances = map(jnp.asarray, posterior)
+    shares = interpolation_weights(hz)
+    covariances = covariances[:, THRESHOLDS, THRESHOLDS]
+    variance = jnp.einsum("...i,kij,...j->...k", shares, covariances, shares, precision="highest")
+    mean = matmul(shares, means[:, THRESHOLDS].T)
+    return jnp.broadcast_to(weights, mean.shape), mean, variance
+
+
+@_for_each_listener
+def _sd_at(posterior: Mixture, hz: Array) -> Array:
+    weight, mean, variance = _thresholds_at(posterior, hz)
+    offset = mean - jnp.sum(weight * mean, axis=-1, keepdims=True)
+    return jnp.sqrt(jnp.sum(weight * (variance + offset**2), axis=-1))
+
+
+@_for_each_listener
+def _probability_heard(
+    posterior: Mixture, hz: Array, level: Array, spread: Array, lapse: Array, guess: Array
+) -> Array:
+    hz, level = jnp.broadcast_arrays(hz, level)
+    weight, mean, variance = _thresholds_at(posterior, hz)
+    above = (level[..., None] - mean) / jnp.sqrt(spread**2 + variance)
+    return jnp.sum(weight * psychometric(above, guess, lapse), axis=-1)
+
+
+@_for_each_listener
+def _most_informative_tone(
+    posterior: Mixture, frequencies: Array, lowest: Array, highest: Array
+) -> tuple[Array, Array]:
+    levels = jnp.asarray(_TONE_LEVELS, float)
+    weight, mean, variance = (x[:, None] for x in _thresholds_at(posterior, frequencies))
+    densities = jax.scipy.stats.norm.pdf(levels[None, :, None], mean, jnp.sqrt(variance + 0.25))
+    beliefs = jnp.sum(weight * densities, axis=2)  # of the threshold, on the grid of levels
+    chances = psychometric((levels[None] - levels[:, None]) / SPREAD, GUESS, LAPSE)
+    information = _information(beliefs / beliefs.sum(axis=1, keepdims=True), chances)
+    allowed = (levels[None] >= lowest[:, None]) & (levels[None] <= highest[:, None])
+    index, step = jnp.divmod(jnp.where(allowed, information, -1).argmax(), len(levels))
+    return index, levels[step]
+
+
+@jax.jit
+def _most_informative_comparison(posterior: Mixture, centre: Listener) -> Comparison:
+    if jnp.ndim(posterior.weights) > 1:
+        return jax.vmap(_most_informative_comparison)(posterior, centre)
+
+    def either_side(step: Array) -> Comparison:
+        tastes = centre.taste + step, centre.taste - step
+        return Comparison(*(eqx.tree_at(lambda x: x.taste, centre, taste) for taste in tastes))
+
+    def chance_of_a(unknowns: Array, step: Array) -> Array:
+        choice = jax.tree.map(lambda x: x[0], either_side(step).answer(True))
+        return jnp.exp(choice.log_likelihood(listener_at(unknowns, centre.rule)))
+
+    (weights, points), steps = posterior.quadrature(), jnp.asarray(_TASTE_STEPS, float)
+    chances = jax.vmap(jax.vmap(chance_of_a, (None, 0)), (0, None))(points, steps)
+    return either_side(steps[_information(weights, chances).argmax()])
+
+
+def _information(
+    beliefs: Float[Array, "... cases"], chances: Float[Array, "cases questions"]
+) -> Float[Array, "... questions"]:
+    """The mutual information of the case and the answer to each question, in nats."""
+
+    def entropy(chance: Array) -> Array:
+        return entr(chance) + entr(1 - chance)
+
+    return entropy(matmul(beliefs, chances)) - matmul(beliefs, entropy(chances))
+
+
+@jax.jit
+def _speech_gains(listener: Listener) -> Array:
+    return listener.speech_gains
