@@ -1,6 +1,6 @@
 """Speed and memory, as ratios measured in one run. docs/speed.md is this script's output.
 
-python experiments/speed.py [peers] [scaling] [commands] [kernel] [tvar] ... picks some of it.
+python experiments/speed.py [peers] [scaling] [commands] [release] [kernel] [tvar] ... picks parts.
 """
 
 import importlib
@@ -10,11 +10,12 @@ import sys
 
 import jax
 
+from experiments.benchmarks import release
 from experiments.benchmarks.commands import command_rows
 from experiments.benchmarks.scaling import HEADER, scaling_row
 from experiments.common import print_table
 
-SECTIONS = ("peers", "scaling", "commands")
+SECTIONS = ("peers", "scaling", "commands", "release")
 MODELS = ("kernel", "tvar", "logpower", "feedback", "loco", "aid")
 
 
@@ -36,6 +37,8 @@ def main(words: list[str]) -> None:
         print_table(HEADER, [scaling_row(name, *work) for name, work in workloads], 1)
     if "commands" in sections:
         print_table(["`jaxhear process`", "measured"], command_rows())
+    if "release" in sections:
+        release.main([])
 
 
 if __name__ == "__main__":

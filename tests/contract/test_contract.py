@@ -1,6 +1,6 @@
 """What every Filter must do. A model joins with a line in one of the cases_*.py files here.
 
-Compiling is most of the cost, so the checks on a model share a few compiled functions.
+Compiling is most of the cost, so the checks on a model share a few traced functions.
 """
 
 import importlib
@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import jaxhear
+from tests.contract.subclasses import StepRan, raising, with_step
 
 STEPS = 24
 CASES = {
@@ -53,9 +54,25 @@ def all_finite(tree):
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
+def assert_lowers_for_accelerators(function, *arguments):
+    """With no call back to the host, and with every product at full precision."""
+    text = function.trace(*arguments).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "callback" not in text
+    for line in text.splitlines():
+        if "stablehlo.dot_general" in line or "stablehlo.convolution" in line:
+            assert "HIGHEST" in line, line
+
+
+def one_nat_more(step, state, x):
+    state, output = step(state, x)
+    return state, output._replace(free_energy=output.free_energy + 1)
+
+
 @every_model
 def test_every_way_of_running_agrees(name):
-    """Resuming, stepping through padding, and float32 under vmap all give one float64 result."""
+    """The fast path when resumed, the plain loop over a subclass's `step` through padding, and
+    float32 under vmap all give one float64 result. Silence and gaps give no NaN.
+    """
     xs, half = draw(name), STEPS // 2
     with jax.enable_x64():
         model = CASES[name].model()
@@ -70,14 +87,39 @@ def test_every_way_of_running_agrees(name):
         mask[[0, 9, -2, -1]] = False
         padded = part(xs, np.cumsum(mask) - 1)
         jax.tree.leaves(padded)[0][~mask] = np.inf
-        stepped_state, stepped = jaxhear.run(model, padded, mask=mask)
-        assert_close((stepped_state, part(stepped, mask)), (state, outputs), 1e-7)
+        stepped_state, stepped = jaxhear.run(with_step(model, one_nat_more), padded, mask=mask)
+        real = part(stepped, mask)
+        real = real._replace(free_energy=real.free_energy - 1)
+        assert_close((stepped_state, real), (state, outputs), 1e-7)
         assert not np.asarray(stepped.free_energy)[~mask].any()
 
     models = joined(CASES[name].model(), CASES[name].model(), how=np.stack)
-    _, batched = jax.vmap(jaxhear.run)(models, joined(draw(name, 1), xs, how=np.stack))
+    run_both, both = jax.jit(jax.vmap(jaxhear.run)), joined(draw(name, 1), xs, how=np.stack)
+    _, batched = run_both(models, both)
     assert batched.free_energy.dtype == np.float32
     assert_close(part(batched, 1), outputs, 2e-3)
+    assert_lowers_for_accelerators(run_both, models, both)
+
+    silence = jax.tree.map(np.zeros_like, xs)
+    _, outputs = run_both(models, joined(silence, with_gaps(xs), how=np.stack))
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(outputs))
+    assert np.isfinite(outputs.free_energy).all()
+
+
+@every_model
+def test_a_subclass_step_runs_in_every_verb(name):
+    model, xs, mask = raising(CASES[name].model()), draw(name), np.ones(STEPS, bool)
+    verbs = [
+        lambda: jaxhear.run(model, xs),
+        lambda: jaxhear.free_energy(model, xs),
+        lambda: jaxhear.free_energy(model, xs, mask=mask),
+        lambda: jax.eval_shape(lambda xs: model.scan(model.init(), xs), xs),
+    ]
+    if isinstance(model, jaxhear.Processor):
+        verbs.append(lambda: jaxhear.process(model, np.concatenate(xs)))
+    for verb in verbs:
+        with pytest.raises(StepRan):
+            verb()
 
 
 @every_model
@@ -118,16 +160,8 @@ def test_gradient_matches_finite_differences(name, float64):
     model = rebuild.unflatten(point)[0]
     assert all_finite(energy((model, jax.tree.map(np.zeros_like, xs))))
     assert all_finite(energy((model, with_gaps(xs))))
+    assert_lowers_for_accelerators(energy, (model, xs))
     assert len(traces) == 1
-
-
-@every_model
-def test_silence_and_gaps_in_float32(name):
-    models = joined(CASES[name].model(), CASES[name].model(), how=np.stack)
-    xs = joined(jax.tree.map(np.zeros_like, draw(name)), with_gaps(draw(name)), how=np.stack)
-    _, outputs = jax.vmap(jaxhear.run)(models, xs)
-    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(outputs))
-    assert np.isfinite(outputs.free_energy).all()
 
 
 @every_model
@@ -136,18 +170,3 @@ def test_saved_model_comes_back_equal(name, tmp_path):
     jaxhear.save(model, tmp_path / "model.json")
     assert eqx.tree_equal(jaxhear.load(tmp_path / "model.json"), model)
     assert (Path(__file__).parents[1] / f"io/format_1/{name}.json").exists()
-
-
-@every_model
-def test_lowers_for_accelerators(name):
-    def run_and_gradient(model, xs):
-        outputs = jax.tree.leaves(jaxhear.run(model, xs))
-        return outputs, jax.tree.leaves(jax.grad(jaxhear.free_energy)(model, xs))
-
-    leaves, structure = jax.tree.flatten((CASES[name].model(), draw(name)))
-    flat = jax.jit(lambda *leaves: run_and_gradient(*structure.unflatten(leaves)))
-    text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
-    assert "callback" not in text
-    for line in text.splitlines():
-        if "stablehlo.dot_general" in line or "stablehlo.convolution" in line:
-            assert "HIGHEST" in line, line

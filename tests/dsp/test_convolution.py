@@ -7,6 +7,8 @@ import pytest
 
 from jaxhear.dsp.convolution import convolve
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 @pytest.mark.parametrize("taps", [1, 8, 37, 155, 161])
 def test_value_and_tangent_match_numpy(taps):

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.filter import CHECKPOINT_STEPS, Filter
+from jaxhear.core.driver import advance, scan
+from jaxhear.core.filter import Filter
 from jaxhear.core.module import FloatLike, as_float
 from jaxhear.core.processor import Processor
-from jaxhear.core.recomputing import RECOMPUTED_STEPS, recomputing_scan
 from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
-from jaxhear.dsp.spectral import SpectralProcessor, through_gains
+from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
 from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, SpectralShift
 from jaxhear.models.hlc import Audiogram, HearingLoss, prescribe
 from jaxhear.models.loco import Beamformer
@@ -152,8 +152,8 @@ class HearingAid(SpectralProcessor):
         return self.bank.latency + sum(getattr(stage, "latency", 0) for stage in self.stages)
 
     @property
-    def checkpoint_steps(self) -> int:
-        return CHECKPOINT_STEPS if self.canceller is None else RECOMPUTED_STEPS
+    def cheap_step(self) -> bool:
+        return self.canceller is not None
 
     def init(self) -> AidState:
         states = Stages(*(None if stage is None else stage.init() for stage in self.stages))
@@ -166,21 +166,19 @@ class HearingAid(SpectralProcessor):
         cancelled, signals = None, block.reshape(self.block_size, self.microphones)
         if (canceller := self.canceller) is not None:
             states, cancelled = jax.vmap(
-                lambda own, microphone: canceller.step(
-                    own, CancellerInput(microphone, state.loudspeaker)
+                lambda own, microphone: advance(
+                    canceller, own, CancellerInput(microphone, state.loudspeaker)
                 )
             )(state.stages.canceller, signals.T)
             state = state._replace(stages=state.stages._replace(canceller=states))
-            signals = jnp.where(jnp.isnan(signals), jnp.nan, cancelled.audio.T)
+            signals = jnp.where(jnp.isfinite(signals), cancelled.audio.T, jnp.nan)
         state, outputs = self._forward(state, signals[None])
         return state, _gather(jax.tree.map(lambda x: x[0], outputs)._replace(canceller=cancelled))
 
-    def scan(
-        self, state: AidState, blocks: Float[Array, "time block ..."]
-    ) -> tuple[AidState, Aided]:
+    def fast_scan(self, state: AidState, blocks: Float[Array, "time block ..."]) -> Any:
+        """Without a canceller nothing feeds back, so each stage can take all the blocks at once."""
         if self.canceller is not None:
-            return recomputing_scan(self, state, blocks)
-        # Nothing feeds back, so each stage can take all the blocks at once.
+            return NotImplemented
         state, outputs = self._forward(state, blocks.reshape(len(blocks), -1, self.microphones))
         return state, _gather(outputs)
 
@@ -190,16 +188,16 @@ class HearingAid(SpectralProcessor):
         """The path from the microphones, less their feedback, to the loudspeaker."""
         states, audio, beam = state.stages, signals[..., 0], None
         if self.beamformer is not None:
-            steering, beam = self.beamformer.scan(states.beamformer, signals)
+            steering, beam = scan(self.beamformer, states.beamformer, signals)
             states = states._replace(beamformer=steering)
-            audio = jnp.where(jnp.isnan(signals).any(axis=2), jnp.nan, beam.audio)
-        (bank, *spectral), audio, gains = through_gains(
+            audio = jnp.where(jnp.isfinite(signals).all(axis=2), beam.audio, jnp.nan)
+        (bank, *spectral), audio, gains = apply_spectral_gains(
             self.bank,
             [getattr(self, name) for name in _IN_THE_BANK],
             [state.bank, *(getattr(states, name) for name in _IN_THE_BANK)],
             audio,
         )
-        limiter, limited = self.limiter.scan(states.limiter, audio)
+        limiter, limited = scan(self.limiter, states.limiter, audio)
         states = states._replace(**dict(zip(_IN_THE_BANK, spectral, strict=True)), limiter=limiter)
         return AidState(states, bank, limited.audio[-1]), Stages._make(
             [None, beam, *gains, limited]

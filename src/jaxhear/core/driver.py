@@ -1,7 +1,6 @@
 """The loop that drives every filter."""
 
-import math
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxhear.core.filter import CHECKPOINT_STEPS, Filter
+from jaxhear import _xla
+from jaxhear.core.filter import Cascade, Filter, SplitFilter
 from jaxhear.core.inputs import as_mask, as_series, in_default_precision, series_length
+from jaxhear.core.loops import Step, checkpointed, time_loop
 from jaxhear.core.numerics import select
-from jaxhear.core.recomputing import ONLY_KEPT
 
 
 def run(
@@ -50,6 +50,62 @@ def free_energy(
     return _free_energy(model, xs, keep)
 
 
+def scan(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    """Many steps of a model or of a stage of one: by its own `scan`, or else by `loop`."""
+    if _is_newer(model, "step", than="scan"):
+        return loop(model, state, xs)
+    return checkpointed(lambda state, xs: model.scan(state, xs), state, xs, model.checkpoint_steps)
+
+
+def advance(model: Filter, state: PyTree, x: PyTree) -> tuple[Any, Any]:
+    """One step of a model or of a stage of one, by whichever form of it is meant to run."""
+    if not (_is_newer(model, "scan", than="step") or isinstance(model, Cascade)):
+        return model.step(state, x)
+    state, outputs = scan(model, state, jax.tree.map(lambda leaf: leaf[None], x))
+    return state, jax.tree.map(lambda leaf: leaf[0], outputs)
+
+
+def loop(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    """`model.step` along `xs`, between checkpoints, in the fastest form that stands for it."""
+    return checkpointed(functools.partial(_chunk, model), state, xs, model.checkpoint_steps)
+
+
+def _chunk(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    kernel = "cascade" if isinstance(model, Cascade) else "fast_scan"
+    if _stands_for_step(model, kernel):
+        result = getattr(model, kernel)(state, xs)
+        if result is not NotImplemented:
+            return result
+    if isinstance(model, SplitFilter) and _owner(model, "step") is SplitFilter:
+        observations = jax.vmap(lambda x: model.prepare(x))(xs)
+        state, records = _repeat(model, model.update, state, observations)
+        return state, jax.vmap(lambda *both: model.report(*both))(records, observations)
+    return _repeat(model, model.step, state, xs)
+
+
+def _repeat(model: Filter, step: Step, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    small = model.small_step and _stands_for_step(model, "small_step")
+    # JAX would hash a bound method, and with it the model's arrays.
+    return time_loop(
+        lambda state, x: step(state, x), state, xs, small=small, cheap=model.cheap_step
+    )
+
+
+def _stands_for_step(model: Filter, name: str) -> bool:
+    """Whether the attribute `name` was written for the `step` that the model has."""
+    return not (_xla.PLAIN or _is_newer(model, "step", than=name))
+
+
+def _is_newer(model: Filter, name: str, *, than: str) -> bool:
+    """Whether `name` is defined further down the model's line of classes."""
+    line = type(model).__mro__
+    return line.index(_owner(model, name)) < line.index(_owner(model, than))
+
+
+def _owner(model: Filter, name: str) -> type:
+    return next(cls for cls in type(model).__mro__ if name in vars(cls))
+
+
 def _checked(
     model: Filter, xs: PyTree, mask: ArrayLike | list | None
 ) -> tuple[PyTree, Bool[Array, " time"] | None]:
@@ -64,22 +120,18 @@ def _run(
 ) -> tuple[Any, Any]:
     model = in_default_precision(model)
     state = model.init() if state is None else in_default_precision(state)
+    xs, keep = jax.tree.map(_with_whole_time_axis, (xs, keep))
     if keep is None:
-        return checkpointed(
-            lambda state, xs: model.scan(state, xs), state, xs, model.checkpoint_steps
-        )
+        return scan(model, state, xs)
 
     def step_unless_padding(state: PyTree, inputs: tuple[PyTree, Array]) -> tuple[Any, Any]:
         x, real = inputs
-        stepped, output = model.step(state, x)
+        stepped, output = advance(model, state, x)
         return select(real, stepped, state), output
 
-    state, outputs = checkpointed(
-        lambda state, inputs: jax.lax.scan(step_unless_padding, state, inputs),
-        state,
-        (_zero_padding(xs, keep), keep),
-        CHECKPOINT_STEPS,
-    )
+    chunk = functools.partial(_repeat, model, step_unless_padding)
+    inputs = _zero_padding(xs, keep), keep
+    state, outputs = checkpointed(chunk, state, inputs, model.checkpoint_steps)
     return state, _zero_padding(outputs, keep)
 
 
@@ -87,35 +139,19 @@ def _run(
 def _free_energy(model: Filter, xs: PyTree, keep: Bool[Array, " time"] | None) -> Float[Array, ""]:
     if keep is None:
         return _run(model, xs, None, None)[1].free_energy.sum()
+    xs, keep = jax.tree.map(_with_whole_time_axis, (xs, keep))
     # A filter is causal, so padding that is moved to the end cannot touch the real steps.
     real_first = jnp.argsort(~keep, stable=True)
     xs = jax.tree.map(lambda x: x[real_first], _zero_padding(xs, keep))
     return _run(model, xs, None, None)[1].free_energy.sum(where=keep[real_first])
 
 
-def checkpointed(
-    scan: Callable[[Any, Any], tuple[Any, Any]], state: PyTree, xs: PyTree, most: int
-) -> tuple[Any, Any]:
-    """`scan(state, xs)` in chunks of up to `most` steps. Its gradient stores a state for each."""
-    length = series_length(xs)
-    if length <= most:
-        return scan(state, xs)
-    size = _chunk_size(length, most)
-    whole = length - length % size
-    chunks = jax.tree.map(lambda x: x[:whole].reshape(whole // size, size, *x.shape[1:]), xs)
-    repeated = jax.checkpoint(scan, prevent_cse=False, policy=ONLY_KEPT)
-    state, outputs = jax.lax.scan(repeated, state, chunks)
-    outputs = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), outputs)
-    if whole == length:
-        return state, outputs
-    state, rest = scan(state, jax.tree.map(lambda x: x[whole:], xs))
-    return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
-
-
-def _chunk_size(length: int, most: int) -> int:
-    """A size that leaves no remainder if there is one, for a remainder compiles a second loop."""
-    sizes = range(most, min(math.isqrt(length), most // 4) - 1, -1)
-    return next((size for size in sizes if length % size == 0), most)
+def _with_whole_time_axis(x: Array) -> Array:
+    """JAX refuses to loop over an axis that is sharded on an explicit mesh axis."""
+    sharding = jax.typeof(x).sharding
+    if sharding.spec[0] is None:
+        return x
+    return jax.sharding.reshard(x, sharding.update(spec=jax.P(None, *sharding.spec[1:])))
 
 
 def _zero_padding(tree: PyTree, keep: Bool[Array, " time"]) -> PyTree:

@@ -15,7 +15,7 @@ class Filter(Module):
     """A state-space filter: two pure functions, `init` and `step`.
 
     Whatever could be learned is a `parameter`, sizes are static fields, and whatever evolves is
-    in the state. `scan` and `check` are optional.
+    in the state. The driver owns the loop over time. All else here is optional.
     """
 
     @abc.abstractmethod
@@ -29,27 +29,79 @@ class Filter(Module):
         A NaN in `x` is a missing observation: predict, skip the update, keep gradients finite.
         """
 
-    def scan(self, state: Any, xs: Any, /) -> tuple[Any, Any]:
-        """`step` along the first axis of `xs`.
+    def check(self, xs: Any, /) -> None:
+        """Raise a `ValueError` that names the remedy if `xs` is not a series of `step`'s inputs."""
 
-        Override this only to give the same result faster, for instance by doing for all steps
-        at once whatever does not depend on the state.
+    def scan(self, state: Any, xs: Any, /) -> tuple[Any, Any]:
+        """`step` along the first axis of `xs`, by the driver's loop: `run` without its checks.
+
+        An override replaces that loop, and must give the same result.
         """
-        return jax.lax.scan(lambda state, x: self.step(state, x), state, xs)
+        from jaxhear.core.driver import loop  # which imports this module
+
+        return loop(self, state, xs)
+
+    def fast_scan(self, state: Any, xs: Any, /) -> Any:
+        """What `scan` gives, by another algorithm than repeating `step`, or `NotImplemented`.
+
+        The driver passes it over for a subclass that overrides `step`.
+        """
+        return NotImplemented
+
+    @property
+    def small_step(self) -> bool:
+        """Whether `step` is plain arithmetic on small arrays, which can compile to one kernel."""
+        return False
+
+    @property
+    def cheap_step(self) -> bool:
+        """Whether most operations of `step` take less time to repeat than to save."""
+        return False
 
     @property
     def checkpoint_steps(self) -> int:
-        """A gradient holds what `scan` stores for this many steps, and recomputes the rest."""
-        return CHECKPOINT_STEPS
-
-    def check(self, xs: Any, /) -> None:
-        """Raise a `ValueError` that names the remedy if `xs` is not shaped as `scan` needs."""
+        """A gradient saves residuals for this many steps at a time, and recomputes the rest."""
+        return 4 * CHECKPOINT_STEPS if self.cheap_step else CHECKPOINT_STEPS
 
 
-def step_by_scan(model: Filter, state: PyTree, x: PyTree) -> tuple[Any, Any]:
-    """The `step` of a filter that is written as a `scan` over many steps at once."""
-    state, outputs = model.scan(state, jax.tree.map(lambda leaf: leaf[None], x))
-    return state, jax.tree.map(lambda leaf: leaf[0], outputs)
+class SplitFilter(Filter):
+    """A filter whose step begins or ends with work that no later step depends on.
+
+    Only `update` is then in the loop. The driver does the rest for all steps at once.
+    """
+
+    def step(self, state: Any, x: Any, /) -> tuple[Any, Any]:
+        observation = self.prepare(x)
+        state, record = self.update(state, observation)
+        return state, self.report(record, observation)
+
+    def prepare(self, x: Any, /) -> Any:
+        """One input, as the observation that `update` takes."""
+        return x
+
+    @abc.abstractmethod
+    def update(self, state: Any, observation: Any, /) -> tuple[Any, Any]:
+        """The next state, and a record of whatever `report` needs."""
+
+    @abc.abstractmethod
+    def report(self, record: Any, observation: Any, /) -> Any:
+        """The output of one step, with its `free_energy`."""
+
+
+class Cascade(Filter):
+    """A filter whose step passes its input through stages, none of which feeds an earlier one.
+
+    Each stage can then finish many steps before the next begins, so the stages are written once,
+    for inputs with a time axis. The driver chooses how many steps they get.
+    """
+
+    def step(self, state: Any, x: Any, /) -> tuple[Any, Any]:
+        state, outputs = self.cascade(state, jax.tree.map(lambda leaf: leaf[None], x))
+        return state, jax.tree.map(lambda leaf: leaf[0], outputs)
+
+    @abc.abstractmethod
+    def cascade(self, state: Any, xs: Any, /) -> tuple[Any, Any]:
+        """The last state and the stacked outputs, after `xs` has been through each stage."""
 
 
 def require_step_shape(model: Filter, xs: PyTree, shape: tuple[int, ...]) -> None:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhear.core.driver import scan
 from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision
 from jaxhear.core.processor import Processor
 
@@ -125,5 +126,5 @@ def _advance(
 ) -> tuple[list[Array], Float[Array, " samples"]]:
     processor = skeleton.fill(arrays)
     structure = jax.tree.structure(jax.eval_shape(lambda: processor.init()))
-    stepped, outputs = processor.scan(jax.tree.unflatten(structure, state), blocks)
+    stepped, outputs = scan(processor, jax.tree.unflatten(structure, state), blocks)
     return jax.tree.leaves(stepped), outputs.audio.reshape(-1)

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import scipy
 from jaxtyping import Array, Float
 
+from jaxhear._xla import correlate
 from jaxhear.core.numerics import pad_last_axis
-from jaxhear.core.recomputing import stored
-from jaxhear.dsp.sliding import slide
 
 _DIRECT_TAPS = 160
 """Up to this length, adding shifted copies is faster than the FFT."""
@@ -22,7 +21,7 @@ def convolve(
         return _by_fft(signal, responses)
     if responses.ndim > 1:
         return jax.vmap(convolve, in_axes=(None, 0))(signal, responses)
-    return slide(signal, responses[::-1])
+    return correlate(signal, responses[::-1])
 
 
 def pad_to(rows: Float[Array, "*rows given"], size: int) -> Float[Array, "*rows size"]:
@@ -34,6 +33,6 @@ def _by_fft(signal: Array, responses: Array) -> Array:
     *filters, taps = responses.shape
     size = scipy.fft.next_fast_len(len(signal), real=True)
     rows = [pad_to(signal[None], size), pad_to(responses.reshape(-1, taps), size)]
-    spectra = stored(jnp.fft.rfft(jnp.concatenate(rows)))
+    spectra = jnp.fft.rfft(jnp.concatenate(rows))
     outputs = jnp.fft.irfft(spectra[:1] * spectra[1:], size)
-    return stored(outputs[:, taps - 1 : len(signal)]).reshape(*filters, -1)
+    return outputs[:, taps - 1 : len(signal)].reshape(*filters, -1)

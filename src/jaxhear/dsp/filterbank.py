@@ -9,7 +9,6 @@ import scipy
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxhear.core.module import Module
-from jaxhear.core.recomputing import stored
 from jaxhear.dsp.framing import frame, hann, overlap_add
 from jaxhear.dsp.offset import Offset, remove_offset
 
@@ -94,7 +93,7 @@ class FilterBank(Module):
         signal = jnp.concatenate([state.history, blocks.reshape(-1)])
         window = jnp.asarray(self._windows()[0], signal.dtype)
         frames = frame(signal, self.frame_size, self.block_size) * window[None]
-        spectra = stored(jnp.fft.rfft(frames, self.fft_size))
+        spectra = jnp.fft.rfft(frames, self.fft_size)
         return state._replace(history=signal[blocks.size :], offset=offset), spectra
 
     def synthesise(
@@ -102,7 +101,7 @@ class FilterBank(Module):
     ) -> tuple[BankState, Float[Array, "blocks size"]]:
         """The block of output that each spectrum completes."""
         frames = jnp.fft.irfft(spectra, self.fft_size)
-        frames = stored(frames[:, self.frame_size - self.synthesis_size : self.frame_size])
+        frames = frames[:, self.frame_size - self.synthesis_size : self.frame_size]
         window = jnp.asarray(self._windows()[1], frames.dtype)
         finished = len(spectra) * self.block_size
         signal = overlap_add(frames * window[None], self.block_size)

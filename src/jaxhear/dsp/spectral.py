@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.driver import scan
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.processor import Processor
@@ -36,7 +37,7 @@ class SpectralProcessor(Processor):
         return self.bank.latency
 
 
-def through_gains(
+def apply_spectral_gains(
     bank: FilterBank,
     stages: Sequence[Filter | None],
     state: Sequence[Any],
@@ -54,7 +55,7 @@ def through_gains(
         output = None
         if stage is not None:
             powers = jnp.where(observed.all(axis=1, keepdims=True), power(spectra), jnp.nan)
-            own, output = stage.scan(own, powers)
+            own, output = scan(stage, own, powers)
             spectra = apply_gain(spectra, output.gain)
         states.append(own)
         outputs.append(output)

@@ -69,19 +69,21 @@ class ARKalman(Filter):
 
     def step(self, state: ARState, x: Float[Array, ""] | ARInput) -> tuple[ARState, AROutput]:
         observation, models = self._complete(x)
-        state, excerpt, _ = companion.advance(state, observation, models)
-        return state, _output(excerpt, observation, models.noise_variance)
+        state, moments, _ = companion.advance(state, observation, models)
+        return state, _output(moments, observation, models.noise_variance)
 
-    def scan(self, state: ARState, xs: Float[Array, " time"] | ARInput) -> tuple[ARState, AROutput]:
+    def fast_scan(
+        self, state: ARState, xs: Float[Array, " time"] | ARInput
+    ) -> tuple[ARState, AROutput]:
         observations, models = self._complete(xs)
         if self.parallel:
-            state, excerpts = _in_parallel(
+            state, predicted = _in_parallel(
                 state, *jax.vmap(ARKalman._complete, (None, 0))(self, xs)
             )
         else:
-            state, excerpts = predictions(state, observations, models, 0)
+            state, predicted = predictions(state, observations, models, 0)
         noise_variances = jnp.broadcast_to(models.noise_variance, observations.shape)
-        return state, jax.vmap(_output)(excerpts, observations, noise_variances)
+        return state, jax.vmap(_output)(predicted, observations, noise_variances)
 
     @property
     def checkpoint_steps(self) -> int:
@@ -107,8 +109,8 @@ def _as_input(x: PyTree) -> ARInput:
     return x if isinstance(x, ARInput) else ARInput(x)
 
 
-def _output(excerpt: Array, observation: Array, noise_variance: Array) -> AROutput:
-    estimate, innovation = companion.observe(excerpt, observation, noise_variance)
+def _output(moments: Array, observation: Array, noise_variance: Array) -> AROutput:
+    estimate, innovation = companion.observe(moments, observation, noise_variance)
     mean, variance = map(jnp.asarray, estimate.newest)
     return AROutput(mean, variance, companion.innovation_energy(innovation, observation))
 
@@ -118,5 +120,5 @@ def _in_parallel(
 ) -> tuple[ARState, Array]:
     states = autoregressive_posteriors(state, observations, *models)
     before = jax.tree.map(lambda x: x[:-1], states)
-    _, excerpts, _ = jax.vmap(companion.advance)(before, observations, models)
-    return jax.tree.map(lambda x: x[-1], states), excerpts
+    _, predicted, _ = jax.vmap(companion.advance)(before, observations, models)
+    return jax.tree.map(lambda x: x[-1], states), predicted

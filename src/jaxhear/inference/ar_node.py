@@ -9,7 +9,7 @@ M + 1 distinct samples in (y, x). A θ of M + 1 elements has a bias as its last.
 >>> from jaxhear.inference.gamma import Gamma
 >>> state = MultivariateGaussian(jnp.array([2.0]), jnp.array([[1.0]]))
 >>> coefficients = MultivariateGaussian(jnp.array([0.5]), jnp.array([[1.0]]))
->>> to_next(state, coefficients, Gamma(1.0, 1.0)).mean.round(3)  # less than 0.5 × 2: θ is in doubt
+>>> to_next(state, coefficients, Gamma(1.0, 1.0)).mean.round(3)  # less than 0.5 × 2: θ is uncertain
 Array([0.5], dtype=float32)
 """
 
@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.inference.gamma import Gamma, Precision, error_message
-from jaxhear.inference.matrices import apply, bordered, outer
+from jaxhear.inference.matrices import Root, apply, bordered, outer
 from jaxhear.inference.multivariate import Canonical, MultivariateGaussian, condition
 
 __all__ = [
@@ -72,8 +72,20 @@ def joint_marginal(
     precision: Precision,
 ) -> MultivariateGaussian:
     """q(y, x), as a belief about the new sample and the M before it."""
+    return infer_samples(previous, following, coefficients, precision)[0]
+
+
+def infer_samples(
+    previous: MultivariateGaussian,
+    following: Canonical,
+    coefficients: MultivariateGaussian,
+    precision: Precision,
+    previous_root: Root | None = None,
+) -> tuple[MultivariateGaussian, Float[Array, ""], Float[Array, ""]]:
+    """The `joint_marginal`, and for its free energy KL(q(x), `previous`) and Var[y[0] | x]."""
     message, transition = eliminate(following, coefficients, precision)
-    return transition.extend(condition(previous, message)[0])
+    past, divergence = condition(previous, message, previous_root)
+    return transition.extend(past), divergence, transition.variance
 
 
 def to_coefficients(
@@ -100,10 +112,12 @@ def squared_error(
     joint: MultivariateGaussian, coefficients: MultivariateGaussian
 ) -> Float[Array, ""]:
     """E[(y[0] - θᵀ x)²]."""
-    return misfit(joint, coefficients) + doubt(joint, coefficients)
+    return squared_residual(joint, coefficients) + coefficient_variance(joint, coefficients)
 
 
-def misfit(joint: MultivariateGaussian, coefficients: MultivariateGaussian) -> Float[Array, ""]:
+def squared_residual(
+    joint: MultivariateGaussian, coefficients: MultivariateGaussian
+) -> Float[Array, ""]:
     """The part of `squared_error` that the mean of θ leaves."""
     weights, bias = _weights_and_bias(coefficients.mean, len(joint.mean) - 1)
     whitener = jnp.append(1.0, -weights)
@@ -111,7 +125,9 @@ def misfit(joint: MultivariateGaussian, coefficients: MultivariateGaussian) -> F
     return ((whitener * joint.mean).sum() - bias) ** 2 + variance
 
 
-def doubt(joint: MultivariateGaussian, coefficients: MultivariateGaussian) -> Float[Array, ""]:
+def coefficient_variance(
+    joint: MultivariateGaussian, coefficients: MultivariateGaussian
+) -> Float[Array, ""]:
     """The part of `squared_error` that the covariance of θ adds."""
     moments = _second_moments(joint, bias=len(coefficients.mean) == len(joint.mean))
     return jnp.maximum((coefficients.covariance * moments[1:, 1:]).sum(), 0)
@@ -134,14 +150,14 @@ def eliminate(
     posterior = Transition(
         trust * weights - variance * cross, trust * bias + variance * linear[0], variance
     )
-    pull = trust * (own * weights + cross)
+    coupling = trust * (own * weights + cross)
     message = Canonical(
         linear[1:]
         + trust * (linear[0] - own * bias) * weights
         - cross * posterior.offset
         - penalty[:order, order],
         square[1:, 1:]
-        + outer(pull, weights)
+        + outer(coupling, weights)
         + outer(posterior.weights, cross)
         + penalty[:order, :order],
     )

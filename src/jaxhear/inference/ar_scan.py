@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.fusing import fused_scan
+from jaxhear._xla import fused_scan
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.loops import outer_loop
 from jaxhear.inference import companion
 from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.matrices import apply, outer
@@ -28,7 +29,7 @@ _RANKS = 2, 1, 0
 def predictions(
     state: ARState, observations: Float[Array, " time"], models: SourceModels, lag: int
 ) -> tuple[ARState, Float[Array, "time rows columns"]]:
-    """The last state, and the `companion.excerpt` of each step's prediction.
+    """The last state, and the `companion.predicted_moments` of each step.
 
     Each field of `models` holds for all steps, or has a time axis.
     """
@@ -45,13 +46,13 @@ def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tu
     sources = models.variances.shape[-1]
 
     def recorded_step(state: ARState, observation: Array, model: SourceModels) -> tuple:
-        following, excerpt, gain = companion.advance(state, observation, model, lag)
-        return following, (state, excerpt, gain)
+        following, moments, gain = companion.advance(state, observation, model, lag)
+        return following, (state, moments, gain)
 
     def drive(
-        before: ARState, excerpt: Array, y: Array, noise: Array, d_coefficients: Array
+        before: ARState, moments: Array, y: Array, noise: Array, d_coefficients: Array
     ) -> tuple:
-        _, (error, variance) = companion.observe(excerpt, y, noise)
+        _, (error, variance) = companion.observe(moments, y, noise)
         d_weights = companion.transition_rows(d_coefficients)
         d_mean, d_rows = (jnp.inner(part, d_weights, precision="highest") for part in before)
         surprise = jnp.where(split_missing(y)[1], error / variance, 0)
@@ -79,16 +80,40 @@ def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tu
             mean + gain * error + (cross - gain * variance) * surprise,
             half - outer(gain, cross - gain * variance / 2),
         )
-        return posterior, companion.excerpt(mean, rows, lag) if lag else jnp.vstack(newest)
+        return posterior, companion.predicted_moments(mean, rows, lag) if lag else jnp.vstack(
+            newest
+        )
 
-    last, (before, excerpts, gains) = _scan(recorded_step, state, observations, models)
+    last, (before, predicted, gains) = _scan(recorded_step, state, observations, models)
     axes = _time_axes(models)
     drives = jax.vmap(drive, (0, 0, 0, axes.noise_variance, axes.coefficients))(
-        before, excerpts, observations, models.noise_variance, d_models.coefficients
+        before, predicted, observations, models.noise_variance, d_models.coefficients
     )
     start, inputs = ARState(d_state.mean, d_state.covariance / 2), (gains, d_observations, drives)
-    (mean, half), d_excerpts = _scan(tangent_step, start, inputs, models, d_models)
-    return (last, excerpts), (ARState(mean, half + half.T), d_excerpts)
+    (mean, half), d_predicted = _scan(tangent_step, start, inputs, models, d_models)
+    return (last, predicted), (ARState(mean, half + half.T), d_predicted)
+
+
+def filter_frames(
+    state: ARState, frames: Float[Array, "frames size"], models: SourceModels, hop: int, lag: int
+) -> tuple[ARState, Float[Array, "frames size sources"], Float[Array, "frames size"]]:
+    """The last state, the mean of the sources `lag` samples ago, and each sample's free energy.
+
+    `models` has a value for each frame, or for each of its samples. A frame starts from the belief
+    that the one before it held after `hop` samples.
+    """
+
+    def one_frame(state: ARState, inputs: tuple[Array, SourceModels]) -> tuple[ARState, Array]:
+        samples, model = inputs
+        state, first = predictions(state, samples[:hop], model, lag)
+        if len(samples) == hop:
+            return state, first
+        return state, jnp.concatenate([first, predictions(state, samples[hop:], model, lag)[1]])
+
+    state, predicted = outer_loop(one_frame, state, (frames, models))
+    noise = jnp.broadcast_to(models.noise_variance.reshape(len(frames), -1), frames.shape)
+    estimate, innovation = jax.vmap(jax.vmap(companion.observe))(predicted, frames, noise)
+    return state, estimate.lagged, companion.innovation_energy(innovation, frames)
 
 
 def _time_axes(models: SourceModels) -> Any:

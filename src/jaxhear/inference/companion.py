@@ -53,7 +53,7 @@ def at_rest(sources: int, order: int) -> ARState:
 def advance(
     state: ARState, observation: Float[Array, ""], model: SourceModels, lag: int = 0
 ) -> tuple[ARState, Float[Array, "rows columns"], Float[Array, " n"]]:
-    """The next state, the `excerpt` of the prediction on the way, and the Kalman gain.
+    """The next state, the `predicted_moments` on the way, and the Kalman gain.
 
     A NaN observation leaves the prediction as it is.
     """
@@ -63,7 +63,7 @@ def advance(
         mean, covariance[:sources], observation, model.noise_variance
     )
     posterior = ARState(mean + gain * error, covariance - outer(cross, gain))
-    return posterior, excerpt(mean, covariance[:sources], lag), gain
+    return posterior, predicted_moments(mean, covariance[:sources], lag), gain
 
 
 def predict(
@@ -85,6 +85,12 @@ def transition_rows(coefficients: Float[Array, "sources order"]) -> Float[Array,
     return (coefficients[:, :, None] * jnp.eye(sources)[:, None]).reshape(sources, -1)
 
 
+def transition_matrix(coefficients: Float[Array, "sources order"]) -> Float[Array, "n n"]:
+    """The whole transition: `transition_rows` above a shift of the older samples."""
+    shift = jnp.eye(coefficients.size - len(coefficients), coefficients.size)
+    return jnp.concatenate([transition_rows(coefficients), shift])
+
+
 def extrapolate(
     state: ARState, coefficients: Float[Array, "sources order"]
 ) -> tuple[Float[Array, " sources"], Float[Array, "sources n"]]:
@@ -101,7 +107,7 @@ def corner(
     return (rows[:, None] * transition_rows(coefficients)[None]).sum(-1)
 
 
-def excerpt(
+def predicted_moments(
     mean: Float[Array, " n"], rows: Float[Array, "sources n"], lag: int
 ) -> Float[Array, "1+sources columns"]:
     """The mean above the covariance's first rows, for the newest samples and those `lag` ago.
@@ -116,12 +122,12 @@ def excerpt(
 
 
 def observe(
-    excerpt: Float[Array, "rows columns"],
+    moments: Float[Array, "rows columns"],
     observation: Float[Array, ""],
     noise_variance: Float[Array, ""],
 ) -> tuple[Estimate, Innovation]:
-    """What `advance` infers about the samples in an `excerpt`, and its innovation."""
-    mean, rows, sources = excerpt[0], excerpt[1:], len(excerpt) - 1
+    """What `advance` infers about the samples in some `predicted_moments`, and its innovation."""
+    mean, rows, sources = moments[0], moments[1:], len(moments) - 1
     error, variance, cross, gain = _innovation(mean, rows, observation, noise_variance)
     mean, left = mean + gain * error, diagonal(rows[:, :sources]) - (cross * gain)[:sources]
     newest = Gaussian(mean[:sources], jnp.maximum(left, 0))
@@ -134,7 +140,7 @@ def innovation_energy(
     """-ln p(observation | the past) in nats, and zero where it is missing."""
     error, variance = innovation
     energy = (LOG_2PI + jnp.log(variance) + jnp.square(error / jnp.sqrt(variance))) / 2
-    return jnp.where(jnp.isnan(observation), 0, energy)
+    return jnp.where(split_missing(observation)[1], energy, 0)
 
 
 def _innovation(

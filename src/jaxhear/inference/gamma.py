@@ -108,6 +108,10 @@ class Gamma(Precision):
     def condition(self, message: "Gamma") -> Precision:
         return Gamma(self.shape + (message.shape - 1), self.rate + message.rate)
 
+    def power(self, exponent: Count) -> "Gamma":
+        """This as a message, if it had come `exponent` times."""
+        return Gamma(1 + exponent * (self.shape - 1), exponent * self.rate)
+
     def divergence(self, prior: Precision) -> Float[Array, "..."]:
         """Written in the increments, so that one more error after a million keeps its digits."""
         assert isinstance(prior, Gamma)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.recomputing import stored
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.matrices import Root, apply, diagonal, invert, product, root
 
@@ -71,8 +70,8 @@ def _condition(
     scaled = product(scale.T, message.precision)
     whitened = product(scaled, scale)
     shrunk, log_determinant = invert(jnp.eye(len(scale)) + whitened)
-    pull = message.information - apply(message.precision, prior.mean)
-    step, narrowed = apply(shrunk, apply(scale.T, pull)), product(scale, shrunk)
+    gradient = message.information - apply(message.precision, prior.mean)
+    step, narrowed = apply(shrunk, apply(scale.T, gradient)), product(scale, shrunk)
     posterior = MultivariateGaussian(prior.mean + apply(scale, step), product(narrowed, scale.T))
     kept = null + product(narrowed, inverse - product(scaled, null))
     return posterior, standard_divergence(step, shrunk, -log_determinant), kept
@@ -83,17 +82,16 @@ def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """In terms of the results alone, so that no derivative passes through a factorisation."""
     (prior, message, _), (d_prior, d_message, _) = primals, tangents
     posterior, divergence, kept = _condition(*primals)
-    posterior, kept = stored((posterior, kept))
     mean, covariance = posterior
-    pull = apply(kept.T, message.information - apply(message.precision, prior.mean))
-    stiffness, widening = product(message.precision, kept), apply(d_prior.covariance, pull)
+    gradient = apply(kept.T, message.information - apply(message.precision, prior.mean))
+    precision_seen, widening = product(message.precision, kept), apply(d_prior.covariance, gradient)
     d_mean = apply(kept, d_prior.mean + widening)
     d_mean += apply(covariance, d_message.information - apply(d_message.precision, mean))
     wider, sharper = product(kept, d_prior.covariance), product(covariance, d_message.precision)
     d_covariance = product(wider, kept.T) - product(sharper, covariance)
-    d_trace = (stiffness * d_prior.covariance - message.precision * d_covariance).sum()
-    d_divergence = (pull * (d_mean - d_prior.mean - widening / 2)).sum() + d_trace / 2
-    d_kept = -product(wider, stiffness) - product(sharper, kept)
+    d_trace = (precision_seen * d_prior.covariance - message.precision * d_covariance).sum()
+    d_divergence = (gradient * (d_mean - d_prior.mean - widening / 2)).sum() + d_trace / 2
+    d_kept = -product(wider, precision_seen) - product(sharper, kept)
     changes = MultivariateGaussian(d_mean, d_covariance), d_divergence, d_kept
     return (posterior, divergence, kept), changes
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
-from jaxhear.inference.companion import ARState, transition_rows
+from jaxhear.inference.companion import ARState, transition_matrix
 from jaxhear.inference.gaussian import Gaussian
 
 
@@ -79,9 +79,8 @@ def random_walk_posteriors(
 def _one_step(observation: Array, coefficients: Array, variances: Array, noise: Array) -> _Stretch:
     sources, size = len(variances), coefficients.size
     value, observed = split_missing(observation)
-    rows = transition_rows(coefficients)
-    transition = jnp.eye(size, k=-sources).at[:sources].set(rows)
-    drive, predictor = jnp.pad(variances, (0, size - sources)), rows.sum(0)
+    transition = transition_matrix(coefficients)
+    drive, predictor = jnp.pad(variances, (0, size - sources)), transition[:sources].sum(0)
     weight = jnp.where(observed, 1 / (variances.sum() + noise), 0)
     return _Stretch(
         transition - weight * jnp.outer(drive, predictor),

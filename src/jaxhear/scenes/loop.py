@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxhear.core.driver import advance
+from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
-from jaxhear.core.recomputing import RECOMPUTED_STEPS, recomputing_scan
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.framing import shift_in
 from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS
@@ -105,8 +106,8 @@ class FeedbackLoop(Processor):
         return self.device.latency + self.block_size + self.delay_size
 
     @property
-    def checkpoint_steps(self) -> int:
-        return RECOMPUTED_STEPS
+    def cheap_step(self) -> bool:
+        return True
 
     def init(self) -> LoopState:
         samples = self.path.responses.shape[1] - 1 + self.block_size + self.delay_size
@@ -118,15 +119,10 @@ class FeedbackLoop(Processor):
         path = responses[0] if len(responses) == 1 else responses[state.elapsed // blocks_each]
         played = state.loudspeaker[: len(state.loudspeaker) - self.delay_size]
         microphone = source + convolve(played, path.T).T.reshape(source.shape)
-        device, output = self.device.step(state.device, microphone)
+        device, output = advance(self.device, state.device, microphone)
 
         loudspeaker = shift_in(state.loudspeaker, saturate(output.audio, self.saturation))
         elapsed = jnp.minimum(state.elapsed + 1, (len(responses) - 1) * blocks_each)
-        picked_up = jnp.where(jnp.isnan(microphone), 0, microphone)
+        picked_up = split_missing(microphone)[0]
         looped = Looped(played[-self.block_size :], picked_up, path, output, output.free_energy)
         return LoopState(device, loudspeaker, elapsed), looped
-
-    def scan(
-        self, state: LoopState, sources: Float[Array, "time block ..."]
-    ) -> tuple[LoopState, Looped]:
-        return recomputing_scan(self, state, sources)

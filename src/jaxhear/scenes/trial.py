@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.driver import run
+from jaxhear.core.loops import outer_loop
 from jaxhear.dsp.framing import stretches
 from jaxhear.scenes.loop import FeedbackLoop
 
@@ -60,14 +61,13 @@ def _samples_apart(loop: FeedbackLoop, interval: float) -> int:
 
 @eqx.filter_jit
 def _play(loop: FeedbackLoop, state: Any, source: ArrayLike, apart: int) -> tuple[Any, tuple]:
-    @jax.checkpoint
     def until_reading(state: Any, stretch: Array) -> tuple[Any, tuple[Array, ...]]:
         state, outputs = run(loop, stretch, state=state)
         cancelled = outputs.device.cancelled
         return state, (outputs.path[-1], cancelled.path[-1], cancelled.audio, outputs.audio)
 
     blocks = loop.blocks(source).reshape(-1, apart // loop.block_size, loop.block_size)
-    return jax.lax.scan(until_reading, state, blocks)
+    return outer_loop(until_reading, state, blocks)
 
 
 def _aligned(loop: FeedbackLoop, recorded: tuple, apart: int, start: int, samples: int) -> Trial:

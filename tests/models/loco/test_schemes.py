@@ -8,18 +8,24 @@ from scipy.signal import lfilter
 import jaxhear
 from jaxhear.models.loco import KalmanLOCO
 from jaxhear.models.loco.rls import rls, rls_start
+from tests.contract.subclasses import with_step
 from tests.reference import loco as reference
 
 HOP, FRAME, ORDER, BLOCKS = 32, 128, 4, 12
 
 
-def paper_run(scheme, lag):
-    """The outputs for a source ahead and one behind, and the models as the paper writes them."""
+def mixture():
+    """A source ahead and one behind."""
     ahead, behind = np.random.default_rng(0).normal(size=(2, BLOCKS * HOP + 1))
     ahead, behind = lfilter([1], [1, -1.4, 0.8], ahead), lfilter([1], [1, 0.5], behind)
-    mixture = np.stack([ahead[1:] + behind[:-1], ahead[:-1] + behind[1:]], axis=1)
+    pair = np.stack([ahead[1:] + behind[:-1], ahead[:-1] + behind[1:]], axis=1)
+    return pair.reshape(BLOCKS, HOP, 2)
+
+
+def paper_run(scheme, lag):
+    """The outputs, and the models as the paper writes them."""
     model = KalmanLOCO.paper(scheme=scheme, order=ORDER, lag=lag)
-    outputs = jax.tree.map(np.asarray, jaxhear.run(model, mixture.reshape(BLOCKS, HOP, 2))[1])
+    outputs = jax.tree.map(np.asarray, jaxhear.run(model, mixture())[1])
     coefficients, variances, noise = outputs.models
     return model, outputs, (-coefficients[..., 0, :], -coefficients[..., 1, :], variances, noise)
 
@@ -65,6 +71,14 @@ def test_ss_filters_with_a_model_for_every_sample(float64):
     assert stable.any() and not stable.all()
     np.testing.assert_allclose(used[stable], tracked[stable], atol=1e-9)
     assert radii(used).max() < 1
+
+
+@pytest.mark.parametrize("scheme", ["FF", "SS"])  # The contract suite has FS.
+def test_the_plain_step_is_the_fast_path(scheme, float64):
+    model, outputs, _ = paper_run(scheme, lag=0 if scheme == "FF" else 3)
+    stepped = jaxhear.run(with_step(model, lambda step, *both: step(*both)), mixture())[1]
+    np.testing.assert_allclose(stepped.audio, outputs.audio, atol=1e-9)
+    np.testing.assert_allclose(stepped.free_energy, outputs.free_energy, rtol=1e-9)
 
 
 def radii(coefficients):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import NON_NEGATIVE, Bounded
+from jaxhear.core.driver import advance
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
@@ -128,10 +129,10 @@ class Amplifier(Processor):
             cancelled = Cancelled(split_missing(block)[0], jnp.zeros(1), jnp.zeros(()))
         else:
             signals = CancellerInput(block, state.playing)
-            canceller, cancelled = self.canceller.step(state.canceller, signals)
+            canceller, cancelled = advance(self.canceller, state.canceller, signals)
         stages, outputs = [], [cancelled]
         for stage, stage_state in zip(self.forward, state.forward, strict=True):
-            stage_state, output = stage.step(stage_state, outputs[-1].audio)
+            stage_state, output = advance(stage, stage_state, outputs[-1].audio)
             stages.append(stage_state)
             outputs.append(output)
 

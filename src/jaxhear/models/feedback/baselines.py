@@ -1,14 +1,12 @@
 """The gradient-descent cancellers that the paper compares with."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL
-from jaxhear.core.fusing import fused_scan
+from jaxhear.core.loops import inner_loop
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
 from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
@@ -114,7 +112,6 @@ class NLMS(Canceller):
     def adapt(self, path: Float[Array, " taps"], adaptation: None, evidence: Evidence) -> Update:
         newest_first = jnp.stack([evidence.whitened_loudspeaker, evidence.loudspeaker])[:, ::-1]
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
         def each_sample(moved: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
             age, error = sample
             whitened, played = jax.lax.dynamic_slice_in_dim(newest_first, age, self.taps, axis=1)
@@ -123,5 +120,5 @@ class NLMS(Canceller):
             return moved + step * error * whitened, jnp.sum(moved * played)
 
         samples = jnp.arange(self.block_size)[::-1], evidence.error
-        moved, further_feedback = fused_scan(each_sample, jnp.zeros_like(path), samples)
+        moved, further_feedback = inner_loop(each_sample, jnp.zeros_like(path), samples)
         return Update(path + moved, None, further_feedback)

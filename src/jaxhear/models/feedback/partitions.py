@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxhear.core.recomputing import stored
 from jaxhear.dsp.convolution import pad_to
 from jaxhear.dsp.filterbank import apply_gain
 from jaxhear.dsp.framing import frame
@@ -56,7 +55,7 @@ def transform(path: Float[Array, " taps"], evidence: Evidence, partitions: int) 
         frame(evidence.whitened_loudspeaker, size, length)[::-1],
         jnp.pad(evidence.error, (length, 0))[None],
     ]
-    spectra = stored(jnp.fft.rfft(jnp.concatenate(rows)))
+    spectra = jnp.fft.rfft(jnp.concatenate(rows))
     return Spectra(*jnp.split(spectra, [partitions, 2 * partitions]))
 
 
@@ -72,7 +71,7 @@ def constrain(
 ) -> Float[Array, " taps"]:
     """The taps of `spectrum`, each partition cut to its own length (the paper's G¹⁰)."""
     length = taps // len(spectrum)
-    return stored(jnp.fft.irfft(spectrum, length + span)[:, :length]).reshape(taps)
+    return jnp.fft.irfft(spectrum, length + span)[:, :length].reshape(taps)
 
 
 def paper_sizes(sample_rate: int, length: float, partitions: int, overlap: int) -> tuple[int, int]:

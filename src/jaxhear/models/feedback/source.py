@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear.core.recomputing import stored
 from jaxhear.dsp.convolution import convolve, pad_to
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.prediction import Predictor, levinson
@@ -62,7 +61,7 @@ def _implicit_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pr
 
     The Gohberg-Semencul formula gives the inverse of the Toeplitz matrix from j alone.
     """
-    source = stored(_yule_walker(*primals))
+    source = _yule_walker(*primals)
     j, order = _whitening_filter(source), len(source.coefficients)
     padded = pad_to(j, 2 * order + 1)  # Zero at indices past either end.
     row, lag = np.ogrid[: order + 1, : order + 1]

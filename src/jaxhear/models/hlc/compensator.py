@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from jaxhear.core.filter import step_by_scan
+from jaxhear.core.driver import scan
+from jaxhear.core.filter import Cascade
 from jaxhear.core.module import FloatLike
 from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
-from jaxhear.dsp.spectral import SpectralProcessor, through_gains
+from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
 from jaxhear.models.hlc.adjustment import Adjusted
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.losses import HearingLoss
@@ -37,7 +38,7 @@ class Compensated(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
-class Compensator(SpectralProcessor):
+class Compensator(SpectralProcessor, Cascade):
     """The multi-band system of Duijkers's Fig. 2: analysis, gains, resynthesis and a limiter.
 
     Args:
@@ -130,17 +131,12 @@ class Compensator(SpectralProcessor):
     def init(self) -> CompensatorState:
         return CompensatorState(self.bank.init(), self.compensation.init(), self.limiter.init())
 
-    def step(
-        self, state: CompensatorState, block: Float[Array, " block"]
-    ) -> tuple[CompensatorState, Compensated]:
-        return step_by_scan(self, state, block)
-
-    def scan(
+    def cascade(
         self, state: CompensatorState, blocks: Float[Array, "time block"]
     ) -> tuple[CompensatorState, Compensated]:
-        (bank, compensation), blocks, (gains,) = through_gains(
+        (bank, compensation), blocks, (gains,) = apply_spectral_gains(
             self.bank, [self.compensation], state[:2], blocks
         )
-        limiter, limited = self.limiter.scan(state.limiter, blocks)
+        limiter, limited = scan(self.limiter, state.limiter, blocks)
         output = Compensated(limited.audio, gains, limited.gain, gains.free_energy)
         return CompensatorState(bank, compensation, limiter), output

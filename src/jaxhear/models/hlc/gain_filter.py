@@ -1,6 +1,6 @@
 """The gain that makes an impaired ear hear what a normal one would."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,6 @@ from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import parameter
-from jaxhear.core.recomputing import recomputing_scan
 from jaxhear.inference.gaussian import Gaussian, add, combine, subtract, surprise
 from jaxhear.inference.parallel import random_walk_posteriors
 from jaxhear.models.hlc.losses import HearingLoss
@@ -63,11 +62,13 @@ class GainFilter(Filter):
         energy = surprise(predicted, wanted).sum()
         return posterior, GainEstimate(jnp.asarray(mean), jnp.asarray(variance), energy)
 
-    def scan(
-        self, gain: Gaussian, levels: Float[Array, "time ..."]
-    ) -> tuple[Gaussian, GainEstimate]:
+    @property
+    def cheap_step(self) -> bool:
+        return True
+
+    def fast_scan(self, gain: Gaussian, levels: Float[Array, "time ..."]) -> Any:
         if not self.parallel:
-            return recomputing_scan(self, gain, levels)
+            return NotImplemented
         wanted = jax.vmap(lambda level: self._wanted(level))(levels)
         gains = random_walk_posteriors(gain, wanted, self.process_variance)
         before = jax.tree.map(lambda x: x[:-1], gains)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Bounded
-from jaxhear.core.filter import Filter, require_step_shape, step_by_scan
+from jaxhear.core.driver import scan
+from jaxhear.core.filter import Cascade, require_step_shape
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import parameter
 from jaxhear.dsp.filterbank import FilterBank
@@ -45,7 +46,7 @@ class BandGains(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
-class LoudnessRestoration(Filter):
+class LoudnessRestoration(Cascade):
     """From the power spectrum of a frame to the gains that restore its loudness.
 
     - `hearing`: an `Audiogram`, which stands for a Zurek-Desloge loss, or any `HearingLoss` over
@@ -90,10 +91,7 @@ class LoudnessRestoration(Filter):
     def init(self) -> BandState:
         return BandState(jnp.zeros(len(BAND_CENTRES)), self.gain_filter.init())
 
-    def step(self, state: BandState, power: Float[Array, " bins"]) -> tuple[BandState, BandGains]:
-        return step_by_scan(self, state, power)
-
-    def scan(
+    def cascade(
         self, state: BandState, powers: Float[Array, "time bins"]
     ) -> tuple[BandState, BandGains]:
         powers, observed = split_missing(powers)
@@ -113,7 +111,7 @@ class LoudnessRestoration(Filter):
             envelopes * db_to_power(self.reference_level) + db_to_power(_FLOOR_DB_SPL)
         )
         hearing_levels = jnp.where(observed, levels - normal_threshold(BAND_CENTRES)[None], jnp.nan)
-        gain, estimates = self.gain_filter.scan(state.gain, hearing_levels)
+        gain, estimates = scan(self.gain_filter, state.gain, hearing_levels)
         band_gains = jax.vmap(lambda gain: self._restrain(gain))(estimates.mean)
         gains = db_to_amplitude(spread_over_bins(self.bank, band_gains))
         return BandState(envelope, gain), BandGains(

@@ -124,7 +124,7 @@ class Beamformer(PairProcessor):
             jnp.zeros((ahead, 2)),
         )
 
-    def scan(
+    def cascade(
         self, state: BeamState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[BeamState, Beam]:
         blocks, observed = fill_gaps(blocks)

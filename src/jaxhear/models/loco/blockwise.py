@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxhear.core.recomputing import stored
 from jaxhear.dsp.framing import frame, hann
 
 
@@ -68,4 +67,4 @@ def short_time_spectra(
     history, frames = with_history(history, blocks)
     window = hann(frames.shape[1])
     scaled = jnp.asarray(window / np.linalg.norm(window), frames.dtype)
-    return history, stored(jnp.fft.rfft(frames.mT * scaled[None, None], fft_size))
+    return history, jnp.fft.rfft(frames.mT * scaled[None, None], fft_size)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import scipy
 from jaxtyping import Array, Bool, Float
 
-from jaxhear.core.recomputing import keeping_scan
+from jaxhear.core.loops import outer_loop
 from jaxhear.dsp.prediction import levinson
 from jaxhear.inference.companion import SourceModels
 from jaxhear.models.loco.rls import RLSState, rls
@@ -40,7 +40,7 @@ def models_by_sample(
     Least squares does not promise a stable predictor. Where it is not, the block's stands in.
     """
     track = jax.vmap(lambda state, block: rls(state, block, memory), (0, 1), (0, 1))
-    state, predictor = keeping_scan(track, state, signals)
+    state, predictor = outer_loop(track, state, signals)
     share = spectra.sources.sum(-1) / spectra.signals.sum(-1)
     floor = _FLOOR * spectra.sources.mean(-1)
     variances = predictor.variance * share[:, None] + floor[:, None]

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import Bounded
-from jaxhear.core.inputs import checked_count
+from jaxhear.core.driver import scan
+from jaxhear.core.inputs import checked_count, split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.framing import hann, overlap_add
 from jaxhear.dsp.levels import SILENCE, db_to_power
 from jaxhear.inference import companion
+from jaxhear.inference.ar_scan import filter_frames
 from jaxhear.inference.companion import ARState, SourceModels
+from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
 from jaxhear.models.loco.blockwise import average, delay, short_time_spectra, with_history
 from jaxhear.models.loco.estimation import (
@@ -33,7 +37,6 @@ from jaxhear.models.loco.post_filter import (
     whole_blocks,
 )
 from jaxhear.models.loco.rls import RLSState, rls_start
-from jaxhear.models.loco.schemes import filter_frames, filter_stream
 from jaxhear.models.loco.spectra import SpatialSpectra, SpectraState
 
 MAX_ORDER = 32
@@ -82,8 +85,8 @@ class KalmanLOCO(PostFilter):
 
         beam[t] = s[t] + i[t] + N(0, σ²),    s[t] = Σ a[k] s[t-1-k] + N(0, σs²),  and so for i.
 
-    This is eqs. 6 to 14 of the Kalman LOCO paper, whose settings `paper` gives. The free energy is
-    the exact -ln p(beam | the sequence of models).
+    These are eqs. 6 and 7 of the Kalman LOCO paper, `step` has eqs. 8 to 14, and `paper` gives its
+    settings. The free energy is the exact -ln p(beam | the sequence of models).
 
     - `scheme`: "FS" estimates the models in frames of `frame` seconds and filters as a stream,
       "FF" also filters frame by frame, and "SS" estimates them at every sample.
@@ -172,28 +175,75 @@ class KalmanLOCO(PostFilter):
         missing = jnp.zeros(self.beamformer.latency)
         return LOCOState(self.beamformer.init(), missing, estimation, separation)
 
-    def scan(
+    def step(self, state: LOCOState, block: Float[Array, "size 2"]) -> tuple[LOCOState, LOCOOutput]:
+        """The Kalman filter over one block, in the paper's notation.
+
+        Here x = [s(n), i(n), s(n-1), i(n-1), ...] and the coefficients have the opposite sign.
+        `run` gets the same result in O(n²) a sample from `cascade`, unless a subclass overrides
+        this method or JAXHEAR_PLAIN is set.
+        """
+        B = jnp.eye(2 * self.order, 2)  # (11)
+        C = B.sum(1)  # (12)
+
+        def kalman(belief: ARState, now: tuple[Array, SourceModels]) -> tuple[ARState, tuple]:
+            (x, P), (sample, (coefficients, variances, Qv)) = belief, now
+            y, observed = split_missing(sample)
+            A = companion.transition_matrix(coefficients)  # (10)
+            Qw = B @ jnp.diag(variances) @ B.T  # (13)
+
+            # x(n) = A x(n-1) + B u(n) (8) and y(n) = C x(n) + ν(n) (9) give the filter (14).
+            x = A @ x
+            P = A @ P @ A.T + Qw
+            error, variance = y - C @ x, C @ P @ C + Qv
+            K = jnp.where(observed, P @ C / variance, 0)
+            x = x + K * error
+            P = (jnp.eye(len(x)) - jnp.outer(K, C)) @ P
+
+            belief = ARState(x, (P + P.T) / 2)  # Rounding errors would otherwise grow.
+            energy = (LOG_2PI + jnp.log(variance) + error**2 / variance) / 2
+            return belief, (belief, x[2 * self.lag], jnp.where(observed, energy, 0))
+
+        state, (frames, models, beam) = self._analyse(state, block[None])
+        by_sample = jax.tree.map(
+            lambda m: m[0] if self.scheme == "SS" else m.repeat(frames.size, 0), models
+        )
+        with jax.default_matmul_precision("highest"):
+            start = state.separation.belief
+            _, (beliefs, speech, energy) = jax.lax.scan(kalman, start, (frames[0], by_sample))
+        belief = jax.tree.map(lambda x: x[self.block_size - 1], beliefs)
+        state, audio = self._synthesise(state, belief, speech[None])
+        output = LOCOOutput(audio, models, beam, energy[None, : self.block_size].sum(1))
+        return state, jax.tree.map(lambda y: y[0], output)
+
+    def cascade(
         self, state: LOCOState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[LOCOState, LOCOOutput]:
-        beam_state, beam = self.beamformer.scan(state.beam, blocks)
-        estimation, models = self._estimate(state.estimation, beam)
-        waiting, missing = delay(state.missing, 1 - fill_gaps(blocks)[1])
-        observations = jnp.where(missing > 0, jnp.nan, beam.audio)
-        separation, speech, energy = self._separate(state.separation, observations, models)
-        state = LOCOState(beam_state, waiting, estimation, separation)
-        return state, LOCOOutput(speech, models, beam, energy)
+        state, (frames, models, beam) = self._analyse(state, blocks)
+        state, audio, energy = self._separate(state, frames, models)
+        return state, LOCOOutput(audio, models, beam, energy)
 
     def replay(
         self, outputs: LOCOOutput, blocks: Float[Array, "blocks size 2"]
     ) -> Float[Array, "blocks size"]:
-        beam = self.beamformer.replay(outputs.beam, blocks)
-        return self._separate(self.init().separation, beam, outputs.models)[1]
+        state, frames = self._frames(self.init(), self.beamformer.replay(outputs.beam, blocks))
+        return self._separate(state, frames, outputs.models)[1]
 
     @property
     def _wait(self) -> int:
         """The samples by which the beam waits for its models."""
         past = self.frame_size - self.block_size
         return {"FS": past // 2, "FF": past, "SS": 0}[self.scheme]
+
+    def _analyse(
+        self, state: LOCOState, blocks: Float[Array, "blocks size 2"]
+    ) -> tuple[LOCOState, tuple[Float[Array, "blocks frame"], SourceModels, Beam]]:
+        """For each block: the samples to filter, their models, and the beam behind both."""
+        beam_state, beam = scan(self.beamformer, state.beam, blocks)
+        estimation, models = self._estimate(state.estimation, beam)
+        waiting, missing = delay(state.missing, 1 - fill_gaps(blocks)[1])
+        state = LOCOState(beam_state, waiting, estimation, state.separation)
+        state, frames = self._frames(state, jnp.where(missing > 0, jnp.nan, beam.audio))
+        return state, (frames, models, beam)
 
     def _estimate(self, state: EstimationState, beam: Beam) -> tuple[EstimationState, SourceModels]:
         signals, size = self.spectra.signals(beam), correlation_size(self.frame_size, self.order)
@@ -208,15 +258,29 @@ class KalmanLOCO(PostFilter):
         predictors, models = models_by_sample(state.predictors, signals, spectra, noise, memory)
         return state._replace(predictors=predictors), models
 
+    def _frames(
+        self, state: LOCOState, beam: Float[Array, "blocks size"]
+    ) -> tuple[LOCOState, Float[Array, "blocks frame"]]:
+        """FF filters the whole frame that ends with each block, and the others a delayed block."""
+        cut = with_history if self.scheme == "FF" else delay
+        history, frames = cut(state.separation.history, beam)
+        return state._replace(separation=state.separation._replace(history=history)), frames
+
     def _separate(
-        self, state: SeparationState, beam: Float[Array, "blocks size"], models: SourceModels
-    ) -> tuple[SeparationState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
-        if state.overlap is None:
-            history, samples = delay(state.history, beam)
-            belief, speech, energy = filter_stream(state.belief, samples, models, self.lag)
-            return SeparationState(history, belief, None), speech, energy
-        history, frames = with_history(state.history, beam)
-        belief, overlap, speech, energy = filter_frames(
-            state.belief, state.overlap, frames, models, self.lag
-        )
-        return SeparationState(history, belief, overlap), speech, energy
+        self, state: LOCOState, frames: Float[Array, "blocks frame"], models: SourceModels
+    ) -> tuple[LOCOState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
+        start, hop = state.separation.belief, self.block_size
+        belief, sources, energy = filter_frames(start, frames, models, hop, self.lag)
+        return *self._synthesise(state, belief, sources[..., 0]), energy[:, :hop].sum(1)
+
+    def _synthesise(
+        self, state: LOCOState, belief: ARState, speech: Float[Array, "blocks frame"]
+    ) -> tuple[LOCOState, Float[Array, "blocks size"]]:
+        """The next state and the blocks of speech, for which FF overlap-adds its frames."""
+        history, _, overlap = state.separation
+        if overlap is not None:
+            (count, length), hop = speech.shape, self.block_size
+            window = jnp.asarray(hann(length)[None] * 2 * hop / length, speech.dtype)
+            signal = overlap_add(speech * window, hop) + jnp.pad(overlap, (0, count * hop))
+            speech, overlap = signal[: count * hop].reshape(count, hop), signal[count * hop :]
+        return state._replace(separation=SeparationState(history, belief, overlap)), speech

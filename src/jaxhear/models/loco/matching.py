@@ -14,8 +14,6 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Float
 
-from jaxhear.core.numerics import unstack
-from jaxhear.core.recomputing import stored
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.models.loco.blockwise import average, short_time_spectra
@@ -82,10 +80,10 @@ def learn_leak(
     recent = average(state.recent, products, _MOMENT * filters.sample_rate / filters.block_size)
 
     total = recent[:, :1] + recent[:, 3:]
-    weight = _frontal_weight(*unstack(recent / (total + SILENCE), 1))
+    weight = _frontal_weight(*jnp.unstack(recent / (total + SILENCE), axis=1))
     terms = jnp.concatenate([weight[:, None] * recent[:, :3], _PRIOR * total], axis=1)
     frontal = average(state.frontal, terms, memory)
-    evidence, real, imaginary, prior = unstack(frontal, 1)
+    evidence, real, imaginary, prior = jnp.unstack(frontal, axis=1)
     prior += SILENCE
     overall = jnp.clip(real.sum(1) / (evidence + prior).sum(1), -_MAX_LEAK, _MAX_LEAK)
     real += prior * overall[:, None]
@@ -119,7 +117,7 @@ def equaliser(
     microphone = 1 + z * leak.spectrum
     beam = band * (a - b * leak.spectrum) + (1 - band) * microphone
     correction = (microphone - beam) * beam.conj() / (power(beam) + 0.05).astype(kind)
-    response = stored(jnp.roll(jnp.fft.irfft(correction, size), ahead, axis=1)[:, :taps])
+    response = jnp.roll(jnp.fft.irfft(correction, size), ahead, axis=1)[:, :taps]
     rise = np.sin(np.pi / 2 * np.arange(1, ahead + 1) / (ahead + 1)) ** 2
     fall = np.cos(np.pi / 2 * np.arange(taps - ahead) / (taps - ahead))
     return response * jnp.asarray(np.append(rise, fall)[None], response.dtype)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.driver import run
-from jaxhear.core.filter import step_by_scan
+from jaxhear.core.filter import Cascade
 from jaxhear.core.inputs import as_series
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.inference.gaussian import LOG_2PI
 
 
-class PairProcessor(Processor):
+class PairProcessor(Processor, Cascade):
     """A time-varying linear filter from a front and a rear microphone, which its input adapts."""
 
     @property
@@ -28,15 +28,8 @@ class PairProcessor(Processor):
         return self.block_size / self.sample_rate
 
     @abc.abstractmethod
-    def scan(self, state: Any, blocks: Any, /) -> tuple[Any, Any]:
-        """Many blocks, a stage at a time. No stage feeds back into an earlier one."""
-
-    @abc.abstractmethod
     def replay(self, outputs: Any, blocks: Any, /) -> Float[Array, "blocks size"]:
         """Other `blocks` through the filter that a run from the start recorded in `outputs`."""
-
-    def step(self, state: Any, block: Float[Array, "size 2"], /) -> tuple[Any, Any]:
-        return step_by_scan(self, state, block)
 
     def separately(
         self, target: ArrayLike, noise: ArrayLike
@@ -63,8 +56,8 @@ def _separately(model: PairProcessor, target: Array, noise: Array) -> tuple[Arra
 def fill_gaps(
     blocks: Float[Array, "blocks size 2"],
 ) -> tuple[Float[Array, "blocks size 2"], Float[Array, "blocks size"]]:
-    """Silence at both microphones wherever either is NaN, and 1 wherever neither is."""
-    observed = ~jnp.isnan(blocks).any(-1)
+    """Silence at both microphones wherever either is missing, and 1 wherever neither is."""
+    observed = jnp.isfinite(blocks).all(-1)
     return jnp.where(observed[..., None], blocks, 0), observed.astype(blocks.dtype)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.fusing import fused_scan
+from jaxhear.core.loops import inner_loop
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.dsp.prediction import Predictor
 
@@ -56,4 +56,4 @@ def rls(
         )
         return RLSState(predictor, root, jnp.append(sample, past[:-1]), power), predictor
 
-    return fused_scan(jax.checkpoint(step, prevent_cse=False), state, signal)
+    return inner_loop(step, state, signal)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.driver import scan
 from jaxhear.core.module import FloatLike, as_float
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
 from jaxhear.inference.gaussian import LOG_2PI
@@ -101,10 +102,10 @@ class WolaLOCO(PostFilter):
         references = jax.tree.map(lambda silence: jnp.stack([silence, silence]), bank)
         return WolaState(self.beamformer.init(), bank, references, spectra)
 
-    def scan(
+    def cascade(
         self, state: WolaState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[WolaState, WolaOutput]:
-        beam_state, beam = self.beamformer.scan(state.beam, blocks)
+        beam_state, beam = scan(self.beamformer, state.beam, blocks)
         analyse = jax.vmap(self.bank.analyse, in_axes=(0, 2), out_axes=(0, 1))
         references, frames = analyse(state.references, self.spectra.signals(beam))
         spectra_state, spectra = self.spectra(state.spectra, power(frames), self.hop)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear.core.numerics import project
+from jaxhear.core.numerics import matmul
 from jaxhear.dsp.filterbank import FilterBank
 
 SPEECH_BANDS = 16
@@ -21,11 +21,11 @@ class Bands(NamedTuple):
 
     def of_bins(self, values: Float[Array, " bins"]) -> Float[Array, " bands"]:
         """The mean of `values` in each band."""
-        return project(values, self.average)
+        return matmul(values, self.average)
 
     def in_bins(self, values: Float[Array, " bands"]) -> Float[Array, " bins"]:
         """`values` interpolated between the centres of the bands."""
-        return project(values, self.spread)
+        return matmul(values, self.spread)
 
 
 @functools.lru_cache(maxsize=16)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxhear.core.filter import step_by_scan
+from jaxhear.core.filter import Cascade
 from jaxhear.core.module import FloatLike
 from jaxhear.dsp.filterbank import BankState, FilterBank
-from jaxhear.dsp.spectral import SpectralProcessor, through_gains
+from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
 from jaxhear.models.logpower.suppressor import MAX_ATTENUATION, NoiseSuppressor, SuppressorState
 
 
@@ -24,7 +24,7 @@ class Denoised(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
-class Denoiser(SpectralProcessor):
+class Denoiser(SpectralProcessor, Cascade):
     """A causal one-microphone speech denoiser: a filter bank and a `NoiseSuppressor`.
 
     The delay is 32 ms, or 8 ms with `low_latency`, counting the wait for a block. No frequency is
@@ -56,15 +56,10 @@ class Denoiser(SpectralProcessor):
     def init(self) -> DenoiserState:
         return DenoiserState(self.bank.init(), self.suppressor.init())
 
-    def step(
-        self, state: DenoiserState, block: Float[Array, " block"]
-    ) -> tuple[DenoiserState, Denoised]:
-        return step_by_scan(self, state, block)
-
-    def scan(
+    def cascade(
         self, state: DenoiserState, blocks: Float[Array, "time block"]
     ) -> tuple[DenoiserState, Denoised]:
-        (bank, suppressor), audio, (suppression,) = through_gains(
+        (bank, suppressor), audio, (suppression,) = apply_spectral_gains(
             self.bank, [self.suppressor], state, blocks
         )
         output = Denoised(audio, suppression.gain, suppression.free_energy)

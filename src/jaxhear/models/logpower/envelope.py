@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import Real
 from jaxhear.core.module import Module, parameter
-from jaxhear.core.numerics import matmul, project
+from jaxhear.core.numerics import matmul
 from jaxhear.inference.matrices import apply
 from jaxhear.models.logpower.bands import SPEECH_BANDS, triangles
 from jaxhear.models.logpower.cues import CUES
@@ -52,7 +52,7 @@ class EnvelopePrior(Module):
 
         regions = triangles(REGIONS, places[:SPEECH_BANDS] * (REGIONS - 1))
         shapes = presence - 0.4, cues[CUES.index("loudness")]
-        regional = [project(shape[:SPEECH_BANDS], regions.T) for shape in shapes]
+        regional = [matmul(shape[:SPEECH_BANDS], regions.T) for shape in shapes]
         voicing = cues[CUES.index("voicing"), :1]
         features = jnp.concatenate([*regional, voicing, jnp.ones(1)])
         kind = jax.nn.softmax(apply(self.signatures, features))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import Module, parameter
-from jaxhear.core.numerics import project
+from jaxhear.core.numerics import matmul
 from jaxhear.dsp.filterbank import FilterBank
 
 PERIODS = np.arange(18, 114) / 8000
@@ -64,16 +64,16 @@ class PitchPrior(Module):
         used, periods = combs.shape[1], jnp.asarray(PERIODS, float)
         distance = (jnp.log(periods) + jnp.log(self.typical)) / self.spread
         onsets = self.onset * jnp.exp(-(distance**2) / 2) * (1 + self.habit_weight * belief.habit)
-        odds = self.persistence * project(belief.now, glide) + onsets + 1e-12
+        odds = self.persistence * matmul(belief.now, glide) + onsets + 1e-12
 
         weights = 1 / (1 + jnp.asarray(bank.frequencies[:used], float) / self.corner)
-        match = project(weights * excess[:used] / (1 + excess[:used] / self.saturation), combs.T)
+        match = matmul(weights * excess[:used] / (1 + excess[:used] / self.saturation), combs.T)
         log_odds = jnp.log(odds) + self.sharpness * (periods / 0.006) ** self.slope * match
         evidence = jax.nn.softplus(jax.nn.logsumexp(log_odds))
         now = jnp.exp(log_odds - evidence)
 
         habit = belief.habit - jnp.expm1(-bank.hop / self.habit_time) * (now - belief.habit)
-        harmonics = jnp.pad(project(now, combs), (0, len(excess) - used))
+        harmonics = jnp.pad(matmul(now, combs), (0, len(excess) - used))
         return PitchBelief(now, habit), Voice(evidence, harmonics)
 
 

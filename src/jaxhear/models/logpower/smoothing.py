@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhear.core.loops import outer_loop
 from jaxhear.inference import gaussian_scale
 from jaxhear.inference.gaussian import LOG_2PI, Gaussian, divergence, entropy
 from jaxhear.inference.gaussian_scale import Observation
@@ -41,8 +42,8 @@ class _Message(NamedTuple):
     def on(self, belief: Gaussian) -> Gaussian:
         """The normalised product with a belief."""
         variance = belief.variance / (1 + self.precision * belief.variance)
-        pull = self.shift - self.precision * belief.mean
-        return Gaussian(belief.mean + variance * pull, variance)
+        gradient = self.shift - self.precision * belief.mean
+        return Gaussian(belief.mean + variance * gradient, variance)
 
     def before(self, move: Transition) -> "_Message":
         """The message that this one sends to the previous frame."""
@@ -83,7 +84,7 @@ def chain(
 
     zeros = jnp.zeros_like(evidence.seen.log_power)
     start = _Message(zeros, zeros), (Gaussian(zeros, zeros), zeros[:, 0])
-    (_, last), history = jax.lax.scan(jax.checkpoint(sweep), start, length=iterations)
+    (_, last), history = outer_loop(sweep, start, length=iterations)
     return last, history
 
 
@@ -114,7 +115,7 @@ def mean_field(
 
     frames = len(evidence.observed)
     start = jax.tree.map(lambda x: jnp.broadcast_to(x, evidence.observed.shape), initial)
-    return jax.lax.scan(jax.checkpoint(sweep), (start, jnp.zeros(frames)), length=iterations)
+    return outer_loop(sweep, (start, jnp.zeros(frames)), length=iterations)
 
 
 def _marginals(

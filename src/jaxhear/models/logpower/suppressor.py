@@ -12,11 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.filter import Filter, require_step_shape
-from jaxhear.core.fusing import fused_scan
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, Module, as_float, parameter
 from jaxhear.core.numerics import select
-from jaxhear.core.recomputing import recomputing_scan
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_amplitude
 from jaxhear.inference.gaussian import Gaussian
@@ -115,10 +113,13 @@ class NoiseSuppressor(Filter):
         gain = floor + (1 - floor) * jax.nn.sigmoid(state.snr)
         return state, Suppression(gain, noise + state.snr, noise, jnp.where(heard, surprise, 0))
 
-    def scan(
-        self, state: SuppressorState, powers: Float[Array, "time bins"]
-    ) -> tuple[SuppressorState, Suppression]:
-        return recomputing_scan(self, state, powers, fused_scan)
+    @property
+    def small_step(self) -> bool:
+        return True
+
+    @property
+    def cheap_step(self) -> bool:
+        return True
 
     def check(self, powers: Any, /) -> None:
         require_step_shape(self, powers, self.bank.frequencies.shape)

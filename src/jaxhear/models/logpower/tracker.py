@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
-from jaxhear.core.filter import Filter, require_step_shape, step_by_scan
+from jaxhear.core.filter import SplitFilter, require_step_shape
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.numerics import select
@@ -45,7 +45,7 @@ class SmoothedLogPower(NamedTuple):
     frame_energy: Float[Array, "*batch time"]
 
 
-class LogPowerTracker(Filter):
+class LogPowerTracker(SplitFilter):
     """The log-power ξ of each frequency, inferred from noisy `Coefficients` z.
 
         ξ[t] ~ N(ξ[t-1], 1 / precision),   c[t] ~ CN(0, exp ξ[t]),   z[t] ~ CN(c[t], r[t])
@@ -106,20 +106,18 @@ class LogPowerTracker(Filter):
     def init(self) -> Gaussian:
         return Gaussian(*map(self._per_bin, (self.initial_mean, self.initial_variance)))
 
-    def step(self, belief: Gaussian, frame: Coefficients) -> tuple[Gaussian, LogPower]:
-        return step_by_scan(self, belief, frame)
+    def prepare(self, frame: Coefficients) -> Evidence:
+        return _evidence(frame)
 
-    def scan(self, belief: Gaussian, frames: Coefficients) -> tuple[Gaussian, LogPower]:
-        move, evidence = self._transition(), _evidence(frames)
+    def update(self, belief: Gaussian, evidence: Evidence) -> tuple[Gaussian, tuple]:
+        predicted = self._transition().predict(belief)
+        belief = self._posterior(predicted, evidence)
+        return belief, (predicted, belief)
 
-        def advance(belief: Gaussian, evidence: Evidence) -> tuple[Gaussian, tuple]:
-            predicted = move.predict(belief)
-            belief = self._update(predicted, evidence)
-            return belief, (predicted, belief)
-
-        belief, (predicted, beliefs) = jax.lax.scan(advance, belief, evidence)
-        energy = divergence(beliefs, predicted) + evidence.energy(beliefs)
-        return belief, LogPower(beliefs.mean, beliefs.variance, energy.sum(axis=1))
+    def report(self, record: tuple[Gaussian, Gaussian], evidence: Evidence) -> LogPower:
+        predicted, belief = record
+        energy = divergence(belief, predicted) + evidence.energy(belief)
+        return LogPower._make([*belief, energy.sum()])
 
     def smooth(
         self, frames: Coefficients, *, structure: str = "chain", iterations: int = 10
@@ -145,7 +143,7 @@ class LogPowerTracker(Filter):
         for part in frames:
             require_step_shape(self, part, (self.bins,))
 
-    def _update(self, prior: Gaussian, evidence: Evidence) -> Gaussian:
+    def _posterior(self, prior: Gaussian, evidence: Evidence) -> Gaussian:
         belief = gaussian_scale.posterior(prior, evidence.seen, self.rule, self.node_iterations)
         return select(evidence.observed, belief, prior)
 
@@ -161,13 +159,13 @@ def _smooth(
     model: LogPowerTracker, frames: Coefficients, structure: str, iterations: int
 ) -> SmoothedLogPower:
     (beliefs, energies), history = _SMOOTHERS[structure](
-        model.init(), model._transition(), model._update, _evidence(frames), iterations
+        model.init(), model._transition(), model._posterior, _evidence(frames), iterations
     )
     return SmoothedLogPower._make([*beliefs, history[-1], history, energies])
 
 
 def _evidence(frames: Coefficients) -> Evidence:
-    observed = ~jnp.isnan(frames.mean) & jnp.isfinite(frames.variance)
+    observed = jnp.isfinite(frames.mean) & jnp.isfinite(frames.variance)
     powers = power(jnp.where(observed, frames.mean, 1)), jnp.where(observed, frames.variance, 1)
     seen = gaussian_scale.Observation(*(jnp.log(jnp.maximum(x, _LEAST_POWER)) for x in powers))
     return Evidence(seen, observed)

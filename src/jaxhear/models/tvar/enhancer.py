@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.driver import run
+from jaxhear.core.filter import Cascade
 from jaxhear.core.inputs import as_series, split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
@@ -25,6 +26,7 @@ _PRESETS = {"default": BandAverage, "paper": FrameSelection}
 _BLOCK_SECONDS = 0.072
 _NOISE_REACH_HZ = 125.0
 _BLOCKS_PER_TILE = 8
+"""The frames of this many blocks are worked on at once, which bounds the memory."""
 
 
 class Enhancement(NamedTuple):
@@ -48,7 +50,7 @@ class _State(NamedTuple):
     estimator: BankState
 
 
-class TVAREnhancer(Processor):
+class TVAREnhancer(Processor, Cascade):
     """Removes steady noise from speech. It steps by about 72 ms, and runs its frames in batches.
 
     The `preset` "paper" is the five-model system of Podusenko, Kouw and de Vries (2021), for white
@@ -106,19 +108,11 @@ class TVAREnhancer(Processor):
         overlap = jnp.zeros(self.estimator.latency)
         return _State(_Lookahead(waiting, powers), BankState(overlap, overlap))
 
-    def step(self, state: _State, block: Float[Array, " size"]) -> tuple[_State, Enhancement]:
-        state, outputs = self._tile(state, block[None])
-        return state, jax.tree.map(lambda x: x[0], outputs)
+    @property
+    def checkpoint_steps(self) -> int:
+        return _BLOCKS_PER_TILE
 
-    def scan(
-        self, state: _State, blocks: Float[Array, "blocks size"]
-    ) -> tuple[_State, Enhancement]:
-        width = max(n for n in range(1, _BLOCKS_PER_TILE + 1) if len(blocks) % n == 0)
-        tile = jax.checkpoint(lambda state, blocks: self._tile(state, blocks), prevent_cse=False)
-        state, outputs = jax.lax.scan(tile, state, blocks.reshape(-1, width, self.block_size))
-        return state, jax.tree.map(lambda x: x.reshape(len(blocks), *x.shape[2:]), outputs)
-
-    def _tile(
+    def cascade(
         self, state: _State, blocks: Float[Array, "blocks size"]
     ) -> tuple[_State, Enhancement]:
         """Infer the noise block by block, and then the speech in all their frames at once."""

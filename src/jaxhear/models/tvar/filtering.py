@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.recomputing import ONLY_STORED
+from jaxhear.core.inputs import split_missing
+from jaxhear.core.loops import outer_loop
 from jaxhear.inference import ar_node
 from jaxhear.inference.gamma import KnownPrecision, Precision, error_message
 from jaxhear.inference.gaussian import Gaussian, entropy
@@ -43,47 +44,47 @@ def update(
 ) -> tuple[TVARState, Float[Array, " 4"]]:
     """Minimise the free energy of one sample, by turns. Also returns what `energy` needs.
 
-    The first turn counts the doubt about the coefficients as process noise. Started from the prior
+    The first turn counts the variance of the coefficients as process noise. Started from the prior
     instead, broad coefficients pull the samples to zero and the data are put down to noise.
     """
-    seen = jnp.where(jnp.isnan(y), 0, jnp.ones_like(y))
+    seen = split_missing(y)[1].astype(y.dtype)
     samples_root, weights_root = root(prior.samples.covariance), root(prior.coefficients.covariance)
 
     unextended = jax.tree.map(lambda x: jnp.pad(x, (1, 0)), prior.samples)
-    doubt = ar_node.doubt(unextended, prior.coefficients)
+    extra_noise = ar_node.coefficient_variance(unextended, prior.coefficients)
 
-    def iterate(turn: Array | int, carry: tuple[TVARState, Array]) -> tuple[TVARState, Array]:
-        _, weights, process, noise = carry[0]
-        following = Canonical.flat(prior.order).times(measurement_message(y, noise))
-        message, transition = ar_node.eliminate(
-            following,
-            weights._replace(covariance=jnp.where(turn == 0, 0, weights.covariance)),
-            KnownPrecision(process.mean / (1 + jnp.where(turn == 0, process.mean * doubt, 0))),
+    def turn(carry: tuple[TVARState, Array, Array], _: object) -> tuple[tuple, None]:
+        (_, weights, process, noise), _, first = carry
+        joint, past_divergence, variance = ar_node.infer_samples(
+            prior.samples,
+            Canonical.flat(prior.order).times(measurement_message(y, noise)),
+            weights._replace(covariance=jnp.where(first, 0, weights.covariance)),
+            KnownPrecision(process.mean / (1 + jnp.where(first, process.mean * extra_noise, 0))),
+            samples_root,
         )
-        past, past_divergence = condition(prior.samples, message, samples_root)
-        joint = transition.extend(past)
 
-        message = ar_node.to_coefficients(joint, process, bias=prior.has_bias).power(seen)
-        weights, weights_divergence = condition(prior.coefficients, message, weights_root)
+        to_weights = ar_node.to_coefficients(joint, process, bias=prior.has_bias).power(seen)
+        weights, weights_divergence = condition(prior.coefficients, to_weights, weights_root)
 
-        process_error = ar_node.squared_error(joint, weights)
+        to_process = ar_node.to_precision(joint, weights)
+        process = prior.process_precision.condition(to_process.power(seen))
+
         _, noise_error = measurement_errors(y, Gaussian(joint.mean[0], joint.covariance[0, 0]))
-        process = prior.process_precision.condition(error_message(seen, seen * process_error))
         noise = prior.noise_precision.condition(error_message(seen, noise_error))
 
         divergence = past_divergence + weights_divergence
-        summary = jnp.stack([divergence, transition.variance, process_error, noise_error])
-        return TVARState(joint.head(prior.order), weights, process, noise), summary
+        summary = jnp.stack([divergence, variance, 2 * to_process.rate, noise_error])
+        posterior = TVARState(joint.head(prior.order), weights, process, noise)
+        return (posterior, summary, jnp.array(False)), None
 
-    turn = jax.checkpoint(iterate, prevent_cse=False, policy=ONLY_STORED)
-    return jax.lax.fori_loop(0, iterations, turn, (prior, jnp.zeros(4)))
+    return outer_loop(turn, (prior, jnp.zeros(4), jnp.array(True)), length=iterations)[0][:2]
 
 
 def energy(
     prior: Precisions, posterior: Precisions, summary: Float[Array, " 4"], y: Float[Array, ""]
 ) -> FreeEnergy:
     """The free energy of an `update`. Nothing depends on it, so it need not be in the loop."""
-    (process, noise), seen = posterior, jnp.where(jnp.isnan(y), 0, jnp.ones_like(y))
+    (process, noise), seen = posterior, split_missing(y)[1].astype(y.dtype)
     divergence, variance, process_error, noise_error = summary
     complexity = (
         divergence

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE
-from jaxhear.core.filter import Filter, require_step_shape, step_by_scan
-from jaxhear.core.fusing import fused_scan
+from jaxhear.core.filter import SplitFilter, require_step_shape
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
 from jaxhear.inference.gamma import Gamma, KnownPrecision, Precision
@@ -34,7 +33,7 @@ class TVARPrior(Module):
     variance: Float[Array, "..."] = parameter(NON_NEGATIVE, learned=False)
 
 
-class TVAR(Filter):
+class TVAR(SplitFilter):
     """An autoregressive signal x, whose coefficients θ may drift, observed in noise as y:
 
         θ[t] = θ[t-1] + N(0, drift I)
@@ -108,22 +107,23 @@ class TVAR(Filter):
             _joined([self.initial]), _joined(weights), self.process_precision, self.noise_precision
         )
 
-    def step(self, state: TVARState, y: Float[Array, ""]) -> tuple[TVARState, TVAROutput]:
-        return step_by_scan(self, state, y)
+    def update(self, state: TVARState, y: Float[Array, ""]) -> tuple[TVARState, tuple]:
+        prior = state._replace(
+            coefficients=filtering.diffuse(state.coefficients, self.weight_drift)
+        )
+        state, summary = filtering.update(prior, y, self.iterations)
+        signal = Gaussian(state.samples.mean[0], state.samples.covariance[0, 0])
+        return state, (signal, state.coefficients.marginals, prior[2:], state[2:], summary)
 
-    def scan(self, start: TVARState, ys: Float[Array, " time"]) -> tuple[TVARState, TVAROutput]:
-        def advance(state: TVARState, y: Array) -> tuple[TVARState, tuple]:
-            drifted = filtering.diffuse(state.coefficients, self.weight_drift)
-            prior = state._replace(coefficients=drifted)
-            state, summary = filtering.update(prior, y, self.iterations)
-            signal = Gaussian(state.samples.mean[0], state.samples.covariance[0, 0])
-            return state, (signal, state.coefficients.marginals, state[2:], summary)
-
-        state, (signal, weights, precisions, summaries) = fused_scan(advance, start, ys)
-        priors = jax.tree.map(lambda first, x: jnp.append(first, x[:-1]), start[2:], precisions)
-        energy = jax.vmap(filtering.energy)(priors, precisions, summaries, ys)
+    def report(self, record: tuple, y: Float[Array, ""]) -> TVAROutput:
+        signal, weights, priors, precisions, summary = record
+        energy = filtering.energy(priors, precisions, summary, y)
         fields = signal, *split_bias(weights, self.order), *precisions, *energy, energy.total
-        return state, TVAROutput._make(fields)
+        return TVAROutput._make(fields)
+
+    @property
+    def small_step(self) -> bool:
+        return True
 
     def check(self, xs: PyTree) -> None:
         require_step_shape(self, xs, ())

@@ -39,10 +39,12 @@ def static(
     message = ar_node.to_coefficients(pooled, process, bias=prior.has_bias).power(float(count))
     weights, divergence = condition(prior.coefficients, message)
     # Residuals are taken one by one: from the pooled joint, those of a smooth signal would cancel.
-    misfits = jax.vmap(lambda x: ar_node.misfit(MultivariateGaussian(x, covariance), weights))(
-        means
+    residuals = jax.vmap(
+        lambda x: ar_node.squared_residual(MultivariateGaussian(x, covariance), weights)
+    )(means)
+    return Regression(
+        weights, divergence, residuals.sum() + count * ar_node.coefficient_variance(pooled, weights)
     )
-    return Regression(weights, divergence, misfits.sum() + count * ar_node.doubt(pooled, weights))
 
 
 def drifting(

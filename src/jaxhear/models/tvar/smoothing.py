@@ -4,6 +4,7 @@ The posterior is q(x[1-M..T]) q(θ[0..T], bias) q(γ) q(τ). A sweep replaces ea
 order, with the one that minimises the free energy given the others.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.loops import outer_loop
 from jaxhear.core.numerics import select
 from jaxhear.inference import ar_chain
 from jaxhear.inference.gamma import error_message
@@ -51,7 +53,7 @@ def smooth(
         beliefs = beliefs._replace(coefficients=weights)
     unknown = jnp.zeros_like(y)
     start = Sweep(beliefs, Gaussian(unknown, unknown), FreeEnergy(unknown[0], unknown[0] + jnp.inf))
-    advance = jax.checkpoint(lambda beliefs: sweep(prior, drift, y, beliefs), prevent_cse=False)
+    advance = functools.partial(sweep, prior, drift, y)
     repeat = _with_momentum if accelerate else _plainly
     (beliefs, signal, energy), history = repeat(advance, start, iterations)
     return TVARPosterior(
@@ -102,7 +104,7 @@ def _plainly(
         latest = advance(latest.beliefs)
         return latest, latest.energy
 
-    return jax.lax.scan(iterate, start, length=iterations)
+    return outer_loop(iterate, start, length=iterations)
 
 
 def _with_momentum(
@@ -120,7 +122,7 @@ def _with_momentum(
         best = select(better, tried, best)
         return (best, now, jnp.where(better, streak + 1, 0)), best.energy
 
-    carry, history = jax.lax.scan(iterate, (start, start.beliefs, jnp.zeros(())), length=iterations)
+    carry, history = outer_loop(iterate, (start, start.beliefs, jnp.zeros(())), length=iterations)
     return carry[0], history
 
 

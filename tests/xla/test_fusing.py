@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import jaxhear
-from jaxhear.core.fusing import fused_scan
+from jaxhear._xla.fusing import fused_scan
+
+pytestmark = pytest.mark.usefixtures("optimised")
 
 RNG = np.random.default_rng(0)
 WEIGHTS, XS = RNG.normal(size=3).astype("f"), RNG.normal(size=(5, 3)).astype("f")
@@ -43,6 +45,12 @@ TRANSFORMATIONS = {
     "reverse twice": lambda f: jax.jacrev(jax.grad(f)),
     "batch of gradients": lambda f: over_signals(jax.grad(f)),
     "gradient of a batch": lambda f: jax.grad(lambda *args: over_signals(f)(*args).prod()),
+    "gradient of a batch of batches": lambda f: jax.grad(
+        lambda weights, xs: jax.vmap(over_signals(f), (0, None))(
+            jnp.stack([weights, weights**2, -weights]), xs
+        ).prod(),
+        (0, 1),
+    ),
 }
 
 
@@ -70,6 +78,7 @@ STEPS = {
     "a product of matrices": lambda state, x: (jnp.outer(state, x) @ TABLE).sum(0),
     "a transform": lambda state, x: jnp.fft.irfft(jnp.fft.rfft(state + x), 3),
     "a scatter in the gradient": lambda state, x: (state * x)[np.array([2, 0, 0])],
+    "a factorisation": lambda state, x: jnp.linalg.solve(jnp.diag(x**2 + 1), state),
     "a sort": lambda state, x: jnp.sort(state * x),
 }
 

@@ -1,8 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from jaxhear.core.hoisting import hoisted
+from jaxhear._xla.hoisting import hoisted
+
+pytestmark = pytest.mark.usefixtures("optimised")
 
 XS = np.random.default_rng(0).normal(size=(6, 4)).astype("f")
 

@@ -5,14 +5,15 @@ each such operation. Outside the loop, the sum passes through them once.
 """
 
 from collections import ChainMap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import PyTree
+
+from jaxhear._xla.jaxprs import evaluate_equation, read
 
 _BROADCASTING = {"add", "sub", "mul", "div"}
 
@@ -23,15 +24,14 @@ def hoisted(step: Callable[..., PyTree], *like: PyTree) -> Callable[..., Any]:
     A parameter is also spread to the shape at which it is used. Each step then adds to its
     gradient in one operation, where summing over an axis would take three.
     """
-    closed, shapes = jax.make_jaxpr(step, return_shape=True)(*like)
-    jaxpr = closed.jaxpr
-    fixed = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    jaxpr, shapes = jax.make_jaxpr(step, return_shape=True)(*like)
+    fixed = dict(zip(jaxpr.constvars, jaxpr.consts, strict=True))
     from_parameters = {var for var, value in fixed.items() if isinstance(value, jax.core.Tracer)}
     remaining: list[tuple[JaxprEqn, dict[Var, Any]]] = []
     for equation in jaxpr.eqns:
         inputs = {var for var in equation.invars if not isinstance(var, Literal)}
         if inputs <= fixed.keys() and not equation.effects:
-            fixed |= _evaluate(equation, fixed)
+            fixed |= evaluate_equation(equation, fixed)
             if inputs & from_parameters:
                 from_parameters.update(equation.outvars)
                 continue
@@ -44,19 +44,7 @@ def hoisted(step: Callable[..., PyTree], *like: PyTree) -> Callable[..., Any]:
     def rest_of_step(*args: PyTree) -> Any:
         values = fixed | dict(zip(jaxpr.invars, jax.tree.leaves(args), strict=True))
         for equation, operands in remaining:
-            values |= _evaluate(equation, ChainMap(operands, values))
-        return jax.tree.unflatten(jax.tree.structure(shapes), _read(jaxpr.outvars, values))
+            values |= evaluate_equation(equation, ChainMap(operands, values))
+        return jax.tree.unflatten(jax.tree.structure(shapes), read(jaxpr.outvars, values))
 
     return rest_of_step
-
-
-def _read(atoms: Sequence[Var | Literal], values: Mapping[Var, Any]) -> list[Any]:
-    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-
-def _evaluate(equation: JaxprEqn, values: Mapping[Var, Any]) -> dict[Var, Any]:
-    primitive, operands = equation.primitive, _read(equation.invars, values)
-    with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    results = results if primitive.multiple_results else [results]
-    return dict(zip(equation.outvars, results, strict=True))

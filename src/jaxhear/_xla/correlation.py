@@ -1,6 +1,7 @@
 """A short cross-correlation, as a primitive whose transposes are correlations too.
 
-Left to itself, JAX would transpose the loop below into several operations for each weight.
+XLA's own convolution is slow on a CPU when each signal of a batch has its own weights. Left to
+itself, JAX would transpose the loop below into several operations for each weight.
 """
 
 import jax
@@ -9,17 +10,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from jaxhear.core.numerics import pad_last_axis
-
 _GROUP, _VECTOR = 16, 8
 
 
-def slide(
+def correlate(
     signal: Float[Array, " samples"], weights: Float[Array, " weights"]
 ) -> Float[Array, " samples-weights+1"]:
     """Σ weights[k] signal[t + k], wherever all of the weights fit."""
     zero = jnp.zeros_like(signal[0] * weights[0])  # Gives both one type, under `shard_map` too.
-    return _SLIDE.bind(signal + zero, weights + zero)
+    return _CORRELATE.bind(signal + zero, weights + zero)
 
 
 def _by_shifts(signal: Array, weights: Array) -> Array:
@@ -27,8 +26,8 @@ def _by_shifts(signal: Array, weights: Array) -> Array:
     count, outputs = weights.shape[-1], signal.shape[-1] - weights.shape[-1] + 1
     lanes, width = outputs + -outputs % _VECTOR, min(_GROUP, -(-count // 2))
     spare = -count % width
-    signal = pad_last_axis(signal, 0, spare + lanes - outputs)
-    weights = pad_last_axis(weights, 0, spare)
+    signal = _padded(signal, 0, spare + lanes - outputs)
+    weights = _padded(weights, 0, spare)
 
     def add_group(group: Array, total: Array) -> Array:
         w, x = (
@@ -43,6 +42,10 @@ def _by_shifts(signal: Array, weights: Array) -> Array:
 
     start = jnp.zeros_like(signal[..., :lanes])
     return jax.lax.fori_loop(0, (count + spare) // width, add_group, start)[..., :outputs]
+
+
+def _padded(values: Array, before: int, after: int) -> Array:
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)])
 
 
 def _sum_by_halves(terms: list[Array]) -> Array:
@@ -61,22 +64,22 @@ def _result_type(
 def _transpose_signal(cotangent: Array, _: object, weights: Array) -> Array:
     shorter, longer = sorted([cotangent, weights], key=lambda values: values.shape[-1])
     margin = shorter.shape[-1] - 1
-    return _SLIDE.bind(pad_last_axis(longer, margin, margin), shorter[..., ::-1])
+    return _CORRELATE.bind(_padded(longer, margin, margin), shorter[..., ::-1])
 
 
 def _transpose_weights(cotangent: Array, signal: Array, _: object) -> Array:
-    return _SLIDE.bind(signal, cotangent)
+    return _CORRELATE.bind(signal, cotangent)
 
 
 def _batched(operands: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple[Array, int]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    return _SLIDE.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs)), 0
+    return _CORRELATE.bind(*(batching.bdim_at_front(*pair, size) for pair in pairs)), 0
 
 
-_SLIDE = Primitive("slide")
-_SLIDE.def_impl(_by_shifts)
-_SLIDE.def_abstract_eval(_result_type)
-mlir.register_lowering(_SLIDE, mlir.lower_fun(_by_shifts, multiple_results=False))
-ad.defbilinear(_SLIDE, _transpose_signal, _transpose_weights)
-batching.primitive_batchers[_SLIDE] = _batched
+_CORRELATE = Primitive("correlate")
+_CORRELATE.def_impl(_by_shifts)
+_CORRELATE.def_abstract_eval(_result_type)
+mlir.register_lowering(_CORRELATE, mlir.lower_fun(_by_shifts, multiple_results=False))
+ad.defbilinear(_CORRELATE, _transpose_signal, _transpose_weights)
+batching.primitive_batchers[_CORRELATE] = _batched

@@ -1,0 +1,21 @@
+"""Every workaround for the XLA compiler. Each gives the result of its equivalent in `plain`.
+
+They lean on parts of JAX that may change, so they are imported only on a version that has been
+tried. The environment variable JAXHEAR_PLAIN=1 turns them off on any version.
+"""
+
+import os
+
+import jax
+
+TRIED_VERSIONS = ((0, 10), (0, 12))
+PLAIN = os.environ.get("JAXHEAR_PLAIN", "") not in ("", "0")
+
+if PLAIN or jax.__version_info__[:2] not in TRIED_VERSIONS:
+    from jaxhear._xla.plain import correlate, fused_scan, hoisted
+else:
+    from jaxhear._xla.correlation import correlate
+    from jaxhear._xla.fusing import fused_scan
+    from jaxhear._xla.hoisting import hoisted
+
+__all__ = ["PLAIN", "correlate", "fused_scan", "hoisted"]

@@ -1,0 +1,76 @@
+"""The forms of loop that the driver chooses among. All compute what `jax.lax.scan` does.
+
+They differ in what a gradient saves, and in how they are compiled. A model needs only the first
+two, for a loop inside its step or a smoother's sweeps.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxhear._xla import fused_scan, hoisted
+from jaxhear.core.inputs import series_length
+
+Step = Callable[[Any, Any], tuple[Any, Any]]
+
+_EXPENSIVE = {"dot_general", "correlate", "conv_general_dilated", "concatenate", "stack"}
+_EXPENSIVE |= {"reduce_sum", "reduce_max", "reduce_min", "exp", "log", "log1p", "logistic", "pow"}
+
+
+def inner_loop(step: Step, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    """A scan of a few small operations, as over the samples of a block."""
+    return fused_scan(jax.checkpoint(step, prevent_cse=False), state, xs)
+
+
+def outer_loop(
+    step: Step, state: PyTree, xs: PyTree = None, *, length: int | None = None
+) -> tuple[Any, Any]:
+    """A scan whose step is long, as a whole loop is. A gradient saves only the states."""
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, xs, length=length)
+
+
+def time_loop(
+    step: Step, state: PyTree, xs: PyTree, *, small: bool, cheap: bool
+) -> tuple[Any, Any]:
+    """A scan of a filter's step, which may be a `small_step` and a `cheap_step`."""
+    if series_length(xs) == 1:  # as part of a larger step, whose own loop then sees into it
+        state, output = step(state, jax.tree.map(lambda x: x[0], xs))
+        return state, jax.tree.map(lambda y: jnp.asarray(y)[None], output)
+    if cheap and series_length(xs):
+        step = hoisted(step, state, jax.tree.map(lambda x: x[0], xs))
+        step = jax.checkpoint(step, prevent_cse=False, policy=_is_worth_saving)
+    return fused_scan(step, state, xs) if small else jax.lax.scan(step, state, xs)
+
+
+def checkpointed(scan: Step, state: PyTree, xs: PyTree, most: int) -> tuple[Any, Any]:
+    """`scan(state, xs)` in chunks of up to `most` steps. Its gradient saves a state for each."""
+    length = series_length(xs)
+    if length <= most:
+        return scan(state, xs)
+    size = _chunk_size(length, most)
+    whole = length - length % size
+    chunks = jax.tree.map(lambda x: x[:whole].reshape(whole // size, size, *x.shape[1:]), xs)
+    state, outputs = outer_loop(scan, state, chunks)
+    outputs = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), outputs)
+    if whole == length:
+        return state, outputs
+    state, rest = scan(state, jax.tree.map(lambda x: x[whole:], xs))
+    return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
+
+
+def _chunk_size(length: int, most: int) -> int:
+    """A size that leaves no remainder if there is one, for a remainder compiles a second loop."""
+    sizes = range(most, max(min(math.isqrt(length), most // 4), 1) - 1, -1)
+    return next((size for size in sizes if length % size == 0), most)
+
+
+def _is_worth_saving(primitive: Any, *operands: Any, **settings: Any) -> bool:
+    """Saving a value costs as much as a few cheap operations. JAX cannot save a complex one."""
+    if primitive.name == "fft":
+        return settings["fft_type"] == jax.lax.FftType.IRFFT
+    is_real = not any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in operands)
+    return primitive.name in _EXPENSIVE and is_real

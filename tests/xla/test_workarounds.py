@@ -1,0 +1,65 @@
+"""Where the workarounds must stand aside: on several devices, on request, and on an untried JAX."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxhear
+from jaxhear import _xla
+from jaxhear._xla import correlation, plain
+
+SOURCES = """
+import jax
+jax.__version_info__ = {version}
+from jaxhear import _xla
+print(*{{f.__module__ for f in (_xla.correlate, _xla.fused_scan, _xla.hoisted)}}, _xla.PLAIN)
+"""
+
+
+def python(*arguments, **variables):
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"} | variables
+    command = [sys.executable, *arguments]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0, result.stderr
+    return result.stdout.split()
+
+
+def test_inputs_may_be_sharded_over_time_or_over_signals():
+    python(Path(__file__).with_name("on_two_devices.py"), JAX_NUM_CPU_DEVICES="2")
+
+
+@pytest.mark.parametrize(("version", "switch"), [((0, 99, 0), "0"), ((0, 10, 2), "1")])
+def test_an_untried_jax_and_the_switch_select_the_plain_equivalents(version, switch):
+    found = python("-c", SOURCES.format(version=version), JAXHEAR_PLAIN=switch)
+    assert found == ["jaxhear._xla.plain", str(switch == "1")]
+
+
+def test_the_switch_also_passes_over_a_models_kernel(monkeypatch):
+    class Edited(jaxhear.ARKalman):
+        def fast_scan(self, state, xs):
+            raise AssertionError
+
+    monkeypatch.setattr(_xla, "PLAIN", True)
+    energy = jaxhear.free_energy(Edited([[0.9]], [0.5], 0.5), [0.0])
+    assert float(energy) == pytest.approx(np.log(2 * np.pi) / 2)
+
+
+@pytest.mark.parametrize("correlate", [correlation.correlate, plain.correlate])
+def test_both_correlations_are_numpys(correlate, optimised):
+    signal, weights = np.split(np.random.default_rng(0).normal(size=70).astype("f"), [50])
+    found = jax.jit(correlate)(signal, weights)
+    np.testing.assert_allclose(found, np.correlate(signal, weights), atol=1e-5)
+
+
+def test_no_model_chooses_its_own_loop_over_time():
+    root = Path(jaxhear.__file__).parent
+    choices = re.compile(r"fused_scan|time_loop|jax\.checkpoint|checkpoint_name|def scan\(")
+    files = [*root.glob("models/**/*.py"), *root.glob("aid/**/*.py")]
+    assert files
+    assert [file.name for file in files if choices.search(file.read_text())] == []
