@@ -9,18 +9,44 @@ from jaxhear.dsp.filterbank import FilterBank, power
 from jaxhear.dsp.framing import frame
 from jaxhear.dsp.levels import db_to_power, power_to_db
 
+__all__ = ["BAND_CENTRES", "LEVEL_INTERVAL", "band_levels", "band_powers", "spread_over_bins"]
+
 BAND_CENTRES = (250.0, 500.0, 750.0, 1000.0, 1500.0, 2000.0, 3000.0, 4000.0, 6000.0, 8000.0)
 LEVEL_INTERVAL = 0.016
 _OUTER_EDGES = (50.0, 20_000.0)
+
+_TOP_EDGE = 8070.0
+"""Two bins above the top band's centre, so that a tone at that centre counts in full."""
+
+_FLAT_MARGIN = 1.5
+"""One frame of white noise is seldom this many times as strong above that edge as below it."""
 
 
 def band_powers(
     bank: FilterBank, powers: Float[Array, "*time bins"]
 ) -> Float[Array, "*time bands"]:
-    """Each band's share of the mean square of the signal."""
+    """Each band's share of the mean square of the signal.
+
+    The top band ends at 8 kHz, so that broadband sound has the same levels at every rate from
+    16 kHz up. Its gain reaches higher, so sound above 8 kHz does count where it is stronger than a
+    flat spectrum would make it: a loud whistle at 10 kHz is not given the gain for silence.
+
+    Args:
+        bank: The filter bank.
+        powers: The power in each of its bins.
+
+    Returns:
+        The power in each band.
+    """
     mirrored = np.r_[1, np.full(len(bank.frequencies) - 2, 2), 1]
     weights = _triangles(bank) * mirrored / bank.fft_size
-    return matmul(powers, weights.T)
+    above = weights[-1] * (bank.frequencies > _TOP_EDGE)
+    if not above.any():
+        return matmul(powers, weights.T)
+    weights[-1] -= above
+    excess = above - _FLAT_MARGIN * above.sum() / weights[-1].sum() * weights[-1]
+    sums = matmul(powers, np.vstack([weights, excess]).T)
+    return sums[..., :-1].at[..., -1].add(jnp.maximum(sums[..., -1], 0))
 
 
 def band_levels(
