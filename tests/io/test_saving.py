@@ -1,5 +1,7 @@
 import contextlib
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -84,3 +86,40 @@ def test_files_of_format_1_open_whole(file, path):
     """These files stand for what users have saved: never write them again."""
     jaxhear.save(jaxhear.load(file), path)
     assert json.loads(path.read_text())["model"] == json.loads(file.read_text())["model"]
+
+
+FRESH_PROCESS = """
+import importlib, pkgutil, sys
+from jaxhear.core.module import REGISTRY
+from jaxhear.io.saving import load
+
+load(sys.argv[1])
+assert "jaxhear._api" not in sys.modules
+found = set(REGISTRY)
+import jaxhear, jaxhear._api, numpy as np
+for module in pkgutil.walk_packages(jaxhear.__path__, "jaxhear."):
+    importlib.import_module(module.name)
+assert set(REGISTRY) == found, set(REGISTRY) - found
+
+from pathlib import Path
+from jaxhear.models import feedback
+ear, path = jaxhear.Audiogram.standard("N3"), Path(sys.argv[2])
+for build in (
+    lambda rate: jaxhear.Compensator(ear, rate),
+    lambda rate: jaxhear.FeedbackLoop(jaxhear.HearingAid(ear, rate, microphones=2), [[0.1, 0.1]]),
+    lambda rate: jaxhear.Limiter(rate, np.int32(64)),
+    jaxhear.Denoiser, jaxhear.TVAREnhancer, jaxhear.KalmanLOCO, jaxhear.WolaLOCO,
+    jaxhear.FrequencyShift, feedback.Amplifier, feedback.FDKF, feedback.FDAF, feedback.NLMS,
+):
+    texts = set()
+    for rate in (16000, np.int64(16000), 16e3, np.float64(16000)):
+        jaxhear.save(build(rate), path)
+        texts.add(path.read_text())
+    assert len(texts) == 1 and type(jaxhear.load(path).sample_rate) is int, build
+"""
+
+
+def test_a_fresh_process_finds_every_class_and_saves_any_kind_of_rate(path):
+    """Here the annotations are not enforced, as they are not for a user."""
+    saved = Path(__file__).parent / "format_1/Compensator.json"
+    subprocess.run([sys.executable, "-c", FRESH_PROCESS, saved, path], check=True)

@@ -5,6 +5,7 @@ import hashlib
 import importlib
 import json
 import math
+import pkgutil
 from typing import Any
 
 import equinox as eqx
@@ -15,15 +16,23 @@ import numpy as np
 from jaxhear.core.module import REGISTRY, Module, registered_name
 from jaxhear.io.files import PathLike, atomic, existing_file
 
+__all__ = ["load", "save"]
+
 FORMAT_VERSION = 1
 MAX_BYTES = 64 << 20
 MAX_DEPTH = 32
 
 _DTYPES = {"float32", "float64", "complex64", "complex128", "int32", "int64", "bool"}
+_LAYERS_WITH_MODULES = ("core", "dsp", "inference", "models", "scenes", "aid")
 
 
 def save(model: Module, path: PathLike) -> None:
-    """Write `model` to `path`, whole or not at all."""
+    """Write a model, whole or not at all.
+
+    Args:
+        model: Any `Module` that holds no function.
+        path: The JSON file to write.
+    """
     if not isinstance(model, Module):
         raise TypeError(f"`save(model, path)` needs a jaxhear.Module, not {type(model).__name__}.")
     encoded = _encode(model, "model")
@@ -37,8 +46,14 @@ def save(model: Module, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """Read a model that `save` wrote. A class of your own must be imported first."""
-    importlib.import_module("jaxhear._api")  # Defining the library's classes registers them.
+    """Read a model that `save` wrote.
+
+    Args:
+        path: The JSON file. If it holds a class of your own, import that first.
+
+    Returns:
+        The model, checked as its constructor would check it.
+    """
     content = existing_file(path, limit=MAX_BYTES).read_bytes()
     try:
         document = json.loads(content)
@@ -71,8 +86,10 @@ def _checksum(encoded: Any) -> str:
 
 def _encode(value: Any, where: str) -> Any:
     if isinstance(value, Module):
-        names = [field.name for field in dataclasses.fields(value)]
-        fields = {name: _encode(getattr(value, name), f"{where}.{name}") for name in names}
+        fields = {
+            field.name: _encode(_plain(field, getattr(value, field.name)), f"{where}.{field.name}")
+            for field in dataclasses.fields(value)
+        }
         return {"class": registered_name(type(value)), "fields": fields}
     if eqx.is_array(value) and str(value.dtype) in _DTYPES:
         array = np.asarray(value)
@@ -92,6 +109,18 @@ def _encode(value: Any, where: str) -> Any:
         f"Cannot save {where}, a {type(value).__name__}: a file holds no code. Make it a subclass "
         "of jaxhear.Module, or use equinox.tree_serialise_leaves."
     )
+
+
+def _plain(field: dataclasses.Field, value: Any) -> Any:
+    """A setting in Python's own numbers, whether it came as 16000, 16e3 or `np.int64(16000)`."""
+    if field.metadata.get("static") or field.type in (int, float, bool):
+        value = jax.tree.map(lambda x: x.item() if _is_numpy_scalar(x) else x, value)
+    whole = field.type is int and isinstance(value, float) and value.is_integer()
+    return int(value) if whole else value
+
+
+def _is_numpy_scalar(value: Any) -> bool:
+    return isinstance(value, np.generic | np.ndarray) and value.ndim == 0
 
 
 def _decode(value: Any, depth: int) -> Any:
@@ -119,6 +148,8 @@ def _decode(value: Any, depth: int) -> Any:
 def _build(name: str, values: dict[str, Any]) -> Module:
     """An instance with exactly these fields, checked as if its constructor had made it."""
     if name not in REGISTRY:
+        _import_library()
+    if name not in REGISTRY:
         raise ValueError(f"the class {name} is unknown. If it is your own, import it first")
     cls = REGISTRY[name]
     fields = {field.name: field for field in dataclasses.fields(cls)}
@@ -133,6 +164,14 @@ def _build(name: str, values: dict[str, Any]) -> Module:
         if "__check_init__" in vars(base):
             vars(base)["__check_init__"](model)
     return model
+
+
+def _import_library() -> None:
+    """Defining the library's classes registers them."""
+    for layer in _LAYERS_WITH_MODULES:
+        package = importlib.import_module(f"jaxhear.{layer}")
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            importlib.import_module(module.name)
 
 
 def _fits(field: dataclasses.Field, value: Any) -> bool:
