@@ -39,6 +39,15 @@ def percept(
 
     The ear is a `ZurekDeslogeLoss` with a soft threshold, so that what is not quite heard still
     has a gradient. A missing sample is silent.
+
+    Args:
+        audio: One channel.
+        sample_rate: In Hz.
+        audiogram: The ear's thresholds, or None for a normal ear.
+        reference_level: The level in dB SPL of a signal whose RMS is 1.
+
+    Returns:
+        The perceived levels.
     """
     thresholds = jnp.zeros(len(BAND_CENTRES)) if audiogram is None else audiogram.at(BAND_CENTRES)
     ear, normal = ZurekDeslogeLoss(thresholds), normal_threshold(BAND_CENTRES)

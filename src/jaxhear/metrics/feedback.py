@@ -26,7 +26,15 @@ _CRITICAL_BAND_EDGES = (
 def misadjustment(
     path: Float[ArrayLike, "..."], estimate: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """The energy of the estimate's error over that of the path, in dB (eq. 69)."""
+    """The energy of the estimate's error over that of the path, in dB (eq. 69).
+
+    Args:
+        path: The true impulse response.
+        estimate: The canceller's.
+
+    Returns:
+        The misadjustment of each estimate, which is 0 dB for one of zeros.
+    """
     path, error = _path_and_error(path, estimate)
     return power_to_db(jnp.sum(error**2, -1) / jnp.sum(path**2, -1))
 
@@ -38,6 +46,14 @@ def maximum_stable_gain(
 
     Only the frequencies count at which the feedback that `estimate` leaves comes round in phase,
     after a forward delay of `latency` samples, which is the `latency` of a `FeedbackLoop`.
+
+    Args:
+        path: The true impulse response.
+        estimate: The canceller's, or None for no canceller.
+        latency: The forward delay in samples.
+
+    Returns:
+        The gain for each path.
 
     >>> round(float(maximum_stable_gain(np.array([0.0, 0.1]), latency=80)), 1)
     20.0
@@ -58,7 +74,16 @@ def maximum_stable_gain(
 def added_stable_gain(
     path: Float[ArrayLike, "..."], estimate: Float[ArrayLike, "..."], *, latency: int
 ) -> Float[Array, "..."]:
-    """The dB by which subtracting `estimate` raises the maximum stable gain (eq. 72)."""
+    """The dB by which subtracting `estimate` raises the maximum stable gain (eq. 72).
+
+    Args:
+        path: The true impulse response.
+        estimate: The canceller's.
+        latency: The forward delay in samples.
+
+    Returns:
+        The added gain for each estimate.
+    """
     cancelled = maximum_stable_gain(path, estimate, latency=latency)
     return cancelled - jnp.broadcast_to(maximum_stable_gain(path, latency=latency), cancelled.shape)
 
@@ -70,6 +95,14 @@ def spectral_distortion(
 
     Each critical band from 300 to 6400 Hz weighs the same. Both spectra are floored 120 dB below
     the mean of the clean one, and a clip shorter than a frame is padded to one.
+
+    Args:
+        clean: The reference.
+        processed: A signal of the same length.
+        sample_rate: In Hz.
+
+    Returns:
+        The distortion of each frame.
     """
     size = round(0.032 * sample_rate)
     band = np.digitize(np.fft.rfftfreq(size, 1 / sample_rate), _CRITICAL_BAND_EDGES)

@@ -31,6 +31,15 @@ def segmental_snr(
     For a processor's output, pass the two parts that its `separately` returns. No segment is left
     out or clipped, but silence counts as 80 dB below the mean power.
 
+    Args:
+        speech: One channel.
+        noise: A signal of the same length.
+        sample_rate: In Hz.
+        segment: The length of a segment in seconds.
+
+    Returns:
+        The segmental signal-to-noise ratio.
+
     >>> round(float(segmental_snr(np.ones(640), np.repeat([1.0, 0.01], 320), 16000)))
     20
     """
@@ -51,6 +60,16 @@ def itakura_distance(
 
     R is the correlation matrix of `clean`, a its prediction-error filter, and b that of `estimate`.
     The distance is zero where their spectral envelopes have one shape, whatever their levels.
+
+    Args:
+        clean: One channel.
+        estimate: A signal of the same length.
+        sample_rate: In Hz.
+        segment: The length of a segment in seconds.
+        order: Of the linear predictors.
+
+    Returns:
+        The mean distance.
     """
     segments = _segments(clean, estimate, sample_rate, segment)
     size = segments.shape[-1]

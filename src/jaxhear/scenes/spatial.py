@@ -49,6 +49,15 @@ def measured_scene(
 
     The scene is as long as `target`: interferers are cut or repeated to fit. Their sum is set
     `snr` dB below the target at the front microphone, or with None is left as it comes.
+
+    Args:
+        target: The talker ahead, in one channel.
+        interferers: The other sources, by azimuth.
+        responses: The impulse responses, by azimuth.
+        snr: The signal-to-noise ratio in dB, or None.
+
+    Returns:
+        The target and the noise at each microphone.
     """
     if missing := sorted({0, *interferers} - set(responses)):
         raise ValueError(f"There is no response for {missing}°: choose from {sorted(responses)}.")
@@ -73,6 +82,16 @@ def free_field_scene(
     """As `measured_scene`, for plane waves at two microphones `spacing` metres apart.
 
     The front microphone hears each signal as it is, the rear one spacing cos(azimuth) / c later.
+
+    Args:
+        target: The talker ahead, in one channel.
+        interferers: The other sources, by azimuth.
+        sample_rate: In Hz.
+        spacing: Of the microphones, in metres.
+        snr: The signal-to-noise ratio in dB, or None.
+
+    Returns:
+        The target and the noise at each microphone.
 
     >>> talker, other = np.random.default_rng(0).normal(size=(2, 800))
     >>> free_field_scene(talker, {135: other}, 16000, snr=5.0).mixture.shape
