@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxhear import read_audio, write_audio
+from tests.io.test_audio_formats import RECORDINGS
 
 
 def awkward(rate):
@@ -72,3 +73,18 @@ def test_audiogram_out(cli, signals):
         result = cli("fit", f"in/{name}.wav:1", f"in/{name}.wav:1", "model.json", "--json")
         assert result.status == 0, result.err
         assert np.isfinite([json.loads(result.out)[key] for key in ("levels", "sd")]).all()
+
+
+def test_every_file_in_a_folder_is_processed_or_reported(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "in").mkdir()
+    files = {f"{name}.{name}": RECORDINGS[name] for name in ("m4a", "webm", "opus")}
+    files |= {"unnamed": RECORDINGS["m4a"], "bad.m4a": b"?", "notes.txt": b"?", ".a.wav": b"?"}
+    for name, data in files.items():
+        (tmp_path / "in" / name).write_bytes(data)
+    result = cli("denoise", "in", "out", "--method", "elko")
+    lengths = {path.stem: len(read_audio(path).samples) for path in tmp_path.glob("out/*")}
+    assert lengths == dict.fromkeys(["m4a", "webm", "opus", "unnamed"], 24000)
+    assert result.status == 1
+    assert "bad.m4a is not audio" in result.err
+    assert "not audio files: .a.wav, notes.txt." in result.err

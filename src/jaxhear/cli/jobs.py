@@ -8,8 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from jaxhear.cli import console
-from jaxhear.io.audio import AudioFile, audio_format, split_channel
+from jaxhear.io.audio import AudioFile, is_audio, split_channel
 from jaxhear.io.files import check_output
+
+__all__ = ["Work", "for_each_file"]
 
 Work = Callable[[AudioFile, Path, Callable[[float], None]], str]
 """Turns a file into another, reporting fractions done, and returns a line to print."""
@@ -70,12 +72,16 @@ def _pair_files(folder: Path, target: Path) -> list[tuple[Path, Path]]:
     if folder.resolve() == target.resolve():
         raise ValueError(f"{target} is also the input: choose another folder for the output.")
     nested = target.resolve().is_relative_to(folder.resolve())
-    names = sorted(
-        path.relative_to(folder)
-        for path in folder.rglob("*")
-        if path.is_file() and audio_format(path) and not path.name.startswith(".")
-        if not (nested and path.resolve().is_relative_to(target.resolve()))
-    )
+    names: list[Path] = []
+    others: list[Path] = []
+    for path in sorted(folder.rglob("*")):
+        is_output = nested and path.resolve().is_relative_to(target.resolve())
+        if is_output or (path.is_dir() and not path.is_symlink()):
+            continue
+        wanted = path.is_file() and not path.name.startswith(".") and is_audio(path)
+        (names if wanted else others).append(path.relative_to(folder))
+    if others:
+        console.warn(f"Left out, as hidden or not audio files: {', '.join(map(str, others))}.")
     if not names:
         raise ValueError(f"{folder} holds no audio files.")
     uses = Counter(str(name.with_suffix("")).lower() for name in names)

@@ -1,46 +1,66 @@
-"""Audio files: whatever libsndfile reads, whole or in chunks."""
+"""Reading audio files, whole or in chunks."""
 
-import contextlib
-import math
+import functools
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import soundfile
 import soxr
 from jaxtyping import Float
 
-from jaxhear.core.inputs import AudioLike, as_audio
-from jaxhear.io.files import PathLike, atomic, existing_file
+from jaxhear.io.audio_containers import av_decoder, demuxer_for
+from jaxhear.io.audio_decoding import CHUNK_SAMPLES, sndfile_decoder
+from jaxhear.io.audio_writing import MAX_CHANNELS, audio_format, audio_writer, write_audio
+from jaxhear.io.files import PathLike, existing_file
+
+__all__ = [
+    "CHUNK_SAMPLES",
+    "Audio",
+    "AudioFile",
+    "audio_format",
+    "audio_writer",
+    "is_audio",
+    "read_audio",
+    "read_response",
+    "split_channel",
+    "write_audio",
+]
 
 MIN_RATE, MAX_RATE = 8_000, 192_000
-MAX_CHANNELS = 64
-CHUNK_SAMPLES = 1 << 16
 
-_FORMATS = {"AIF": "AIFF", "OGA": "OGG", "WAVE": "WAV"}
-_FLOAT_SUBTYPES = {"FLOAT", "DOUBLE"}
+_READ_ONLY_SUFFIXES = ".3gp .aac .aifc .amr .m4a .m4b .mka .mkv .mov .mp2 .mp4 .opus .weba .webm"
 
 
 class Audio(NamedTuple):
-    """Samples, with time first and always a channel axis, and their rate in Hz."""
+    """A recording.
+
+    Attributes:
+        samples: With time first, and always with a channel axis.
+        sample_rate: In Hz.
+    """
 
     samples: Float[np.ndarray, "samples channels"]
     sample_rate: int
 
 
 class AudioFile:
-    """A file that has been found to be audio. `FILE:N` names channel N of FILE, from 0."""
+    """A file that has been found to be audio. `FILE:N` names channel N of FILE, from 0.
+
+    Attributes:
+        path: The file, without the channel.
+        sample_rate: In Hz.
+        channels: How many `chunks` gives.
+    """
 
     def __init__(self, name: PathLike) -> None:
         path, self._channel = split_channel(name)
         self.path = existing_file(path)
-        with self._open() as sound:
-            self.sample_rate: int = sound.samplerate
-            self.length: int = sound.frames
-            channels, self._log = sound.channels, sound.extra_info
+        demuxer = demuxer_for(self.path)
+        self._decoder = av_decoder(self.path, demuxer) if demuxer else sndfile_decoder(self.path)
+        self.sample_rate, channels = self._decoder.sample_rate, self._decoder.channels
         if not MIN_RATE <= self.sample_rate <= MAX_RATE:
             raise ValueError(f"{path} is sampled at {self.sample_rate} Hz, outside 8 to 192 kHz.")
         if channels > MAX_CHANNELS:
@@ -49,22 +69,29 @@ class AudioFile:
             raise ValueError(f"{path} has no channel {self._channel}, only 0 to {channels - 1}.")
         self.channels: int = channels if self._channel is None else 1
 
+    @functools.cached_property
+    def length(self) -> int:
+        """The samples in each channel, as the file states them or else by decoding it."""
+        stated = self._decoder.length
+        return sum(map(len, self._decoder.chunks())) if stated is None else stated
+
     def chunks(self) -> Iterator[Float[np.ndarray, "samples channels"]]:
         """The samples in order, in pieces of bounded size."""
-        done = 0
-        with self._open() as sound:
-            while len(chunk := sound.read(CHUNK_SAMPLES, dtype="float32", always_2d=True)):
-                chunk = chunk if self._channel is None else chunk[:, [self._channel]]
-                if not np.isfinite(chunk).all():
-                    first = done + np.argwhere(~np.isfinite(chunk))[0, 0]
-                    raise ValueError(f"{self.path} has a NaN or infinite value at sample {first}.")
-                done += len(chunk)
-                yield chunk
+        decoder, done = self._decoder, 0
+        for chunk in decoder.chunks():
+            chunk = chunk if self._channel is None else chunk[:, [self._channel]]
+            if not np.isfinite(chunk).all():
+                first = done + np.argwhere(~np.isfinite(chunk))[0, 0]
+                raise ValueError(f"{self.path} has a NaN or infinite value at sample {first}.")
+            done += len(chunk)
+            yield chunk
         if done == 0:
             raise ValueError(f"{self.path} holds no samples.")
-        if done < self.length or _header_promises_more(self._log):
+        if decoder.cut_off or done + decoder.slack < (decoder.length or 0):
             seconds = done / self.sample_rate
             warnings.warn(f"{self.path} is truncated: it ends after {seconds:.2f} s.", stacklevel=2)
+        if decoder.warning:
+            warnings.warn(f"{self.path} {decoder.warning}", stacklevel=2)
 
     def mono_chunks(
         self, sample_rate: int | None = None
@@ -78,18 +105,16 @@ class AudioFile:
         yield from map(resampler.resample_chunk, chunks)
         yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
 
-    @contextlib.contextmanager
-    def _open(self) -> Iterator[soundfile.SoundFile]:
-        try:
-            with (
-                self.path.open("rb") as file,
-                soundfile.SoundFile(file.fileno(), closefd=False) as s,
-            ):
-                yield s
-        except soundfile.LibsndfileError as error:
-            raise ValueError(
-                f"{self.path} is not audio, or is truncated or damaged: {error.error_string}"
-            ) from None
+
+def is_audio(path: Path) -> bool:
+    """Whether the file `path` is named as audio, or under any other name opens as audio."""
+    if audio_format(path) or path.suffix.lower() in _READ_ONLY_SUFFIXES.split():
+        return True
+    try:
+        AudioFile(path)
+    except (ValueError, OSError):
+        return False
+    return True
 
 
 def split_channel(name: PathLike) -> tuple[Path, int | None]:
@@ -101,7 +126,15 @@ def split_channel(name: PathLike) -> tuple[Path, int | None]:
 
 
 def read_audio(name: PathLike, sample_rate: int | None = None) -> Audio:
-    """A whole file, or channel N of it for `FILE:N`, resampled if `sample_rate` is given."""
+    """Read a whole file.
+
+    Args:
+        name: The file, or `FILE:N` for its channel N, from 0.
+        sample_rate: The rate in Hz to resample to. By default the file's own is kept.
+
+    Returns:
+        The samples, as float32 with a full scale of ±1, and their rate.
+    """
     file = AudioFile(name)
     samples = np.concatenate(list(file.chunks()))
     if sample_rate in (None, file.sample_rate):
@@ -117,83 +150,3 @@ def read_response(name: PathLike, sample_rate: int) -> Float[np.ndarray, "taps c
     length = -(-len(taps) * sample_rate // rate)
     padded = np.pad(taps, [(0, rate // sample_rate + 1), (0, 0)])
     return soxr.resample(padded, rate, sample_rate)[:length] * np.float32(rate / sample_rate)
-
-
-@contextlib.contextmanager
-def audio_writer(
-    path: PathLike, sample_rate: int, channels: int, subtype: str | None = None
-) -> Iterator[Callable[[np.ndarray], None]]:
-    """A function that appends samples to `path`, which appears only if the block succeeds.
-
-    The suffix gives the format. Samples are floats where it allows, and otherwise of 24 bits,
-    unless `subtype` names another of libsndfile's. Samples that would clip are refused.
-    """
-    kind, subtype = _encoding(Path(path), subtype)
-    with atomic(path) as temporary:
-        try:
-            sound = soundfile.SoundFile(temporary, "w", sample_rate, channels, subtype, format=kind)
-        except soundfile.LibsndfileError:
-            raise ValueError(
-                f"{path}: {kind} cannot hold {channels} channels at {sample_rate} Hz. Write a WAV."
-            ) from None
-
-        def write(audio: AudioLike) -> None:
-            samples = np.asarray(as_audio(audio))
-            peak = float(np.abs(samples).max(initial=0))
-            if not np.isfinite(peak):
-                raise ValueError(f"{path} was not written: the samples are not finite.")
-            if peak > 1 and subtype not in _FLOAT_SUBTYPES:
-                raise ValueError(
-                    f"{path} was not written: {subtype} would clip a peak of "
-                    f"{20 * np.log10(peak):+.1f} dB full scale. Write a float WAV, or leave more "
-                    "headroom."
-                )
-            for start in range(0, len(samples), CHUNK_SAMPLES):
-                sound.write(samples[start : start + CHUNK_SAMPLES])
-
-        with sound:
-            yield write
-
-
-def write_audio(
-    path: PathLike, samples: AudioLike, sample_rate: int, subtype: str | None = None
-) -> None:
-    """Write a whole signal of shape (samples,) or (samples, channels), as `audio_writer` does."""
-    samples = np.asarray(as_audio(samples))
-    channels = math.prod(samples.shape[1:])
-    if samples.ndim not in (1, 2) or channels > MAX_CHANNELS:
-        raise ValueError(
-            f"Audio must be floats with time first and at most {MAX_CHANNELS} channels, but got "
-            f"{samples.dtype} of shape {samples.shape}."
-        )
-    with audio_writer(path, sample_rate, channels, subtype) as write:
-        write(samples)
-
-
-def audio_format(path: Path) -> str | None:
-    """libsndfile's name for the format that the suffix stands for, if it stands for one."""
-    suffix = path.suffix[1:].upper()
-    kind = _FORMATS.get(suffix, suffix)
-    return kind if kind in soundfile.available_formats() and kind != "RAW" else None
-
-
-def _encoding(path: Path, subtype: str | None) -> tuple[str, str]:
-    kind = audio_format(path)
-    if kind is None:
-        raise ValueError(f"Cannot tell an audio format from {path}: end it in .wav or .flac.")
-    available = soundfile.available_subtypes(kind)
-    preferred = (
-        [subtype.upper()] if subtype else ["FLOAT", "PCM_24", soundfile.default_subtype(kind)]
-    )
-    for candidate in preferred:
-        if candidate in available:
-            return kind, candidate
-    raise ValueError(f"{kind} has no subtype {subtype}: choose from {', '.join(available)}.")
-
-
-def _header_promises_more(log: str) -> bool:
-    """libsndfile opens a cut-off file as if it were whole, and says so only in its log."""
-    sizes = re.findall(r"(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", log)
-    unknown = 0x7FFF_0000  # What a recorder that cannot seek back leaves in the header.
-    cut_off = any(int(actual) < int(declared) < unknown for declared, actual in sizes)
-    return cut_off or "end-of-stream" in log.lower().replace("end of stream", "end-of-stream")
