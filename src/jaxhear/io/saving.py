@@ -1,5 +1,6 @@
 """Models as versioned JSON. Loading runs no code from the file and builds only `Module`s."""
 
+import contextlib
 import dataclasses
 import hashlib
 import importlib
@@ -23,7 +24,7 @@ MAX_BYTES = 64 << 20
 MAX_DEPTH = 32
 
 _DTYPES = {"float32", "float64", "complex64", "complex128", "int32", "int64", "bool"}
-_LAYERS_WITH_MODULES = ("core", "dsp", "inference", "models", "scenes", "aid")
+_WITHOUT_MODULES = {"cli", "io", "plots"}
 
 
 def save(model: Module, path: PathLike) -> None:
@@ -166,12 +167,12 @@ def _build(name: str, values: dict[str, Any]) -> Module:
     return model
 
 
-def _import_library() -> None:
-    """Defining the library's classes registers them."""
-    for layer in _LAYERS_WITH_MODULES:
-        package = importlib.import_module(f"jaxhear.{layer}")
-        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            importlib.import_module(module.name)
+def _import_library(name: str = "jaxhear") -> None:
+    """Import the packages below this layer, for defining a class registers it."""
+    for child in pkgutil.iter_modules(getattr(importlib.import_module(name), "__path__", ())):
+        if name != "jaxhear" or (child.ispkg and child.name not in _WITHOUT_MODULES):
+            with contextlib.suppress(ModuleNotFoundError):  # It needs an extra that is absent.
+                _import_library(f"{name}.{child.name}")
 
 
 def _fits(field: dataclasses.Field, value: Any) -> bool:
