@@ -159,6 +159,11 @@ def test_a_phone_recording_is_read_in_time_and_at_its_level(folder, name):
     np.testing.assert_array_equal(read_audio(f"{folder}/a.{name}:1").samples, samples[:, 1:])
 
 
+def test_a_tag_that_is_not_utf_8_does_no_harm(folder):
+    assert b"Lavf" in RECORDINGS["m4a"]
+    assert len(read(folder, RECORDINGS["m4a"].replace(b"Lavf", b"L\xe9vf"))) == len(SHORT)
+
+
 def test_a_long_recording_comes_in_bounded_chunks(folder):
     (folder / "long").write_bytes(by_av(TONES, "ipod", "alac"))
     chunks = list(AudioFile(folder / "long").chunks())

@@ -76,12 +76,15 @@ def _opened(path: Path, demuxer: str) -> Iterator[Any]:
         raise ValueError(
             f"Reading {path} needs PyAV, which is the extra `av`: pip install 'jaxhear[av]'."
         ) from None
+    # Before version 19, PyAV refuses a tag that is not UTF-8 unless it is told otherwise.
+    is_strict = int(av.__version__.split(".")[0]) < 19
+    lenient: dict[str, Any] = {"metadata_errors": "replace"} if is_strict else {}
     try:
         with (
             path.open("rb") as file,
-            av.open(file, "r", demuxer, container_options=_OPTIONS, metadata_errors="replace") as c,
+            av.open(file, "r", demuxer, container_options=_OPTIONS, **lenient) as container,
         ):
-            yield c
+            yield container
     except (
         av.FFmpegError,
         OSError,
