@@ -18,8 +18,9 @@ def test_demo_writes_sounds_and_a_self_contained_report(cli, tmp_path):
     assert microphone + 10 < aided < howling - 3
     assert jaxhear.read_audio(tmp_path / "new/aided.wav").samples.std() > 0.01
     fitted = jaxhear.load(tmp_path / "new/aid.json").hearing
-    truth = jaxhear.Audiogram.standard("N3").at(fitted.frequencies)
-    np.testing.assert_allclose(fitted.levels, truth, atol=4)
+    truth = jaxhear.Audiogram.standard("N3")
+    assert np.abs(fitted.at(truth.frequencies) - truth.levels).mean() <= 3.3
+    assert "Everything on this page is simulated" in page
 
 
 def test_text_in_the_report_is_escaped():

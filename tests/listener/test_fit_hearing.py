@@ -1,6 +1,5 @@
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -197,7 +196,7 @@ def test_the_compensator_gives_the_gains_that_the_listener_likes(rule, tmp_path)
 
 
 def test_thirty_chosen_comparisons_find_a_taste():
-    rng, gains = np.random.default_rng(0), eqx.filter_jit(lambda setting: setting.speech_gains)
+    rng, gains = np.random.default_rng(0), lambda setting: setting.speech_gains
     liked = np.asarray(gains(Listener.with_audiogram(N3, taste=(-6, 3.6, 0.42))))
     evidence = [N3, Choices([], [], [])]
     assert simulated.rms(gains(fit(*evidence).listener) - liked) > 7.5

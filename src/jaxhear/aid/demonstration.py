@@ -11,27 +11,52 @@ from jaxhear.aid.hearing_aid import HearingAid
 from jaxhear.core.driver import run
 from jaxhear.core.processor import process
 from jaxhear.dsp.levels import at_level
+from jaxhear.listener import Choices, HearingFit, Listener, Observations, Tones, fit_hearing
 from jaxhear.metrics.feedback import added_stable_gain
-from jaxhear.models.hlc import Audiogram, AudiogramFit, Compensator, fit_audiogram
-from jaxhear.models.hlc.bands import BAND_CENTRES
+from jaxhear.models.hlc import BAND_CENTRES, Audiogram
 from jaxhear.scenes.loop import FeedbackLoop
 from jaxhear.scenes.paths import synthetic_path
 from jaxhear.scenes.spatial import free_field_scene
 
 SAMPLE_RATE = 16000
 SNR = 5.0
+TONES, COMPARISONS = 60, 16
 
-_PREFERENCE_ERROR_DB = 3.0
+_TASTE = (-2.0, 2.0, 0.15)
+_TONE_NOISE_DB, _CHOICE_NOISE_DB, _LAPSES = 4.0, 2.0, 0.02
 _BLOCKS_PER_READING = 25
 
 Signal = Float[np.ndarray, " samples"]
 
 
+class Interview(NamedTuple):
+    """The fitting of a simulated listener.
+
+    Attributes:
+        tones: The frequency and level of each tone, and whether it was heard.
+        gain_errors: In dB RMS from the gains that they like, before each question and at the end.
+        fit: The posterior after all the answers.
+    """
+
+    tones: Float[np.ndarray, "tones 3"]
+    gain_errors: Float[np.ndarray, " questions"]
+    fit: HearingFit
+
+
 class Demonstration(NamedTuple):
-    """The fit, the sounds by name at 100 dB SPL for an RMS of 1, and the canceller's progress."""
+    """All that the demo's report shows.
+
+    Attributes:
+        truth: The simulated listener's audiogram.
+        interview: Their answers and the fit.
+        aid: The aid that was made from the fit.
+        sounds: By name, at 100 dB SPL for an RMS of 1.
+        times: Of each reading of the canceller, in seconds.
+        added_stable_gain: Those readings in dB.
+    """
 
     truth: Audiogram
-    fit: AudiogramFit
+    interview: Interview
     aid: HearingAid
     sounds: dict[str, Signal]
     times: Float[np.ndarray, " readings"]
@@ -41,7 +66,7 @@ class Demonstration(NamedTuple):
 def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
     """Simulate a listener with the audiogram N3, from two mono voices at `SAMPLE_RATE`."""
     rng, truth = np.random.default_rng(0), Audiogram.standard("N3")
-    recording, preferred = _preference(truth, talker, rng)
+    listener = Listener.with_audiogram(truth, taste=_TASTE)
 
     hiss = np.convolve(rng.normal(size=len(talker)), 0.8 ** np.arange(32), "same")
     others: dict[float, np.ndarray] = {
@@ -50,38 +75,54 @@ def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
     }
     speech = np.asarray(at_level(talker, 65.0))
     sound = free_field_scene(speech, others, SAMPLE_RATE, snr=SNR).mixture
-    front, rear = (synthetic_path(SAMPLE_RATE, peak=-4.0, delay=delay) for delay in (5e-4, 6e-4))
+    front, rear = (synthetic_path(SAMPLE_RATE, peak=-2.0, delay=delay) for delay in (5e-4, 6e-4))
     paths = np.stack([front, 0.8 * rear[: len(front)]], axis=1)
 
     with ThreadPoolExecutor(1) as other_core:
-        # Most of the time goes on compiling the loops, which any audiogram will do for.
-        other_core.submit(_simulate, Audiogram(BAND_CENTRES, truth.at(BAND_CENTRES)), paths, sound)
-        fit = fit_audiogram(recording, preferred, SAMPLE_RATE)
-    aid, howling, aided, stable_gain = _simulate(fit.audiogram, paths, sound)
+        # Most of the time goes on compiling the loops, which any listener will do for.
+        other_core.submit(_simulate, listener, paths, sound)
+        interview = _interview(listener, rng)
+    aid, howling, aided, stable_gain = _simulate(interview.fit.listener, paths, sound)
     times = (np.arange(len(stable_gain)) * _BLOCKS_PER_READING + 1) * aid.bank.hop
     sounds = {"microphone": sound[:, 0], "howling": howling, "aided": aided}
-    return Demonstration(truth, fit, aid, sounds, times, stable_gain)
+    return Demonstration(truth, interview, aid, sounds, times, stable_gain)
 
 
-def _preference(
-    truth: Audiogram, talker: np.ndarray, rng: np.random.Generator
-) -> tuple[Signal, Signal]:
-    """The listener hears soft, normal and loud speech, and sets the volume a little unsteadily."""
-    parts = zip(np.array_split(talker, 3), (50.0, 65.0, 80.0), strict=True)
-    recording = np.concatenate([at_level(part, level) for part, level in parts])
-    knots = np.arange(0, len(recording), SAMPLE_RATE // 4)
-    errors = rng.normal(0, _PREFERENCE_ERROR_DB, len(knots))
-    unsteady = 10 ** (np.interp(np.arange(len(recording)), knots, errors) / 20)
-    ideal = np.asarray(process(Compensator(truth, SAMPLE_RATE), recording))
-    return recording, ideal * unsteady
+def _interview(truth: Listener, rng: np.random.Generator) -> Interview:
+    """The fit chooses each question, and the listener answers with noise and a few lapses."""
+
+    def says_yes(margin: float, noise: float) -> bool:
+        return bool(margin + rng.normal(0, noise) > 0) != (rng.random() < _LAPSES)
+
+    def distance(setting: Listener) -> float:
+        return float(np.sqrt(np.mean(np.subtract(setting.speech_gains, truth.speech_gains) ** 2)))
+
+    thresholds = dict(zip(BAND_CENTRES, truth.audiogram.at(BAND_CENTRES).tolist(), strict=True))
+    evidence: list[Observations] = [Tones(), Choices([], [], [])]
+    fits, tones = [fit_hearing(*evidence)], []
+    for _ in range(TONES):
+        hz, level = map(float, fits[-1].next_tone(BAND_CENTRES))
+        tones.append((hz, level, says_yes(level - thresholds[hz], _TONE_NOISE_DB)))
+        evidence[0] = Tones(*zip(*tones, strict=True))
+        fits.append(fit_hearing(*evidence))
+    for _ in range(COMPARISONS):
+        comparison = fits[-1].next_comparison()
+        lead = distance(comparison.b) - distance(comparison.a)
+        evidence.append(comparison.answer(says_yes(lead, _CHOICE_NOISE_DB)))
+        fits.append(fit_hearing(*evidence))
+    gain_errors = [distance(fit.listener) for fit in fits]
+    return Interview(np.array(tones), np.array(gain_errors), fits[-1])
 
 
 def _simulate(
-    audiogram: Audiogram, paths: np.ndarray, sound: np.ndarray
+    listener: Listener, paths: np.ndarray, sound: np.ndarray
 ) -> tuple[HearingAid, np.ndarray, np.ndarray, np.ndarray]:
     """The aid, its output without and with the canceller, and the added stable gain."""
-    aid = HearingAid(audiogram, SAMPLE_RATE, microphones=2)
-    unprotected = HearingAid(audiogram, SAMPLE_RATE, microphones=2, canceller=False)
+    stage = listener.compensator(SAMPLE_RATE).compensation
+    aid, unprotected = (
+        HearingAid(None, SAMPLE_RATE, microphones=2, compensation=stage, canceller=canceller)
+        for canceller in (True, False)
+    )
     howling = np.asarray(process(FeedbackLoop(unprotected, paths), sound))
     aided, stable_gain = map(np.asarray, _wear(FeedbackLoop(aid, paths), sound))
     return aid, howling, aided, stable_gain

@@ -43,7 +43,7 @@ def demo(
 
 
 def _report(result: Any, folder: Path) -> str:
-    from jaxhear.aid.demonstration import SNR
+    from jaxhear.aid.demonstration import COMPARISONS, SNR, TONES
     from jaxhear.dsp.levels import sound_level
     from jaxhear.plots import demonstration, report
 
@@ -52,13 +52,20 @@ def _report(result: Any, folder: Path) -> str:
         wav = folder / f"{name}.wav"
         note = f"{wav.name}, {sound_level(sound):.0f} dB SPL in the simulation"
         players.append(report.player(wav.read_bytes(), _TITLES[name], note))
-    error = abs(result.fit.audiogram.levels - result.truth.at(result.fit.audiogram.frequencies))
+    error = abs(result.interview.fit.audiogram.at(result.truth.frequencies) - result.truth.levels)
+    before, after = result.interview.gain_errors[[TONES, -1]]
     delay = 1000 * (aid.latency + aid.block_size) / aid.sample_rate
     return report.page(
         "jaxhear: a hearing aid, fitted by gradient",
         report.paragraph(
-            "This is research software, not a medical device. The speech is synthetic, and the "
-            "listener and the room are simulated. Start with the volume low."
+            "jaxhear is a Python library for hearing-aid research. It works out how a person "
+            "hears from their answers to simple questions, and processes sound to suit them. It "
+            "is not a medical device."
+        ),
+        report.paragraph(
+            "Everything on this page is simulated. The listener is a program with a moderate "
+            "hearing loss, the voices are synthetic, and the room and the aid are calculated. "
+            "Start with the volume low."
         ),
         report.heading("Listen"),
         report.paragraph(
@@ -70,11 +77,13 @@ def _report(result: Any, folder: Path) -> str:
         report.image(demonstration.spectrogram_figure(result, _TITLES), "Spectrograms"),
         report.heading("The fit"),
         report.paragraph(
-            "The aid was given no audiogram, only a recording and the version that the listener "
-            "preferred, whose gain was unsteady by a few dB. Minimising the free energy found "
-            f"every threshold to within {error.max():.1f} dB."
+            f"The aid was given no audiogram. The simulated listener said whether they heard each "
+            f"of {TONES} tones, and sometimes made a mistake. That found their thresholds with a "
+            f"mean error of {error.mean():.1f} dB. Then they chose between two settings "
+            f"{COMPARISONS} times, which brought the aid's gains from {before:.1f} to {after:.1f} "
+            "dB of those that they like. Each question was the one that would tell the most."
         ),
-        report.image(demonstration.fit_figure(result), "Fitted audiogram and free energy"),
+        report.image(demonstration.fit_figure(result), "Fitted audiogram and gains"),
         report.heading("Feedback"),
         report.paragraph(
             "The canceller learns the path from the loudspeaker to each microphone while the aid "

@@ -93,8 +93,7 @@ class Listener(Module):
     @property
     def speech_gains(self) -> Float[Array, "3 bands"]:
         """The gains in dB that they like in each band, for speech at each of `SPEECH_LEVELS`."""
-        levels = jnp.asarray(np.stack([speech_levels(level) for level in SPEECH_LEVELS]), float)
-        return jax.vmap(lambda levels: self.band_gains(levels))(levels)
+        return _speech_gains(self)
 
     def compensator(self, sample_rate: int, **limiter: Any) -> Compensator:
         """The compensator that gives those gains.
@@ -111,6 +110,12 @@ class Listener(Module):
         if self.rule != "restoration":
             return prescribe(bank, self.audiogram, self.rule, **settings)
         return RecruitingRestoration(bank, self.audiogram, recruitment=self.recruitment, **settings)
+
+
+@jax.jit
+def _speech_gains(listener: Listener) -> Float[Array, "3 bands"]:
+    levels = jnp.asarray(np.stack([speech_levels(level) for level in SPEECH_LEVELS]), float)
+    return jax.vmap(lambda levels: listener.band_gains(levels))(levels)
 
 
 def interpolation_weights(

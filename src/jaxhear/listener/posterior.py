@@ -51,7 +51,7 @@ class Comparison(NamedTuple):
 
     def answer(self, chose_a: Any, **settings: Any) -> Choices:
         """The evidence that A was chosen, or was not. `settings` go to `Choices`."""
-        return Choices(_speech_gains(self.a), _speech_gains(self.b), chose_a, **settings)
+        return Choices(self.a.speech_gains, self.b.speech_gains, chose_a, **settings)
 
 
 class HearingFit(eqx.Module):
@@ -216,8 +216,3 @@ def _information(
         return entr(chance) + entr(1 - chance)
 
     return entropy(matmul(beliefs, chances)) - matmul(beliefs, entropy(chances))
-
-
-@jax.jit
-def _speech_gains(listener: Listener) -> Array:
-    return listener.speech_gains

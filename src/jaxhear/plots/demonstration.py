@@ -1,6 +1,5 @@
 """The figures of the demo."""
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from jaxhear.aid.demonstration import SAMPLE_RATE, Demonstration
@@ -10,13 +9,18 @@ from jaxhear.plots.figures import new_figure
 
 
 def fit_figure(demo: Demonstration) -> Figure:
-    """The fitted audiogram with its 95 % band, and the free energy on the way there."""
-    figure, (left, right) = new_figure(1, 2, size=(9, 3.6))
+    """The answers to tones with the fitted audiogram, and how the gains approach the liked ones."""
+    figure, (left, right) = new_figure(1, 2, size=(9, 3.8))
+    tones, errors, fit = demo.interview
+    for heard, label, style in ((1, "heard", "g+"), (0, "not heard", "k_")):
+        left.plot(*tones[tones[:, 2] == heard, :2].T, style, label=label, alpha=0.6)
     draw_audiogram(left, demo.truth, "true (N3)", "black", "--")
-    draw_audiogram(left, demo.fit.audiogram, "fitted, 95 % band", "tab:red", "o-", demo.fit.sd)
-    losses = np.fmin.accumulate(np.asarray(demo.fit.losses))
-    right.plot(np.arange(1, len(losses) + 1), losses / 1000)
-    right.set(xlabel="Gradient step", ylabel="Lowest free energy so far (1000 nats)")
+    draw_audiogram(left, fit.audiogram, "fitted, 95 % band", "tab:red", "o-", fit.sd)
+    right.plot(errors)
+    right.axvspan(len(tones), len(errors) - 1, color="tab:orange", alpha=0.15, lw=0)
+    for place, label in ((len(tones) / 2, "tones"), ((len(tones) + len(errors)) / 2, "choices")):
+        right.text(place, 0.92, label, ha="center", transform=right.get_xaxis_transform())
+    right.set(xlabel="Answers", ylabel="Distance from the liked gains (dB RMS)", ylim=(0, None))
     right.grid(alpha=0.3)
     return figure
 
