@@ -67,7 +67,8 @@ def test_each_kind_of_table_is_read(write):
         ((observations,),) = read_evidence([write(text)], scales=Scales(**scales)).values()
         return observations
 
-    spoken = read("Frequency (kHz);Level (dB HL);Heard\n1,5;32,5;yes\n4;40;No\n4;45;\n")
+    with pytest.warns(UserWarning, match="without `heard` are left out, the first on line 5"):
+        spoken = read("Frequency;Level;Heard\nkHz;dB HL;\n1,5;32,5;yes\n4;40;No\n4;45;\n")
     np.testing.assert_array_equal(spoken.frequency, [1500, 4000, 4000])
     np.testing.assert_array_equal(spoken.level, [32.5, 40, 45])
     np.testing.assert_array_equal(spoken.heard, [1, 0, np.nan])

@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable
-from pathlib import Path
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ _ANSWERS = {
 _NOTES = {"run", "trial", "block", "no", "nr", "n", ""}
 _HARMLESS = {"note", "irrelevant", "date", "time", "visit", "filler"}
 _SETTING = re.compile(r"([ab])[ _](\d+)[ _](.+)", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?(k?hz|db ?(hl|spl)?|-|)[)\]]?", re.IGNORECASE)
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)(?: ?db)? ?\(?(hl|spl)?\)?")
 
 
@@ -84,6 +85,12 @@ class AnswerTable(NamedTuple):
                     f"{self.name}, line {row.line}: `{role}` must be {allowed.wording}, "
                     f"not {cell!r}."
                 )
+        if blanks := [row.line for row, x in zip(self.rows, values, strict=True) if x is math.nan]:
+            warnings.warn(
+                f"{self.name}: {len(blanks)} row(s) without `{role}` are left out, "
+                f"the first on line {blanks[0]}.",
+                stacklevel=2,
+            )
         return np.array(values, float)
 
 
@@ -99,7 +106,10 @@ def open_answers(path: PathLike) -> AnswerTable | None:
         has_question = "frequency" in roles or any(map(_SETTING.fullmatch, header.cells))
         if has_question and set(roles) & set(_ANSWERS.values()) and not is_audiogram:
             answers = [row for row in rows[index + 1 :] if row.cells != header.cells]
-            return AnswerTable(str(Path(path)), header, roles, answers)
+            if answers and all(_UNIT.fullmatch(cell) for cell in answers[0].cells):
+                names = zip_longest(header.cells, answers.pop(0).cells, fillvalue="")
+                header = header._replace(cells=[" ".join(name).strip() for name in names])
+            return AnswerTable(str(path), header, roles, answers)
     return None
 
 
