@@ -101,7 +101,7 @@ def _interview(truth: Listener, rng: np.random.Generator) -> Interview:
     evidence: list[Observations] = [Tones(), Choices([], [], [])]
     fits, tones = [fit_hearing(*evidence)], []
     for _ in range(TONES):
-        hz, level = map(float, fits[-1].next_tone(BAND_CENTRES))
+        hz, level = np.array(fits[-1].next_tone(BAND_CENTRES)).tolist()
         tones.append((hz, level, says_yes(level - thresholds[hz], _TONE_NOISE_DB)))
         evidence[0] = Tones(*zip(*tones, strict=True))
         fits.append(fit_hearing(*evidence))
