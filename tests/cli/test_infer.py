@@ -59,6 +59,8 @@ def test_the_ear_without_evidence_gets_no_model(cli, write, tmp_path):
     )
     mixed = cli("infer", answers, write("Hz,dB,heard\n" + tones(), "more.csv"), "--listener", "a")
     assert "Only some of the evidence names an ear" in mixed.err
+    measured = write("ear,frequency,threshold\nleft,2000,45\n", "clinic.csv")
+    assert "left" in read_evidence([answers, measured], "a")
     assert "given twice" in cli("infer", answers, answers).err
 
 

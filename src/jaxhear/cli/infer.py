@@ -56,7 +56,7 @@ def infer(
     if None not in fits and len(fits) == 1 and ear == "both":
         console.warn(f"Only the {next(iter(fits))} ear has evidence, so the other gets no gain.")
     if plot:
-        from jaxhear.plots.listener import posterior_figure
+        from jaxhear.plots.audiograms import posterior_figure
 
         write_figure(plot, posterior_figure(fits))
     if out:

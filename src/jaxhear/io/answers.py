@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhear.io.audiogram_cells import ear_named, is_blank, parse_flag, parse_frequency
-from jaxhear.io.audiogram_points import NOT_A_THRESHOLD, Point
-from jaxhear.io.audiogram_points import _of_listener as points_of
+from jaxhear.io.audiogram_points import NOT_A_THRESHOLD, find_listener
 from jaxhear.io.audiogram_words import meanings
 from jaxhear.io.files import PathLike
 from jaxhear.io.table import Row, parse_table, read_text
@@ -152,7 +151,7 @@ def _of_listener(table: AnswerTable, wanted: str | None) -> AnswerTable:
         return table
     names = table.cells("listener")
     try:
-        chosen = points_of([Point("", "", "", listener=n) for n in names], wanted)[0].listener
+        chosen = find_listener(names, wanted)
     except ValueError as error:
         raise ValueError(f"Cannot read {table.name}: {error}.") from None
     return table._replace(rows=[r for r, n in zip(table.rows, names, strict=True) if n == chosen])

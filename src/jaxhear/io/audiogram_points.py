@@ -98,20 +98,27 @@ def select(points: list[Point], listener: str | None, warn: Warn) -> Thresholds:
     return thresholds
 
 
-def _of_listener(points: list[Point], wanted: str | None) -> list[Point]:
+def find_listener(names: list[str], wanted: str | None) -> str | None:
+    """The one of a file's `names` that is `wanted`, or its only one, or None if it has none."""
+
     def plain(name: str) -> str:
         return re.sub(r"^0*(\d+)(\.0)?$", r"\1", name.strip().lower())
 
-    names = list(dict.fromkeys(point.listener for point in points if point.listener is not None))
+    names = list(dict.fromkeys(names))
     listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
     if wanted is None:
         if len(names) > 1:
             raise ValueError(f"it has {len(names)} listeners ({listed}): choose with --listener")
-        return points
+        return next(iter(names), None)
     alike = [wanted] if wanted in names else [n for n in names if plain(n) == plain(wanted)]
     if len(alike) != 1:
         raise ValueError(f"it has no listener {wanted}" + (f", only {listed}" if names else ""))
-    return [point for point in points if point.listener == alike[0]]
+    return alike[0]
+
+
+def _of_listener(points: list[Point], wanted: str | None) -> list[Point]:
+    chosen = find_listener([p.listener for p in points if p.listener is not None], wanted)
+    return [point for point in points if wanted is None or point.listener == chosen]
 
 
 def _latest_test(points: list[Point], warn: Warn) -> tuple[list[Point], dict[str, dt.datetime]]:

@@ -59,7 +59,7 @@ def read_hearing(
     source: PathLike, listener: str | SupportsInt | None = None
 ) -> tuple[Audiogram | Ears, list[str]]:
     """The result of `read_audiogram`, and as text its warnings about how the file was read."""
-    found, notes = _read(str(source), listener)
+    found, notes = _read(str(source), listener, or_nobody=True)
     return _assemble(found, str(source), notes.append) if isinstance(found, dict) else found, notes
 
 
@@ -70,13 +70,13 @@ def read_thresholds(
 
     Args:
         source: As for `read_audiogram`.
-        listener: As for `read_audiogram`.
+        listener: As for `read_audiogram`, but a source that names nobody is taken as theirs.
 
     Returns:
         The points in order of frequency under "left" and "right", or under None if the source
         names no ear. An ear with no points has no entry.
     """
-    found, notes = _read(str(source), listener)
+    found, notes = _read(str(source), listener, or_nobody=True)
     for note in notes:
         warnings.warn(f"{source}: {note}.", stacklevel=2)
     if isinstance(found, dict):
@@ -117,12 +117,14 @@ def missing_ear_notes(hearing: object) -> list[str]:
     ]
 
 
-def _read(name: str, listener: object) -> tuple[Thresholds | Audiogram | Ears, list[str]]:
+def _read(
+    name: str, listener: object, *, or_nobody: bool = False
+) -> tuple[Thresholds | Audiogram | Ears, list[str]]:
     """What `name` holds, and what the user should be told of how it was read."""
     notes: list[str] = []
     is_list = bool(re.match(r"\s*[-\d.][^/\\]*:", name))
     if is_list or name.upper() in STANDARD_AUDIOGRAMS:
-        if listener is not None:
+        if listener is not None and not or_nobody:
             raise ValueError(f"{name} is one audiogram, so there is no listener to choose.")
         if not is_list:
             return Audiogram.standard(name), notes
@@ -133,6 +135,8 @@ def _read(name: str, listener: object) -> tuple[Thresholds | Audiogram | Ears, l
         if re.match(r'\{\s*"format": "jaxhear"', first_characters(opening)):
             return hearing_of(load(name), name), notes
         points = _points_in_file(name, opening, notes.append)
+    if or_nobody and all(point.listener is None for point in points):
+        listener = None
     with _naming(name):
         thresholds = select(points, None if listener is None else str(listener), notes.append)
         if not any(any(ear.values()) for ear in thresholds.values()):

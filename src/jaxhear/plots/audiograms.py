@@ -5,6 +5,7 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxhear.listener import HearingFit
 from jaxhear.models.hlc import Audiogram, Ears
 from jaxhear.plots.figures import new_figure
 
@@ -21,6 +22,16 @@ def audiogram_figure(hearing: Audiogram | Ears) -> Figure:
             axes.set_title(f"The {side} ear was not measured")
     else:
         draw_audiogram(axes, hearing, "threshold", "black", "s-")
+    return figure
+
+
+def posterior_figure(fits: dict[str | None, HearingFit]) -> Figure:
+    """The audiogram of each ear with its 95 % band. None stands for an ear that is not named."""
+    figure, axes = new_figure(size=(6, 4.5))
+    for side, fit in fits.items():
+        colour, style = _SYMBOLS[side] if side else ("black", "s-")
+        label = f"{side or 'threshold'}, 95 % band"
+        draw_audiogram(axes, fit.audiogram, label, colour, style, fit.sd)
     return figure
 
 
