@@ -1,13 +1,13 @@
 """`jaxhear fit`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxhear.cli import console, options
-
-_LENGTH_TOLERANCE_SECONDS = 0.05
+from jaxhear.cli.process import Rule
 
 
 def fit(
@@ -17,6 +17,10 @@ def fit(
     ],
     target: Annotated[Path, typer.Argument(metavar="MODEL.json", help="For `process --model`.")],
     ear: options.EarChoice = options.Ear.both,
+    rule: Annotated[
+        Rule | None,
+        typer.Option(case_sensitive=False, help="The aid's gain rule, if it is known."),
+    ] = None,
     input_level: options.InputLevel = 100.0,
     output_level: options.OutputLevel = 120.0,
     limit: options.Limit = None,
@@ -29,15 +33,18 @@ def fit(
     from jaxhear.models.hlc import Ears, fit_audiogram
 
     check_output(target, split_channel(source)[0], split_channel(preferred)[0])
-    pairs, rate = _read_pairs(source, preferred, ear)
-    settings: dict[str, Any] = {"reference_level": input_level} | (
-        {} if limit is None else {"limit": limit}
-    )
+    pairs, rate, preferred_rate = _read_pairs(source, preferred, ear)
+    settings: dict[str, Any] = {"reference_level": input_level, "preferred_rate": preferred_rate}
+    settings |= {} if limit is None else {"limit": limit}
+    settings |= {} if rule is None else {"rule": rule.value}
     to_input_scale = 10 ** ((output_level - input_level) / 20)
     fits = {}
     for side, (recording, liked) in pairs.items():
-        with console.progress(f"Fitting {side}"):
+        with console.progress(f"Fitting {side}"), warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always", UserWarning)
             fits[side] = fit_audiogram(recording, liked * to_input_scale, rate, **settings)
+        for doubt in doubts:
+            _pass_on(doubt, side if len(pairs) == 2 else None, input_level, output_level)
         if not fits[side].converged:
             console.warn(f"The fit of {side} stopped before it had converged.")
     models = [fitted.compensator for fitted in fits.values()]
@@ -48,6 +55,9 @@ def fit(
             "levels": console.decimals(fitted.audiogram.levels),
             "sd": console.decimals(fitted.sd),
             "free_energy": fitted.free_energy,
+            "rule": fitted.rule,
+            "delay": fitted.delay,
+            "residual": round(fitted.residual, 3),
         }
         for side, fitted in fits.items()
     }
@@ -57,8 +67,18 @@ def fit(
         _print_tables(results)
 
 
-def _read_pairs(source: str, preferred: str, ear: options.Ear) -> tuple[dict[str, Any], int]:
-    """The recording and its preferred version for each ear that is to be fitted."""
+def _pass_on(
+    doubt: warnings.WarningMessage, side: str | None, input_level: float, output_level: float
+) -> None:
+    """Repeat a warning of the library with its ear, and with the options that bear on it."""
+    message = str(doubt.message) if side is None else f"{side.capitalize()} ear: {doubt.message}"
+    if "calibration" in message:
+        message += f" They were --input-level {input_level:g} and --output-level {output_level:g}."
+    warnings.warn(message, doubt.category, stacklevel=2)
+
+
+def _read_pairs(source: str, preferred: str, ear: options.Ear) -> tuple[dict[str, Any], int, int]:
+    """The recording and its preferred version for each ear to be fitted, and their rates."""
     from jaxhear.io.audio import AudioFile, read_audio
     from jaxhear.models.hlc.audiogram_fit import MAX_SECONDS
 
@@ -68,24 +88,19 @@ def _read_pairs(source: str, preferred: str, ear: options.Ear) -> tuple[dict[str
         if file.length > MAX_SECONDS * file.sample_rate:
             raise ValueError(f"{file.path} is longer than the {MAX_SECONDS} s that a fit takes.")
     recording, rate = read_audio(source)
-    liked, _ = read_audio(preferred, rate)
-    if abs(len(recording) - len(liked)) > _LENGTH_TOLERANCE_SECONDS * rate:
-        raise ValueError(
-            f"{source} lasts {len(recording) / rate:.2f} s and {preferred} "
-            f"{len(liked) / rate:.2f} s: they must be the same recording, aligned."
-        )
-    length = min(len(recording), len(liked))
+    liked, liked_rate = read_audio(preferred)
     if liked.shape[1] == 1 and recording.shape[1] == 2 and ear == "both":
         raise ValueError(f"{source} is stereo but {preferred} is not: choose with --ear or FILE:N.")
     sides = {"left": 0, "right": -1} if ear == "both" else {ear.value: -(ear == "right")}
     if liked.shape[1] == 1 and ear == "both":
         sides = {"the ear": 0}
-    return {side: (recording[:length, i], liked[:length, i]) for side, i in sides.items()}, rate
+    return {side: (recording[:, i], liked[:, i]) for side, i in sides.items()}, rate, liked_rate
 
 
 def _print_tables(results: dict[str, Any]) -> None:
     for side, result in results.items():
         print(f"Audiogram of {side}: free energy {result['free_energy']:.1f} nats")
+        print("Rule {rule}, delay {delay:.4f} s, residual {residual:.1f} dB".format(**result))
         print(f"{'Hz':>6}{'dB HL':>8}{'sd':>7}")
         for row in zip(result["frequencies"], result["levels"], result["sd"], strict=True):
             print("{:>6g}{:>8.1f}{:>7.1f}".format(*row))
