@@ -48,7 +48,7 @@ def test_an_offset_that_changes_is_followed_and_digital_silence_is_kept():
 )
 def test_an_offset_is_not_heard_and_an_infinite_sample_is_forgotten(model):
     def play(samples):
-        return np.asarray(jaxhear.process(model, samples))[: -model.latency]
+        return np.asarray(jaxhear.process(model, samples))
 
     assert level(play(np.full(len(TIME), 0.05))) < 0
     plain, shifted = play(VOICE), play(VOICE + 0.05)

@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.driver import advance, scan
 from jaxhear.core.filter import Filter
+from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, as_float
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
+from jaxhear.dsp.offset import Offset, remove_offset
 from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
 from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, SpectralShift
 from jaxhear.models.hlc import Audiogram, HearingLoss, prescribe
@@ -42,6 +44,7 @@ class AidState(NamedTuple):
     stages: Stages
     bank: BankState
     loudspeaker: Float[Array, "*batch block"]
+    offsets: Offset
 
 
 class Aided(NamedTuple):
@@ -158,12 +161,14 @@ class HearingAid(SpectralProcessor):
     def init(self) -> AidState:
         states = Stages(*(None if stage is None else stage.init() for stage in self.stages))
         each = jax.tree.map(lambda x: jnp.stack([x] * self.microphones), states.canceller)
+        bank, offsets = self.bank.init()._replace(offset=None), jnp.zeros((3, self.microphones))
         return AidState(
-            states._replace(canceller=each), self.bank.init(), jnp.zeros(self.block_size)
+            states._replace(canceller=each), bank, jnp.zeros(self.block_size), Offset(*offsets)
         )
 
     def step(self, state: AidState, block: Float[Array, "block ..."]) -> tuple[AidState, Aided]:
-        cancelled, signals = None, block.reshape(self.block_size, self.microphones)
+        state, (signals,) = self._without_offsets(state, block[None])
+        cancelled = None
         if (canceller := self.canceller) is not None:
             states, cancelled = jax.vmap(
                 lambda own, microphone: advance(
@@ -179,8 +184,17 @@ class HearingAid(SpectralProcessor):
         """Without a canceller nothing feeds back, so each stage can take all the blocks at once."""
         if self.canceller is not None:
             return NotImplemented
-        state, outputs = self._forward(state, blocks.reshape(len(blocks), -1, self.microphones))
+        state, outputs = self._forward(*self._without_offsets(state, blocks))
         return state, _gather(outputs)
+
+    def _without_offsets(
+        self, state: AidState, blocks: Float[Array, "time block ..."]
+    ) -> tuple[AidState, Float[Array, "time block microphones"]]:
+        """Each microphone's offset goes first, before a canceller or a beam can make it a click."""
+        signals, observed = split_missing(blocks.reshape(len(blocks), -1, self.microphones))
+        remove = jax.vmap(remove_offset, in_axes=(0, 2, None), out_axes=(0, 2))
+        offsets, signals = remove(state.offsets, signals, self.sample_rate)
+        return state._replace(offsets=offsets), jnp.where(observed, signals, jnp.nan)
 
     def _forward(
         self, state: AidState, signals: Float[Array, "time block microphones"]
@@ -199,9 +213,8 @@ class HearingAid(SpectralProcessor):
         )
         limiter, limited = scan(self.limiter, states.limiter, audio)
         states = states._replace(**dict(zip(_IN_THE_BANK, spectral, strict=True)), limiter=limiter)
-        return AidState(states, bank, limited.audio[-1]), Stages._make(
-            [None, beam, *gains, limited]
-        )
+        state = AidState(states, bank, limited.audio[-1], state.offsets)
+        return state, Stages._make([None, beam, *gains, limited])
 
 
 def _choose(choice: Choice, default: Callable[[], Any]) -> Any:
