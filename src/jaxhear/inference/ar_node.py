@@ -5,6 +5,9 @@ first, and y is x with the new sample shifted in. The posterior factorises as q(
 The rules are Table 1 of Podusenko, Kouw and de Vries, Entropy 23(6):683, 2021, written for the
 M + 1 distinct samples in (y, x). A θ of M + 1 elements has a bias as its last.
 
+`TVAR` calls `to_coefficients` and `to_precision`. The other rules rest on `eliminate` and
+`squared_error`, and it calls those once for all of them, with the same result.
+
 >>> import jax.numpy as jnp
 >>> from jaxhear.inference.gamma import Gamma
 >>> state = MultivariateGaussian(jnp.array([2.0]), jnp.array([[1.0]]))

@@ -13,19 +13,14 @@ from jaxhear.core.driver import scan
 from jaxhear.core.inputs import checked_count, split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
-from jaxhear.dsp.framing import hann, overlap_add
 from jaxhear.dsp.levels import SILENCE, db_to_power
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import filter_frames
 from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
-from jaxhear.models.loco.blockwise import average, delay, short_time_spectra, with_history
-from jaxhear.models.loco.estimation import (
-    correlation_size,
-    models_by_block,
-    models_by_sample,
-)
+from jaxhear.models.loco.blockwise import average, delay, short_time_spectra
+from jaxhear.models.loco.estimation import correlation_size, models_by_block, models_by_sample
 from jaxhear.models.loco.pair import fill_gaps
 from jaxhear.models.loco.post_filter import (
     PAPER_FRAME,
@@ -37,6 +32,7 @@ from jaxhear.models.loco.post_filter import (
     whole_blocks,
 )
 from jaxhear.models.loco.rls import RLSState, rls_start
+from jaxhear.models.loco.schemes import SeparationState, cut_frames, join_frames
 from jaxhear.models.loco.spectra import SpatialSpectra, SpectraState
 
 MAX_ORDER = 32
@@ -52,14 +48,6 @@ class EstimationState(NamedTuple):
     spectra: SpectraState
     level: Float[Array, ""]
     predictors: RLSState | None
-
-
-class SeparationState(NamedTuple):
-    """The beam that waits for its models, the belief about both sources, and FF's overlap."""
-
-    history: Float[Array, " past"]
-    belief: ARState
-    overlap: Float[Array, " past"] | None
 
 
 class LOCOState(NamedTuple):
@@ -211,22 +199,22 @@ class KalmanLOCO(PostFilter):
             start = state.separation.belief
             _, (beliefs, speech, energy) = jax.lax.scan(kalman, start, (frames[0], by_sample))
         belief = jax.tree.map(lambda x: x[self.block_size - 1], beliefs)
-        state, audio = self._synthesise(state, belief, speech[None])
+        separation, audio = join_frames(state.separation._replace(belief=belief), speech[None])
         output = LOCOOutput(audio, models, beam, energy[None, : self.block_size].sum(1))
-        return state, jax.tree.map(lambda y: y[0], output)
+        return state._replace(separation=separation), jax.tree.map(lambda y: y[0], output)
 
     def cascade(
         self, state: LOCOState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[LOCOState, LOCOOutput]:
         state, (frames, models, beam) = self._analyse(state, blocks)
-        state, audio, energy = self._separate(state, frames, models)
-        return state, LOCOOutput(audio, models, beam, energy)
+        separation, audio, energy = self._separate(state.separation, frames, models)
+        return state._replace(separation=separation), LOCOOutput(audio, models, beam, energy)
 
     def replay(
         self, outputs: LOCOOutput, blocks: Float[Array, "blocks size 2"]
     ) -> Float[Array, "blocks size"]:
-        state, frames = self._frames(self.init(), self.beamformer.replay(outputs.beam, blocks))
-        return self._separate(state, frames, outputs.models)[1]
+        beam = self.beamformer.replay(outputs.beam, blocks)
+        return self._separate(*cut_frames(self.init().separation, beam), outputs.models)[1]
 
     @property
     def _wait(self) -> int:
@@ -241,9 +229,9 @@ class KalmanLOCO(PostFilter):
         beam_state, beam = scan(self.beamformer, state.beam, blocks)
         estimation, models = self._estimate(state.estimation, beam)
         waiting, missing = delay(state.missing, 1 - fill_gaps(blocks)[1])
-        state = LOCOState(beam_state, waiting, estimation, state.separation)
-        state, frames = self._frames(state, jnp.where(missing > 0, jnp.nan, beam.audio))
-        return state, (frames, models, beam)
+        observations = jnp.where(missing > 0, jnp.nan, beam.audio)
+        separation, frames = cut_frames(state.separation, observations)
+        return LOCOState(beam_state, waiting, estimation, separation), (frames, models, beam)
 
     def _estimate(self, state: EstimationState, beam: Beam) -> tuple[EstimationState, SourceModels]:
         signals, size = self.spectra.signals(beam), correlation_size(self.frame_size, self.order)
@@ -258,29 +246,9 @@ class KalmanLOCO(PostFilter):
         predictors, models = models_by_sample(state.predictors, signals, spectra, noise, memory)
         return state._replace(predictors=predictors), models
 
-    def _frames(
-        self, state: LOCOState, beam: Float[Array, "blocks size"]
-    ) -> tuple[LOCOState, Float[Array, "blocks frame"]]:
-        """FF filters the whole frame that ends with each block, and the others a delayed block."""
-        cut = with_history if self.scheme == "FF" else delay
-        history, frames = cut(state.separation.history, beam)
-        return state._replace(separation=state.separation._replace(history=history)), frames
-
     def _separate(
-        self, state: LOCOState, frames: Float[Array, "blocks frame"], models: SourceModels
-    ) -> tuple[LOCOState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
-        start, hop = state.separation.belief, self.block_size
-        belief, sources, energy = filter_frames(start, frames, models, hop, self.lag)
-        return *self._synthesise(state, belief, sources[..., 0]), energy[:, :hop].sum(1)
-
-    def _synthesise(
-        self, state: LOCOState, belief: ARState, speech: Float[Array, "blocks frame"]
-    ) -> tuple[LOCOState, Float[Array, "blocks size"]]:
-        """The next state and the blocks of speech, for which FF overlap-adds its frames."""
-        history, _, overlap = state.separation
-        if overlap is not None:
-            (count, length), hop = speech.shape, self.block_size
-            window = jnp.asarray(hann(length)[None] * 2 * hop / length, speech.dtype)
-            signal = overlap_add(speech * window, hop) + jnp.pad(overlap, (0, count * hop))
-            speech, overlap = signal[: count * hop].reshape(count, hop), signal[count * hop :]
-        return state._replace(separation=SeparationState(history, belief, overlap)), speech
+        self, state: SeparationState, frames: Float[Array, "blocks frame"], models: SourceModels
+    ) -> tuple[SeparationState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
+        hop = self.block_size
+        belief, sources, energy = filter_frames(state.belief, frames, models, hop, self.lag)
+        return *join_frames(state._replace(belief=belief), sources[..., 0]), energy[:, :hop].sum(1)

@@ -111,7 +111,10 @@ class WolaLOCO(PostFilter):
         spectra_state, spectra = self.spectra(state.spectra, power(frames), self.hop)
         total = spectra.sources.sum(1)
         gain = spectra.sources[:, 0] / total
-        bank, spectrum = self.bank.analyse(state.bank, beam.audio)
+        if self.spectra.inferred:  # The first of the two signals is then the beam.
+            bank, spectrum = state.bank, frames[:, 0]
+        else:
+            bank, spectrum = self.bank.analyse(state.bank, beam.audio)
         bank, audio = self.bank.synthesise(bank, apply_gain(spectrum, gain))
         surprise = (LOG_2PI + jnp.log(total) + power(spectrum) / total).mean(1) / 2
         output = WolaOutput(audio, gain, beam, fill_gaps(blocks)[1].sum(1) * surprise)
