@@ -1,7 +1,7 @@
 """The forms of loop that the driver chooses among. All compute what `jax.lax.scan` does.
 
 They differ in what a gradient saves, and in how they are compiled. A model needs only the first
-two, for a loop inside its step or a smoother's sweeps.
+three, for a loop inside its step or a smoother's sweeps.
 """
 
 import math
@@ -17,6 +17,9 @@ from jaxhear.core.inputs import series_length
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
+POSTERIOR = "posterior"
+"""The `checkpoint_name` of a result that took a factorisation."""
+
 _EXPENSIVE = {"dot_general", "correlate", "conv_general_dilated", "concatenate", "stack"}
 _EXPENSIVE |= {"reduce_sum", "reduce_max", "reduce_min", "exp", "log", "log1p", "logistic", "pow"}
 
@@ -31,6 +34,13 @@ def outer_loop(
 ) -> tuple[Any, Any]:
     """A scan whose step is long, as a whole loop is. A gradient saves only the states."""
     return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, xs, length=length)
+
+
+def iterate(update: Callable[[Any, Any], Any], state: PyTree, count: int) -> Any:
+    """`update(turn, state)`, `count` times. A gradient saves the states and each `POSTERIOR`."""
+    policy = jax.checkpoint_policies.save_only_these_names(POSTERIOR)
+    repeated = jax.checkpoint(update, prevent_cse=False, policy=policy)
+    return jax.lax.fori_loop(0, count, repeated, state)
 
 
 def time_loop(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.loops import outer_loop
+from jaxhear.core.loops import iterate
 from jaxhear.inference import ar_node
 from jaxhear.inference.gamma import KnownPrecision, Precision, error_message
 from jaxhear.inference.gaussian import Gaussian, entropy
@@ -53,8 +53,8 @@ def update(
     unextended = jax.tree.map(lambda x: jnp.pad(x, (1, 0)), prior.samples)
     extra_noise = ar_node.coefficient_variance(unextended, prior.coefficients)
 
-    def turn(carry: tuple[TVARState, Array, Array], _: object) -> tuple[tuple, None]:
-        (_, weights, process, noise), _, first = carry
+    def refine(turn: Array | int, carry: tuple[TVARState, Array]) -> tuple[TVARState, Array]:
+        (_, weights, process, noise), first = carry[0], turn == 0
         joint, past_divergence, variance = ar_node.infer_samples(
             prior.samples,
             Canonical.flat(prior.order).times(measurement_message(y, noise)),
@@ -74,10 +74,9 @@ def update(
 
         divergence = past_divergence + weights_divergence
         summary = jnp.stack([divergence, variance, 2 * to_process.rate, noise_error])
-        posterior = TVARState(joint.head(prior.order), weights, process, noise)
-        return (posterior, summary, jnp.array(False)), None
+        return TVARState(joint.head(prior.order), weights, process, noise), summary
 
-    return outer_loop(turn, (prior, jnp.zeros(4), jnp.array(True)), length=iterations)[0][:2]
+    return iterate(refine, (prior, jnp.zeros(4)), iterations)
 
 
 def energy(
