@@ -6,10 +6,13 @@ from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Boun
 from jaxhear.core.driver import free_energy, run
 from jaxhear.core.filter import Filter
 from jaxhear.core.fitting import Fit, fit
+from jaxhear.core.laplace import Laplace, laplace
 from jaxhear.core.module import Module, parameter
 from jaxhear.core.padding import pad_clips
 from jaxhear.core.processor import Processor, process
+from jaxhear.core.simulation import Simulation, simulate
 from jaxhear.core.stream import Stream
+from jaxhear.core.trainable import constrain, unconstrain
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import at_level, sound_level
 from jaxhear.dsp.limiter import Limiter
@@ -59,6 +62,7 @@ __all__ = [
     "Gaussian",
     "HearingAid",
     "KalmanLOCO",
+    "Laplace",
     "Limiter",
     "LogPowerTracker",
     "LoudnessRatings",
@@ -67,6 +71,7 @@ __all__ = [
     "PreferredGains",
     "Processor",
     "Real",
+    "Simulation",
     "Stream",
     "TVAREnhancer",
     "Thresholds",
@@ -74,10 +79,12 @@ __all__ = [
     "WolaLOCO",
     "at_level",
     "batch",
+    "constrain",
     "fit",
     "fit_audiogram",
     "fit_hearing",
     "free_energy",
+    "laplace",
     "load",
     "pad_clips",
     "parameter",
@@ -86,6 +93,8 @@ __all__ = [
     "read_audiogram",
     "run",
     "save",
+    "simulate",
     "sound_level",
+    "unconstrain",
     "write_audio",
 ]

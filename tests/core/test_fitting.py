@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -91,3 +93,43 @@ def test_minibatches_reach_the_optimum_of_all_the_data():
 def test_a_setting_out_of_range_fails_at_once(field):
     with pytest.raises(ValueError, match=f"Normal.{next(iter(field))} must be"):
         Normal(**field)
+
+
+class Level(jaxhear.Filter):
+    """White noise, with a volume that the free energy wrongly rewards."""
+
+    variance: jax.Array = parameter(POSITIVE, default=1.0)
+    volume: jax.Array = parameter(POSITIVE, needs="a listener", default=1.0)
+
+    def init(self):
+        return ()
+
+    def step(self, state, x):
+        energy = (x**2 / self.variance + jnp.log(self.variance)) / 2 - jnp.log(self.volume) / 100
+        return state, Scored(energy)
+
+
+class Scored(NamedTuple):
+    free_energy: jax.Array
+
+
+def test_a_plain_fit_leaves_what_the_evidence_cannot_tell():
+    with (
+        pytest.warns(UserWarning, match="To fit `volume` would take a listener"),
+        jax.debug_nans(True),
+    ):
+        plain = jaxhear.fit(Level(), SAMPLES).model
+    assert plain.volume == 1
+    assert float(plain.variance) == pytest.approx(np.mean(SAMPLES**2), rel=1e-2)
+    for asked in ({"loss": jaxhear.free_energy}, {"trainable": lambda model: model.volume}):
+        assert 1e6 < jaxhear.fit(Level(), SAMPLES, steps=40, **asked).model.volume < np.inf
+
+
+def test_a_fit_with_nothing_to_tell_returns_the_model():
+    class Deaf(Level):
+        def unidentified(self):
+            return super().unidentified() | {"variance": "more data"}
+
+    model = Deaf()
+    with pytest.warns(UserWarning, match="none of its parameters.*`variance` would take more data"):
+        assert jaxhear.fit(model, SAMPLES).model is model

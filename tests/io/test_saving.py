@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -86,6 +87,17 @@ def test_files_of_format_1_open_whole(file, path):
     """These files stand for what users have saved: never write them again."""
     jaxhear.save(jaxhear.load(file), path)
     assert json.loads(path.read_text())["model"] == json.loads(file.read_text())["model"]
+
+
+def test_a_file_without_a_later_field_gets_the_old_behaviour(path):
+    class Grown(jaxhear.Module):
+        ADDED_FIELDS: ClassVar = {"depth": 0.0}
+        depth: np.ndarray = jaxhear.parameter(default=3.0)
+
+    for depth, written in ((0.0, False), (3.0, True)):
+        jaxhear.save(Grown(depth), path)
+        assert ('"depth"' in path.read_text()) == written
+        assert jaxhear.load(path).depth == depth
 
 
 FRESH_PROCESS = """

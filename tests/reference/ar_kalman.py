@@ -32,3 +32,12 @@ def dense_filter(coefficients, variances, noise_variance, y):
         spreads.append(sources[:, t, t] - (weights * cross).sum(1))
     energy = -multivariate_normal(cov=joint[np.ix_(seen, seen)]).logpdf(y[seen])
     return np.array(means), np.array(spreads), energy
+
+
+def dense_smoother(coefficients, variances, noise_variance, y):
+    """Means and variances by step and source, given all of y."""
+    sources, seen = source_covariances(coefficients, variances), np.flatnonzero(~np.isnan(y))
+    joint = (sources.sum(0) + np.diag(noise_variance))[np.ix_(seen, seen)]
+    weights = sources[:, :, seen] @ np.linalg.inv(joint)
+    explained = (weights * sources[:, :, seen]).sum(2)
+    return (weights @ y[seen]).T, (np.diagonal(sources, axis1=1, axis2=2) - explained).T

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,10 @@ class Constraint(abc.ABC):
     @abc.abstractmethod
     def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The inverse of `constrain`, finite on the boundary too."""
+
+    def log_jacobian(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The logarithm of the slope of `constrain`, for each element."""
+        return jnp.log(jnp.abs(jax.jvp(self.constrain, (free,), (jnp.ones_like(free),))[1]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +59,11 @@ class Positive(Constraint):
         return np.isfinite(value) & (value >= 0 if self.or_zero else value > 0)
 
     def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jnp.maximum(jnp.exp(free), jnp.finfo(free.dtype).tiny)
+        limits = jnp.finfo(free.dtype)
+        return jnp.maximum(jnp.exp(jnp.minimum(free, math.log(limits.max) - 1)), limits.tiny)
+
+    def log_jacobian(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return free
 
     def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
@@ -76,6 +85,9 @@ class Bounded(Constraint):
     def constrain(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         value = self.low + (self.high - self.low) * jax.nn.sigmoid(free)
         return jnp.clip(value, self.low, self.high)
+
+    def log_jacobian(self, free: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return math.log(self.high - self.low) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
 
     def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         margin = 8 * jnp.finfo(value.dtype).eps

@@ -20,9 +20,15 @@ def run(
 ) -> tuple[Any, Any]:
     """Filter `xs` along its first axis, and return the last state and the stacked outputs.
 
-    Resuming from a returned `state` equals one long run. A step whose `mask` is False is padding:
-    it leaves the state as it was and its outputs are zero. A NaN is instead a missing
-    observation, over which time does pass.
+    Args:
+        model: Any filter.
+        xs: The input of each step. A NaN is a missing observation, over which time does pass.
+        state: Where to start. Resuming from a returned state equals one long run.
+        mask: False at each step that is padding, which leaves the state as it was and whose
+            outputs are zero.
+
+    Returns:
+        The state after the last step, and each field of the outputs with time first.
 
     >>> import jaxhear
     >>> model = jaxhear.ARKalman([[0.9]], variances=[1.0], noise_variance=1.0)
@@ -39,14 +45,20 @@ def free_energy(
 ) -> Float[Array, ""]:
     """The free energy of `xs` in nats, summed over time without storing the outputs.
 
-    It is differentiable in the model and the data. For an exact filter it is -ln p(xs).
+    Args:
+        model: Any filter.
+        xs: As for `run`. Without a `mask`, a `Processor` also takes its audio as it is.
+        mask: As for `run`.
+
+    Returns:
+        -ln p(xs), or a bound on it. It is differentiable in the model and the data.
 
     >>> import jaxhear
     >>> model = jaxhear.ARKalman([[0.9]], variances=[0.5], noise_variance=0.5)
     >>> round(float(jaxhear.free_energy(model, [0.0])), 4)  # ln(2π) / 2
     0.9189
     """
-    xs, keep = _checked(model, xs, mask)
+    xs, keep = _checked(model, model.as_steps(as_series(xs)) if mask is None else xs, mask)
     return _free_energy(model, xs, keep)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from jaxhear.core.identifiability import declared_needs
 from jaxhear.core.module import Module
 
 CHECKPOINT_STEPS = 1024
@@ -31,6 +32,18 @@ class Filter(Module):
 
     def check(self, xs: Any, /) -> None:
         """Raise a `ValueError` that names the remedy if `xs` is not a series of `step`'s inputs."""
+
+    def as_steps(self, data: Any, /) -> Any:
+        """The series of `step`'s inputs for `data`, which `free_energy` may get in another form."""
+        return data
+
+    def unidentified(self) -> dict[str, str]:
+        """The parameters that the free energy cannot tell, and the loss or data that could.
+
+        The keys are dotted paths, and may name a whole part. By default they are the parameters
+        declared with `needs`, outside any part that is itself a filter.
+        """
+        return declared_needs(self)
 
     def scan(self, state: Any, xs: Any, /) -> tuple[Any, Any]:
         """`step` along the first axis of `xs`, by the driver's loop: `run` without its checks.

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxhear.core.batching import batch
 from jaxhear.core.driver import free_energy
+from jaxhear.core.identifiability import NOTHING, identified
 from jaxhear.core.inputs import as_series, in_default_precision, series_length
 from jaxhear.core.lbfgs import lbfgs
 from jaxhear.core.module import is_traced
@@ -25,7 +26,13 @@ _ADAM = optax.adam(0.03)
 
 
 class Fit(NamedTuple):
-    """The best finite model that `fit` met, the loss at each step, and whether it settled."""
+    """The result of `fit`.
+
+    Attributes:
+        model: The one with the lowest loss, among those whose loss and parameters were finite.
+        losses: The loss at each step.
+        converged: Whether the loss settled.
+    """
 
     model: Any
     losses: Float[Array, "*batch steps"]
@@ -36,7 +43,7 @@ def fit(
     model: PyTree,
     data: PyTree,
     *,
-    loss: Callable[[Any, Any], Any] = free_energy,
+    loss: Callable[[Any, Any], Any] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     trainable: Selector = None,
     steps: int = 300,
@@ -47,17 +54,28 @@ def fit(
 ) -> Fit:
     """Minimise `loss(model, data)`, keeping every parameter within its constraint.
 
-    - `optimizer`: any optax optimiser. The default is L-BFGS, or Adam on minibatches.
-    - `trainable`: the parts to fit, as in `lambda model: (model.a, model.b)`, or a pytree of
-      booleans. The default is every float array not declared with `learned=False`.
-    - `steps`, `tolerance`: the fit has converged once the loss has stayed within this fraction
-      of its best for 20 steps, and otherwise stops after `steps`.
-    - `batch_size`, `key`: the first axis of `data` counts examples, `loss` takes one example, and
-      its mean is minimised on all devices. A step is one pass over shuffled minibatches.
-    - `callback`: called with the number and the loss of each step.
+    With neither `loss` nor `trainable`, only the parameters that the free energy can tell are
+    fitted. A warning names the others, and what would fit them. Another names the step at which a
+    loss or gradient was not finite. `fit` also works under jit and `batch`, where it does not
+    check for that or call back, and pads `losses` with NaN.
 
-    A non-finite loss or gradient gives a warning that names the step. `fit` also works under
-    jit and `batch`, where it neither warns nor calls back, and pads `losses` with NaN.
+    Args:
+        model: Where to start.
+        data: For `loss`. The free energy of a `Processor` takes its audio as it is.
+        loss: The default is `free_energy`.
+        optimizer: Any optax optimiser. The default is L-BFGS, or Adam on minibatches.
+        trainable: The parts to fit, as in `lambda model: (model.a, model.b)`, or a pytree of
+            booleans. With a `loss`, the default is every array not declared `learned=False`.
+        steps: The most steps to take.
+        tolerance: The fit has converged once the loss has stayed within this fraction of its
+            best for 20 steps.
+        batch_size: If given, the first axis of `data` counts examples, `loss` takes one, and its
+            mean is minimised on all devices. A step is one pass over shuffled minibatches.
+        key: For that shuffling.
+        callback: Called with the number and the loss of each step.
+
+    Returns:
+        The fitted `model`, the `losses`, and whether it `converged`.
 
     >>> import jaxhear, numpy as np
     >>> noise = np.random.default_rng(0).normal(scale=2.0, size=1000)
@@ -68,11 +86,13 @@ def fit(
     """
     if steps < 1:
         raise ValueError(f"`steps` must be at least 1, but got {steps}.")
-    if loss is free_energy:
-        data = as_series(data)
+    loss, data, trainable = with_defaults(model, data, loss, trainable)
     if batch_size is not None and not 1 <= batch_size <= series_length(data):
         examples = series_length(data)
         raise ValueError(f"`batch_size` must be from 1 to {examples}, but got {batch_size}.")
+    if trainable is NOTHING:
+        each = eqx.filter_jit(loss) if batch_size is None else batch(loss, in_axes=(None, 0))
+        return Fit(model, each(model, data).mean()[None], jnp.zeros((), bool))
     problem = _Problem(
         Trainable(in_default_precision(model), trainable),
         in_default_precision(data),
@@ -89,11 +109,22 @@ def fit(
             callback(int(search.step), float(np.asarray(search.losses)[int(search.step) - 1]))
     if is_traced((problem, search)):
         search = jax.lax.while_loop(lambda s: s.goes_on, lambda s: _advance(problem, s), search)
-        losses = search.losses
+        padding = search.best_loss if jax.config.values["jax_debug_nans"] else jnp.nan
+        losses = jnp.where(jnp.arange(steps) < search.step, search.losses, padding)
     else:
         losses = jnp.asarray(np.asarray(search.losses)[: int(search.step)])
         _warn_of_failure(int(search.first_failure))
     return Fit(_best_model(problem, search), losses, search.converged)
+
+
+def with_defaults(
+    model: PyTree, data: PyTree, loss: Callable[[Any, Any], Any] | None, trainable: Selector
+) -> tuple[Callable[[Any, Any], Any], PyTree, Selector]:
+    """The loss, the data and the parts to fit, where the caller left any of them to the model."""
+    if loss is None and trainable is None:
+        trainable = identified(model)
+    loss = loss or free_energy
+    return loss, as_series(data) if loss is free_energy else data, trainable
 
 
 class _Problem(NamedTuple):
@@ -128,7 +159,7 @@ class _Search(NamedTuple):
 @eqx.filter_jit
 def _start(problem: _Problem, steps: int) -> _Search:
     free, zero = problem.trainable.free(), jnp.zeros((), int)
-    losses = jnp.full(steps, jnp.nan, zero.astype(float).dtype)
+    losses = jnp.zeros(steps)
     state = problem.optimizer.init(free)
     no, worst = jnp.zeros((), bool), jnp.full_like(losses[0], jnp.inf)
     return _Search(free, state, free, worst, losses, zero, zero, zero, no, ~no)
@@ -139,7 +170,7 @@ def _advance(problem: _Problem, search: _Search) -> _Search:
     descend = _descend if problem.batch_size is None else _descend_by_minibatches
     free, state, loss, finite = descend(problem, search)
     step = search.step + 1
-    improved = jnp.isfinite(loss) & (loss < search.best_loss)
+    improved = jnp.isfinite(loss) & (loss < search.best_loss) & _all_finite(search.free)
     calm = jnp.abs(loss - search.best_loss) <= problem.tolerance * jnp.abs(loss)
     calm_steps = jnp.where(calm & finite, search.calm_steps + 1, 0)
     converged = calm_steps >= _PATIENCE

@@ -1,7 +1,7 @@
 """Immutable pytrees whose parameters declare their constraints."""
 
 import dataclasses
-from typing import Any, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -17,13 +17,17 @@ FloatLike = ArrayLike | list | tuple
 REGISTRY: dict[str, type["Module"]] = {}
 """Every `Module` class defined so far, by its name in saved files."""
 
+OUTPUT_LOSS = "a `loss` on the output, such as its error against clean speech"
+"""What most parameters need that the free energy cannot tell."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Declaration:
-    """What a field says about the array that it holds."""
+    """What a field says about the array that it holds: the arguments of `parameter`."""
 
     constraint: Constraint = REAL
     learned: bool = True
+    needs: str | None = None
 
 
 def as_float(value: Any) -> Float[Array, "..."]:
@@ -34,12 +38,20 @@ def as_float(value: Any) -> Float[Array, "..."]:
     return jax.device_put(np.asarray(value, dtype))  # Unlike jnp.asarray, this compiles nothing.
 
 
-def parameter(constraint: Constraint = REAL, *, learned: bool = True, **kwargs: Any) -> Any:
-    """Declare an array field of a `Module`.
+def parameter(
+    constraint: Constraint = REAL, *, learned: bool = True, needs: str | None = None, **kwargs: Any
+) -> Any:
+    """Declare an array field of a `Module`, whose value is converted to floats.
 
-    The value is converted to floats, checked when the module is built, and kept within
-    `constraint` by `fit`. With `learned=False`, `fit` leaves it alone unless `trainable` names
-    this very field. Other arguments, such as `default`, go to `equinox.field`.
+    Args:
+        constraint: Checked when the module is built, and kept by `fit`.
+        learned: With False, `fit` leaves it alone unless `trainable` names this very field.
+        needs: For a parameter that the free energy cannot tell, the loss or the data that could.
+            A `fit` with neither `loss` nor `trainable` leaves it alone, and says so.
+        **kwargs: For `equinox.field`, such as `default`.
+
+    Returns:
+        A dataclass field.
 
     >>> from jaxhear import POSITIVE, Module, parameter
     >>> class Noise(Module):
@@ -48,7 +60,7 @@ def parameter(constraint: Constraint = REAL, *, learned: bool = True, **kwargs: 
     Traceback (most recent call last):
     ValueError: Noise.variance must be positive, but got -1.
     """
-    metadata = {"declaration": Declaration(constraint, learned)}
+    metadata = {"declaration": Declaration(constraint, learned, needs)}
     return eqx.field(converter=as_float, metadata=metadata, **kwargs)
 
 
@@ -61,6 +73,9 @@ def registered_name(cls: type) -> str:
 @dataclass_transform(field_specifiers=(eqx.field, parameter))
 class Module(eqx.Module):
     """An `equinox.Module` that checks its `parameter` fields and that `save` can write."""
+
+    ADDED_FIELDS: ClassVar[dict[str, Any]] = {}
+    """For each field that older saved files lack, the value with which they behave as they did."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

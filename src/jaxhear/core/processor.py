@@ -54,10 +54,14 @@ class Processor(Filter):
 
     def blocks(self, audio: AudioLike, *, tail: int = 0) -> Float[Array, "blocks size ..."]:
         """Cut `audio` into the steps that `run` takes, after at least `tail` zeros at its end."""
-        samples = in_default_precision(self.as_input(audio))
-        padding = tail + -(len(samples) + tail) % self.block_size
-        samples = jnp.pad(samples, [(0, padding)] + [(0, 0)] * len(self.sample_shape))
-        return samples.reshape(-1, self.block_size, *self.sample_shape)
+        return self._cut(audio, tail, 0.0)
+
+    def as_steps(self, data: Any, /) -> Any:
+        """Blocks as they are, or audio cut into blocks. The last one may be partly missing."""
+        shape = getattr(data, "shape", ())
+        if not shape or shape[1:] == (self.block_size, *self.sample_shape):
+            return data
+        return self._cut(data, 0, jnp.nan)
 
     def as_input(self, audio: AudioLike) -> Float[Array | np.ndarray, "samples ..."]:
         """`audio` as floats in this processor's shape. One channel may come as (samples, 1)."""
@@ -85,6 +89,12 @@ class Processor(Filter):
                 f"{shape}. Pass `processor.blocks(audio)` with time as the first axis of `audio`, "
                 "or call `process(processor, audio)`."
             )
+
+    def _cut(self, audio: AudioLike, tail: int, filling: float) -> Float[Array, "blocks size ..."]:
+        samples = in_default_precision(self.as_input(audio))
+        padding = [(0, tail + -(len(samples) + tail) % self.block_size), (0, 0)][: samples.ndim]
+        samples = jnp.pad(samples, padding, constant_values=filling)
+        return samples.reshape(-1, self.block_size, *self.sample_shape)
 
 
 def process(processor: Processor, audio: AudioLike) -> Float[Array, " samples"]:

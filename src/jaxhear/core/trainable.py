@@ -5,13 +5,53 @@ from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from jaxhear.core.constraints import Constraint
+from jaxhear.core.inputs import in_default_precision
 from jaxhear.core.module import declarations
 
 Selector: TypeAlias = Callable[[Any], Any] | PyTree | None
 """Names parts of a model: `lambda model: (model.a, model.b)`, a pytree of booleans, or None."""
+
+
+def unconstrain(model: PyTree, trainable: Selector = None) -> PyTree:
+    """The parameters of `model` as numbers that may take any real value.
+
+    Args:
+        model: Any model.
+        trainable: The parts to include, as for `fit`. The default is every learned array.
+
+    Returns:
+        A pytree like `model`, with None for each other leaf. An optimiser or a sampler can move
+        it freely, and `constrain` makes a model of it again.
+
+    >>> import jaxhear
+    >>> model = jaxhear.ARKalman([[0.9]], variances=[1.0], noise_variance=1.0)
+    >>> free = jaxhear.unconstrain(model, lambda model: model.noise_variance)
+    >>> float(free.noise_variance), free.variances
+    (0.0, None)
+    >>> float(jaxhear.constrain(model, free)[0].noise_variance)
+    1.0
+    """
+    return Trainable(in_default_precision(model), trainable).free()
+
+
+def constrain(model: PyTree, free: PyTree) -> tuple[Any, Float[Array, ""]]:
+    """The inverse of `unconstrain`.
+
+    Args:
+        model: Gives the leaves that `free` lacks, and the constraints.
+        free: What `unconstrain` returned, with any values.
+
+    Returns:
+        The model, and the log Jacobian: add it to a log density over the parameters in their own
+        units to get the log density over `free`.
+    """
+    given = jax.tree.map(lambda _, leaf: leaf is not None, model, free)
+    trainable = Trainable(in_default_precision(model), given)
+    return trainable.bind(free), trainable.log_jacobian(free)
 
 
 class Trainable(eqx.Module):
@@ -51,6 +91,14 @@ class Trainable(eqx.Module):
         return jax.tree.unflatten(
             structure, [c.constrain(next(values)) if c else leaf for c, leaf in pairs]
         )
+
+    def log_jacobian(self, free: PyTree) -> Float[Array, ""]:
+        """ln |det| of the derivative of `bind`."""
+        return jnp.stack([c.log_jacobian(x).sum() for c, x in self.with_constraints(free)]).sum()
+
+    def with_constraints(self, free: PyTree) -> list[tuple[Constraint, Array]]:
+        """Each leaf of `free`, after its constraint."""
+        return list(zip(filter(None, self.constraints), jax.tree.leaves(free), strict=True))
 
 
 def _chosen(model: PyTree, selector: Selector) -> list[bool]:

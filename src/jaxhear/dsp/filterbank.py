@@ -9,8 +9,9 @@ import scipy
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxhear.core.module import Module
-from jaxhear.dsp.framing import frame, hann, overlap_add
+from jaxhear.dsp.framing import hann, overlap_add
 from jaxhear.dsp.offset import Offset, remove_offset
+from jaxhear.dsp.stft import stft
 
 
 class BankState(NamedTuple):
@@ -91,9 +92,7 @@ class FilterBank(Module):
         if offset is not None:
             offset, blocks = remove_offset(offset, blocks, self.sample_rate)
         signal = jnp.concatenate([state.history, blocks.reshape(-1)])
-        window = jnp.asarray(self._windows()[0], signal.dtype)
-        frames = frame(signal, self.frame_size, self.block_size) * window[None]
-        spectra = jnp.fft.rfft(frames, self.fft_size)
+        spectra = stft(signal, self._windows()[0], self.block_size, self.fft_size)
         return state._replace(history=signal[blocks.size :], offset=offset), spectra
 
     def synthesise(

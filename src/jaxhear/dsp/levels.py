@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.constraints import Bounded
@@ -14,11 +15,22 @@ SOUND_LEVELS = Bounded(0.0, 200.0)
 REFERENCE_LEVEL = 100.0
 """The level in dB SPL of a signal whose RMS is 1, unless a model is given another."""
 
-SILENCE = 10 ** ((-60 - REFERENCE_LEVEL) / 10)
-"""A power that counts as none, -60 dB SPL. It keeps divisions finite in digital silence."""
-
 DB_PER_NEPER = 10 / math.log(10)
 """Decibels in one unit of log power."""
+
+
+def power_at(level: float) -> float:
+    """The mean square of a sound of `level` dB SPL. A floor that is not relative is stated so."""
+    return 10 ** ((level - REFERENCE_LEVEL) / 10)
+
+
+SILENCE = power_at(-60.0)
+"""A power that counts as none. It keeps divisions finite in digital silence."""
+
+
+def least_power(dtype: DTypeLike) -> float:
+    """The least power that a float type holds with room for its gradient: 1e-19 in float32."""
+    return float(jnp.finfo(dtype).tiny) ** 0.5
 
 
 def power_to_db(power: ArrayLike) -> Float[Array, "..."]:

@@ -6,10 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.numerics import pad_last_axis
+from jaxhear.dsp.levels import least_power
 
 
 class Predictor(NamedTuple):
-    """Autoregressive coefficients, and the variance that they leave unexplained."""
+    """An autoregressive model.
+
+    Attributes:
+        coefficients: The weight of each earlier sample, the latest first.
+        variance: What they leave unexplained.
+    """
 
     coefficients: Float[Array, "*batch order"]
     variance: Float[Array, "*batch"]
@@ -23,6 +29,13 @@ def autocorrelation(frames: Float[Array, "*batch size"], order: int) -> Float[Ar
     return (lagged * frames[..., None, :]).mean(-1)
 
 
+def autocorrelation_of_spectrum(
+    powers: Float[Array, "*batch bins"], order: int
+) -> Float[Array, "*batch lags"]:
+    """The same from a power spectrum, scaled as `stft` scales it."""
+    return jnp.fft.irfft(powers)[..., : order + 1]
+
+
 def levinson(correlation: Float[Array, "*batch lags"]) -> Predictor:
     """Solve the Yule-Walker equations by the Levinson-Durbin recursion, along the last axis.
 
@@ -31,7 +44,7 @@ def levinson(correlation: Float[Array, "*batch lags"]) -> Predictor:
     """
     precision = jnp.finfo(correlation.dtype)
     power = correlation[..., :1]
-    audible = power > precision.tiny**0.5
+    audible = power > least_power(correlation.dtype)
     normalised = jnp.where(audible, correlation / jnp.where(audible, power, 1), 0)
     coefficients, error = normalised[..., :0], jnp.ones_like(power)
     for order in range(1, correlation.shape[-1]):

@@ -1,25 +1,38 @@
 """The exact filter for a sum of autoregressive sources in white noise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
-from jaxhear.core.filter import CHECKPOINT_STEPS, Filter, require_step_shape
+from jaxhear.core.filter import CHECKPOINT_STEPS, require_step_shape
+from jaxhear.core.inputs import as_series, in_default_precision
 from jaxhear.core.module import parameter
+from jaxhear.core.numerics import matmul
+from jaxhear.core.simulation import Generative
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import predictions
+from jaxhear.inference.ar_smoother import smoothed_sources
 from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.parallel import autoregressive_posteriors
+
+__all__ = ["ARInput", "ARKalman", "AROutput"]
 
 _COVARIANCES_IN_CACHE = 256
 
 
 class ARInput(NamedTuple):
-    """Observations with the parameters that hold at each step. None keeps the model's own."""
+    """Observations with the parameters that hold at each step. None keeps the model's own.
+
+    Attributes:
+        observation: The samples.
+        coefficients: As in `ARKalman`, with time first.
+        variances: Likewise.
+        noise_variance: Likewise.
+    """
 
     observation: Float[ArrayLike, "..."]
     coefficients: Float[ArrayLike, "... sources order"] | None = None
@@ -28,21 +41,33 @@ class ARInput(NamedTuple):
 
 
 class AROutput(NamedTuple):
-    """Each source's posterior given the samples so far, and -ln p(sample | the past)."""
+    """Each source's posterior, given the samples so far or, after `smooth`, all of them.
+
+    Attributes:
+        mean: Of its sample at this step.
+        variance: Of that sample.
+        free_energy: -ln p(sample | the past).
+    """
 
     mean: Float[Array, "*time sources"]
     variance: Float[Array, "*time sources"]
     free_energy: Float[Array, "*time"]
 
 
-class ARKalman(Filter):
+class ARKalman(Generative):
     """The Kalman filter for y[t] = Σ x[s, t] + N(0, noise_variance), where each source s follows
 
         x[s, t] = Σ coefficients[s, k] x[s, t-1-k] + N(0, variances[s])
 
     and is zero before the first sample. For another prior pass an `ARState` to `run`, and for
     parameters that change at every step pass an `ARInput` as the data. The free energy is the
-    exact -ln p(y). `parallel` gives the same result by an associative scan, for accelerators.
+    exact -ln p(y).
+
+    Args:
+        coefficients: Of each source, the latest lag first.
+        variances: Of each source's innovations.
+        noise_variance: It may be zero.
+        parallel: Gives the same result by an associative scan, for accelerators.
 
     >>> import jaxhear, numpy as np
     >>> model = jaxhear.ARKalman([[1.6, -0.9], [-0.5, 0.0]], [1.0, 0.5], noise_variance=0.1)
@@ -85,6 +110,33 @@ class ARKalman(Filter):
         noise_variances = jnp.broadcast_to(models.noise_variance, observations.shape)
         return state, jax.vmap(_output)(predicted, observations, noise_variances)
 
+    def smooth(self, y: Any, *, state: ARState | None = None) -> AROutput:
+        """Each source's exact posterior given the whole signal, in linear time.
+
+        Args:
+            y: The samples, in which a NaN is missing, or an `ARInput`.
+            state: The prior of the sources, which by default start at rest.
+
+        Returns:
+            The `mean` and `variance` of each source at each step, and the filter's `free_energy`.
+        """
+        model, y = in_default_precision(self), as_series(y)
+        model.check(y)
+        return _smooth(model, y, model.init() if state is None else in_default_precision(state))
+
+    def draw_start(self, key: PRNGKeyArray) -> Float[Array, "sources order"]:
+        """At rest."""
+        return jnp.zeros_like(self.coefficients)
+
+    def draw_step(
+        self, recent: Float[Array, "sources order"], key: PRNGKeyArray, given: None
+    ) -> tuple[Float[Array, "sources order"], Float[Array, ""]]:
+        """The latest samples of each source, newest first, and the noisy sum of the newest."""
+        noise = jax.random.normal(key, (len(recent) + 1,))
+        newest = jax.vmap(matmul)(self.coefficients, recent) + jnp.sqrt(self.variances) * noise[1:]
+        observation = newest.sum() + jnp.sqrt(self.noise_variance) * noise[0]
+        return jnp.hstack([newest[:, None], recent[:, :-1]]), observation
+
     @property
     def checkpoint_steps(self) -> int:
         return CHECKPOINT_STEPS if self.parallel else _COVARIANCES_IN_CACHE
@@ -103,6 +155,12 @@ class ARKalman(Filter):
         pairs = zip(given, (self.coefficients, self.variances, self.noise_variance), strict=True)
         models = SourceModels._make(own if x is None else jnp.asarray(x) for x, own in pairs)
         return jnp.asarray(observation), models
+
+
+@jax.jit
+def _smooth(model: ARKalman, xs: Array | ARInput, state: ARState) -> AROutput:
+    observations, models = jax.vmap(ARKalman._complete, (None, 0))(model, xs)
+    return AROutput(*smoothed_sources(state, observations, models))
 
 
 def _as_input(x: PyTree) -> ARInput:

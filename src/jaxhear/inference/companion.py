@@ -16,7 +16,12 @@ from jaxhear.inference.matrices import diagonal, outer
 
 
 class ARState(NamedTuple):
-    """A joint Gaussian belief about the recent samples of every source."""
+    """A joint Gaussian belief about the recent samples of every source.
+
+    Attributes:
+        mean: Element `lag * sources + source` is that source's sample `lag` steps ago.
+        covariance: In the same order.
+    """
 
     mean: Float[Array, " n"]
     covariance: Float[Array, "n n"]
@@ -59,7 +64,7 @@ def advance(
     """
     sources = len(model.variances)
     mean, covariance = predict(state, model.coefficients, model.variances)
-    error, _, cross, gain = _innovation(
+    error, _, cross, gain = innovation(
         mean, covariance[:sources], observation, model.noise_variance
     )
     posterior = ARState(mean + gain * error, covariance - outer(cross, gain))
@@ -128,22 +133,22 @@ def observe(
 ) -> tuple[Estimate, Innovation]:
     """What `advance` infers about the samples in some `predicted_moments`, and its innovation."""
     mean, rows, sources = moments[0], moments[1:], len(moments) - 1
-    error, variance, cross, gain = _innovation(mean, rows, observation, noise_variance)
+    error, variance, cross, gain = innovation(mean, rows, observation, noise_variance)
     mean, left = mean + gain * error, diagonal(rows[:, :sources]) - (cross * gain)[:sources]
     newest = Gaussian(mean[:sources], jnp.maximum(left, 0))
     return Estimate(newest, mean[-sources:]), Innovation(error, variance)
 
 
 def innovation_energy(
-    innovation: Innovation, observation: Float[Array, "*time"]
+    predicted: Innovation, observation: Float[Array, "*time"]
 ) -> Float[Array, "*time"]:
     """-ln p(observation | the past) in nats, and zero where it is missing."""
-    error, variance = innovation
+    error, variance = predicted
     energy = (LOG_2PI + jnp.log(variance) + jnp.square(error / jnp.sqrt(variance))) / 2
     return jnp.where(split_missing(observation)[1], energy, 0)
 
 
-def _innovation(
+def innovation(
     mean: Array, rows: Array, observation: Array, noise_variance: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The error, its variance, its covariance with the state, and the gain."""

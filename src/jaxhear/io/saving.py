@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhear.core.module import REGISTRY, Module, registered_name
+from jaxhear.core.module import REGISTRY, Module, as_float, registered_name
 from jaxhear.io.files import PathLike, atomic, existing_file
 
 __all__ = ["load", "save"]
@@ -90,6 +90,7 @@ def _encode(value: Any, where: str) -> Any:
         fields = {
             field.name: _encode(_plain(field, getattr(value, field.name)), f"{where}.{field.name}")
             for field in dataclasses.fields(value)
+            if not _is_as_before(value, field)
         }
         return {"class": registered_name(type(value)), "fields": fields}
     if eqx.is_array(value) and str(value.dtype) in _DTYPES:
@@ -110,6 +111,22 @@ def _encode(value: Any, where: str) -> Any:
         f"Cannot save {where}, a {type(value).__name__}: a file holds no code. Make it a subclass "
         "of jaxhear.Module, or use equinox.tree_serialise_leaves."
     )
+
+
+def _is_as_before(model: Module, field: dataclasses.Field) -> bool:
+    """Whether a field that was added has the value that its absence stands for."""
+    added = _added_fields(type(model))
+    return field.name in added and bool(
+        eqx.tree_equal(getattr(model, field.name), added[field.name])
+    )
+
+
+def _added_fields(cls: type[Module]) -> dict[str, Any]:
+    fields = {field.name: field for field in dataclasses.fields(cls)}
+    return {
+        name: as_float(value) if "declaration" in fields[name].metadata else value
+        for name, value in cls.ADDED_FIELDS.items()
+    }
 
 
 def _plain(field: dataclasses.Field, value: Any) -> Any:
@@ -154,6 +171,7 @@ def _build(name: str, values: dict[str, Any]) -> Module:
         raise ValueError(f"the class {name} is unknown. If it is your own, import it first")
     cls = REGISTRY[name]
     fields = {field.name: field for field in dataclasses.fields(cls)}
+    values = _added_fields(cls) | values
     if values.keys() != fields.keys():
         raise ValueError(f"{name} has the fields {list(fields)}, but the file has {list(values)}")
     model = object.__new__(cls)

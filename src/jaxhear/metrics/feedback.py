@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhear.core.inputs import AudioLike
 from jaxhear.dsp.convolution import pad_to
 from jaxhear.dsp.filterbank import power
-from jaxhear.dsp.framing import frame
-from jaxhear.dsp.levels import power_to_db
+from jaxhear.dsp.levels import least_power, power_to_db
+from jaxhear.dsp.stft import stft
 from jaxhear.metrics.signals import paired
 
 __all__ = ["added_stable_gain", "maximum_stable_gain", "misadjustment", "spectral_distortion"]
@@ -109,11 +109,10 @@ def spectral_distortion(
     weights = ((band > 0) & (band < len(_CRITICAL_BAND_EDGES))) / np.bincount(band)[band]
 
     def spectra(audio: Array) -> Array:
-        frames = frame(pad_to(audio, max(len(audio), size)), size, size // 2)
-        return power(jnp.fft.rfft(frames * np.hamming(size).astype(frames.dtype)[None]))
+        return power(stft(pad_to(audio, max(len(audio), size)), np.hamming(size), size // 2))
 
     wanted, found = map(spectra, paired(clean, processed)[:2])
-    floor = 1e-12 * wanted.mean() + jnp.finfo(wanted.dtype).tiny ** 0.5
+    floor = 1e-12 * wanted.mean() + least_power(wanted.dtype)
     difference = power_to_db(found + floor) - power_to_db(wanted + floor)
     weights = (weights / weights.sum()).astype(difference.dtype)
     return jnp.sqrt(jnp.sum(weights[None] * difference**2, -1))

@@ -59,3 +59,15 @@ def test_online_em_matches_plain_numpy(float64):
     _, estimates = jaxhear.run(hlc.OnlineEM(), hlc.Preference(LEVELS, GAINS))
     expected = online_em(LEVELS, GAINS, 4.5, 35, 2, 7, 10)
     np.testing.assert_allclose(np.array(estimates)[:3, -1], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("loss", [hlc.LinearLoss(4, 40), hlc.ZurekDeslogeLoss(60.0)])
+def test_the_free_energy_is_the_density_of_the_next_level(loss):
+    """It integrates to one over that level, and the model's own draws have that density."""
+    model, levels = hlc.GainFilter(loss, 4.0, 10.0), np.arange(20.0, 80.0, 0.1)
+    energies = jax.vmap(lambda x: jaxhear.free_energy(model, jnp.array([50.0, x])))(levels)
+    chances = 0.1 * np.exp(-np.asarray(energies))
+    assert chances.sum() == pytest.approx(1, abs=1e-3)
+    keys = jax.random.split(jax.random.key(0), 10_000)
+    draws = jax.vmap(lambda key: jaxhear.simulate(model, key, 2).observations)(keys)
+    assert np.diff(draws).var() == pytest.approx(chances @ (levels - 50) ** 2, rel=0.05)

@@ -8,12 +8,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import Bounded
 from jaxhear.core.filter import Filter
+from jaxhear.core.identifiability import everything
 from jaxhear.core.module import parameter
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_amplitude
 from jaxhear.models.hlc.bands import BAND_CENTRES, spread_over_bins
-from jaxhear.models.hlc.prescription import require_bands
-from jaxhear.models.hlc.restoration import BandGains
+from jaxhear.models.hlc.gain_filter import PREFERENCES
+from jaxhear.models.hlc.restoration import BandGains, require_bands
 from jaxhear.models.hlc.speech import speech_levels
 
 __all__ = ["Adjusted", "adjustment"]
@@ -102,6 +103,9 @@ class Adjusted(Filter):
         gains = jnp.minimum(ruled.band_gain + added, self.gain_ceiling)
         per_bin = db_to_amplitude(spread_over_bins(self.bank, gains))
         return state, ruled._replace(gain=per_bin, band_gain=gains)
+
+    def unidentified(self) -> dict[str, str]:
+        return everything(self, PREFERENCES)
 
     def check(self, xs: PyTree) -> None:
         self.compensation.check(xs)

@@ -5,9 +5,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.numerics import matmul
+from jaxhear.dsp.bands import triangles
 from jaxhear.dsp.filterbank import FilterBank, power
-from jaxhear.dsp.framing import frame
 from jaxhear.dsp.levels import db_to_power, power_to_db
+from jaxhear.dsp.stft import stft
 
 __all__ = ["BAND_CENTRES", "LEVEL_INTERVAL", "band_levels", "band_powers", "spread_over_bins"]
 
@@ -39,7 +40,7 @@ def band_powers(
         The power in each band.
     """
     mirrored = np.r_[1, np.full(len(bank.frequencies) - 2, 2), 1]
-    weights = _triangles(bank) * mirrored / bank.fft_size
+    weights = band_shares(bank.frequencies) * mirrored / bank.fft_size
     above = weights[-1] * (bank.frequencies > _TOP_EDGE)
     if not above.any():
         return matmul(powers, weights.T)
@@ -54,10 +55,8 @@ def band_levels(
 ) -> Float[Array, "frames bands"]:
     """Levels above 0 dB SPL every 16 ms, through a Hann window, which leaks less than the aid's."""
     bank = FilterBank(sample_rate, hop=LEVEL_INTERVAL, delay=2 * LEVEL_INTERVAL)
-    window = np.hanning(bank.frame_size)
-    frames = frame(jnp.pad(audio, (0, bank.frame_size)), bank.frame_size, bank.block_size)
-    frames *= jnp.asarray(window / np.linalg.norm(window))[None]
-    powers = band_powers(bank, power(jnp.fft.rfft(frames, bank.fft_size)))
+    padded, window = jnp.pad(audio, (0, bank.frame_size)), np.hanning(bank.frame_size)
+    powers = band_powers(bank, power(stft(padded, window, bank.block_size, bank.fft_size)))
     return power_to_db(powers * db_to_power(reference_level) + 1)
 
 
@@ -65,10 +64,10 @@ def spread_over_bins(
     bank: FilterBank, decibels: Float[Array, "*time bands"]
 ) -> Float[Array, "*time bins"]:
     """Band gains interpolated over log frequency, fading to none at 50 Hz and 20 kHz."""
-    return matmul(decibels, _triangles(bank))
+    return matmul(decibels, band_shares(bank.frequencies))
 
 
-def _triangles(bank: FilterBank) -> Float[np.ndarray, "bands bins"]:
-    knots = np.log([_OUTER_EDGES[0], *BAND_CENTRES, _OUTER_EDGES[1]])
-    bins = np.log(np.maximum(bank.frequencies, 1))
-    return np.stack([np.interp(bins, knots, peak) for peak in np.eye(len(knots))[1:-1]])
+def band_shares(frequencies: Float[np.ndarray, " n"]) -> Float[np.ndarray, "bands n"]:
+    """The share that each band has in each frequency."""
+    centres = np.log([_OUTER_EDGES[0], *BAND_CENTRES, _OUTER_EDGES[1]])
+    return triangles(centres, np.log(np.maximum(frequencies, 1)))[1:-1]

@@ -14,8 +14,10 @@ from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
+from jaxhear.inference.predictive import Tracked, nothing_tracked, tracked_surprise
 from jaxhear.models.hlc.adjustment import Adjusted
 from jaxhear.models.hlc.audiogram import Audiogram
+from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.hlc.losses import HearingLoss
 from jaxhear.models.hlc.nal_r import NALR
 from jaxhear.models.hlc.prescription import prescribe
@@ -24,13 +26,30 @@ __all__ = ["Compensator"]
 
 
 class CompensatorState(NamedTuple):
+    """What a compensator carries from block to block.
+
+    Attributes:
+        bank: The filter bank's buffers.
+        compensation: The state of the stage that sets the gains.
+        limiter: The limiter's gain.
+        sound: The model of the input behind the free energy.
+    """
+
     bank: BankState
     compensation: Any
     limiter: Float[Array, ""]
+    sound: Tracked
 
 
 class Compensated(NamedTuple):
-    """A block of output, with the gains that made it."""
+    """A block of output, with the gains that made it.
+
+    Attributes:
+        audio: The samples.
+        compensation: That stage's output. Its `free_energy` is the paper's, of the band levels.
+        limiter_gain: The amplitude gain on which the limiter ends the block.
+        free_energy: -ln p(input block | the past).
+    """
 
     audio: Float[Array, "*time block"]
     compensation: Any
@@ -40,6 +59,9 @@ class Compensated(NamedTuple):
 
 class Compensator(SpectralProcessor, Cascade):
     """The multi-band system of Duijkers's Fig. 2: analysis, gains, resynthesis and a limiter.
+
+    Its free energy is that of the input under an autoregressive model of order 8, fitted to the
+    30 ms before each block. No parameter enters it: no sound can tell how a person hears.
 
     Args:
         hearing: One ear's `Audiogram`. Loudness restoration also takes a `HearingLoss`.
@@ -129,14 +151,19 @@ class Compensator(SpectralProcessor, Cascade):
         return self.compensation.bank
 
     def init(self) -> CompensatorState:
-        return CompensatorState(self.bank.init(), self.compensation.init(), self.limiter.init())
+        stages = self.bank, self.compensation, self.limiter
+        return CompensatorState._make([*(stage.init() for stage in stages), nothing_tracked()])
+
+    def unidentified(self) -> dict[str, str]:
+        return {"compensation": PREFERENCES}
 
     def cascade(
         self, state: CompensatorState, blocks: Float[Array, "time block"]
     ) -> tuple[CompensatorState, Compensated]:
+        sound, energy = tracked_surprise(state.sound, blocks, self.sample_rate)
         (bank, compensation), blocks, (gains,) = apply_spectral_gains(
             self.bank, [self.compensation], state[:2], blocks
         )
         limiter, limited = scan(self.limiter, state.limiter, blocks)
-        output = Compensated(limited.audio, gains, limited.gain, gains.free_energy)
-        return CompensatorState(bank, compensation, limiter), output
+        output = Compensated(limited.audio, gains, limited.gain, energy)
+        return CompensatorState(bank, compensation, limiter, sound), output

@@ -12,6 +12,8 @@ from jaxhear.core.constraints import POSITIVE, Real
 from jaxhear.core.module import Module, parameter
 from jaxhear.inference.gaussian import Gaussian
 
+__all__ = ["FunctionLoss", "HearingLoss", "LinearLoss", "ZurekDeslogeLoss"]
+
 Levels = Float[Array, "..."]
 
 _SEARCH_RANGE = 512.0
@@ -30,12 +32,8 @@ class HearingLoss(Module):
 
     def inverse(self, percept: Levels) -> Levels:
         """The level that is perceived as `percept`."""
-        return jax.lax.custom_root(
-            lambda level: self(level) - percept,
-            jnp.zeros(jax.eval_shape(lambda: self(percept)).shape),
-            solve=_bisect,
-            tangent_solve=lambda linear, change: change / linear(jnp.ones_like(change)),
-        )
+        shape = jax.eval_shape(lambda: self(percept)).shape
+        return root(lambda level: self(level) - percept, shape)
 
     def backward(self, percept: Gaussian) -> Gaussian:
         """The message to the level that the ear gets, linearised where it gives `percept`.
@@ -49,7 +47,12 @@ class HearingLoss(Module):
 
 
 class LinearLoss(HearingLoss):
-    """The paper's model, `alpha * level + beta`."""
+    """The paper's model, `alpha * level + beta`.
+
+    Args:
+        alpha: The growth of loudness, in dB for each dB.
+        beta: The level perceived at 0 dB.
+    """
 
     alpha: Float[Array, "..."] = parameter(POSITIVE)
     beta: Float[Array, "..."] = parameter(Real(scale=10.0))
@@ -64,7 +67,9 @@ class LinearLoss(HearingLoss):
 class ZurekDeslogeLoss(HearingLoss):
     """Nothing is heard below `threshold`, and loudness then grows to normal at `recruitment`.
 
-    Levels are in dB HL. Full recruitment is put at least 20 dB above the threshold.
+    Args:
+        threshold: In dB HL.
+        recruitment: In dB HL. It is put at least 20 dB above the threshold.
     """
 
     threshold: Float[Array, "..."] = parameter(Real(scale=10.0))
@@ -89,12 +94,26 @@ class ZurekDeslogeLoss(HearingLoss):
 
 
 class FunctionLoss(HearingLoss):
-    """Any increasing `function(level)`. If it is a pytree, `fit` can learn its arrays."""
+    """A loss of any shape.
+
+    Args:
+        function: Any increasing function of the level. If it is a pytree, `fit` can learn it.
+    """
 
     function: Callable[[Any], Any]
 
     def __call__(self, level: Levels) -> Levels:
         return self.function(level)
+
+
+def root(excess: Callable[[Levels], Levels], shape: tuple[int, ...]) -> Levels:
+    """The levels within ±512 dB at which an increasing, elementwise `excess` is zero."""
+    return jax.lax.custom_root(
+        excess,
+        jnp.zeros(shape),
+        solve=_bisect,
+        tangent_solve=lambda linear, change: change / linear(jnp.ones_like(change)),
+    )
 
 
 def _bisect(excess: Callable[[Levels], Levels], middle: Levels) -> Levels:

@@ -8,19 +8,24 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Bounded
 from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.identifiability import everything
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import Module, parameter
+from jaxhear.core.module import parameter
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import (
     REFERENCE_LEVEL,
     SOUND_LEVELS,
     db_to_amplitude,
-    db_to_power,
-    power_to_db,
 )
 from jaxhear.models.hlc.audiogram import Audiogram
-from jaxhear.models.hlc.bands import BAND_CENTRES, band_powers, spread_over_bins
-from jaxhear.models.hlc.restoration import BandGains, LoudnessRestoration
+from jaxhear.models.hlc.bands import BAND_CENTRES, spread_over_bins
+from jaxhear.models.hlc.gain_filter import PREFERENCES
+from jaxhear.models.hlc.restoration import (
+    BandGains,
+    LoudnessRestoration,
+    detect_levels,
+    require_bands,
+)
 from jaxhear.models.hlc.rules import PRESCRIPTIONS
 
 __all__ = ["RULES", "Prescription", "prescribe"]
@@ -80,13 +85,13 @@ class Prescription(Filter):
         self, envelope: Float[Array, " bands"], power: Float[Array, " bins"]
     ) -> tuple[Float[Array, " bands"], BandGains]:
         power, observed = split_missing(power)
-        change = band_powers(self.bank, power) - envelope
-        rate = -jnp.expm1(-self.bank.hop / jnp.where(change > 0, self.attack, self.release))
-        envelope += jnp.where(observed.all(), rate * change, 0)
-        levels = power_to_db(envelope * db_to_power(self.reference_level) + db_to_power(-20.0))
+        envelope, (levels,) = detect_levels(self, envelope, power[None], observed.all()[None, None])
         gains = self.gains(levels)
         per_bin = db_to_amplitude(spread_over_bins(self.bank, gains))
         return envelope, BandGains(per_bin, levels, gains, jnp.zeros(()))
+
+    def unidentified(self) -> dict[str, str]:
+        return everything(self, PREFERENCES)
 
     def check(self, xs: PyTree) -> None:
         require_step_shape(self, xs, self.bank.frequencies.shape)
@@ -113,10 +118,3 @@ def prescribe(
     if not isinstance(hearing, Audiogram):
         raise TypeError(f"The rule {rule} needs one ear's Audiogram, not {type(hearing).__name__}.")
     return Prescription(bank, hearing, rule, **settings)
-
-
-def require_bands(stage: Module, *names: str) -> None:
-    """Raise unless each of these settings is one number, or one for each band."""
-    for name in names:
-        if getattr(stage, name).shape not in ((), (len(BAND_CENTRES),)):
-            raise ValueError(f"`{name}` must be one number, or one for each of the ten bands.")

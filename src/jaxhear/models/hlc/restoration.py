@@ -1,16 +1,18 @@
 """A gain filter in each band: the middle of the paper's multi-band system."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Bounded
 from jaxhear.core.driver import scan
 from jaxhear.core.filter import Cascade, require_step_shape
+from jaxhear.core.identifiability import everything
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import parameter
+from jaxhear.core.module import Module, parameter
+from jaxhear.dsp.envelope import follow, smoothing_rate
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import (
     REFERENCE_LEVEL,
@@ -22,8 +24,10 @@ from jaxhear.dsp.levels import (
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.hlc.audiogram import Audiogram, normal_threshold
 from jaxhear.models.hlc.bands import BAND_CENTRES, band_powers, spread_over_bins
-from jaxhear.models.hlc.gain_filter import GainFilter
+from jaxhear.models.hlc.gain_filter import PREFERENCES, GainFilter
 from jaxhear.models.hlc.losses import HearingLoss, ZurekDeslogeLoss
+
+__all__ = ["BandGains", "LoudnessRestoration"]
 
 _FLOOR_DB_SPL = -20.0
 _CEILING_SHARPNESS = 8
@@ -31,14 +35,26 @@ _BAND_SHARES = (0.8,) + (1.0,) * 9  # Full gain in the lowest band would mask th
 
 
 class BandState(NamedTuple):
-    """Each band's smoothed power and the belief about its gain."""
+    """The state of each band.
+
+    Attributes:
+        envelope: Its smoothed power.
+        gain: The belief about its gain in dB.
+    """
 
     envelope: Float[Array, " bands"]
     gain: Gaussian
 
 
 class BandGains(NamedTuple):
-    """The amplitude gain of each bin, from each band's level in dB SPL and gain in dB."""
+    """The gains of one frame.
+
+    Attributes:
+        gain: The amplitude gain of each bin.
+        band_level: The smoothed input level of each band, in dB SPL.
+        band_gain: The gain of each band, in dB.
+        free_energy: The gain filter's, or zero for a rule that infers nothing.
+    """
 
     gain: Float[Array, "*time bins"]
     band_level: Float[Array, "*time bands"]
@@ -46,15 +62,48 @@ class BandGains(NamedTuple):
     free_energy: Float[Array, "*time"]
 
 
+def detect_levels(
+    stage: Any,
+    envelope: Float[Array, " bands"],
+    powers: Float[Array, "time bins"],
+    observed: Bool[Array, "time 1"],
+) -> tuple[Float[Array, " bands"], Float[Array, "time bands"]]:
+    """The last envelope, and each frame's band levels in dB SPL under a stage's time constants."""
+    attack, release = (smoothing_rate(stage.bank.hop, x) for x in (stage.attack, stage.release))
+
+    def step(envelope: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, observed = frame
+        return (jnp.where(observed, follow(envelope, power, attack, release), envelope),) * 2
+
+    envelope, envelopes = jax.lax.scan(step, envelope, (band_powers(stage.bank, powers), observed))
+    calibrated = envelopes * db_to_power(stage.reference_level)
+    return envelope, power_to_db(calibrated + db_to_power(_FLOOR_DB_SPL))
+
+
+def require_bands(stage: Module, *names: str) -> None:
+    """Raise unless each of these settings is one number, or one for each band."""
+    for name in names:
+        if getattr(stage, name).shape not in ((), (len(BAND_CENTRES),)):
+            raise ValueError(f"`{name}` must be one number, or one for each of the ten bands.")
+
+
 class LoudnessRestoration(Cascade):
     """From the power spectrum of a frame to the gains that restore its loudness.
 
-    - `hearing`: an `Audiogram`, which stands for a Zurek-Desloge loss, or any `HearingLoss` over
-      the ten bands' levels in dB HL.
-    - `strength`: the fraction of the restoring gain, in dB, that is applied.
-    - `gain_ceiling`: the gain in dB that is approached but never passed.
-    - `attack`, `release`: the time constants of the band levels, in seconds.
-    - `drift`, `tolerance`: the gain filter's variances, in dB² a second and in dB².
+    The free energy is the gain filter's, of the smoothed band levels. The settings shape those
+    levels, so it can tell none of them.
+
+    Args:
+        bank: The filter bank whose bins are amplified.
+        hearing: An `Audiogram`, which stands for a Zurek-Desloge loss, or any `HearingLoss` over
+            the ten bands' levels in dB HL.
+        strength: The fraction of the restoring gain, in dB, that is applied.
+        gain_ceiling: The gain in dB that is approached but never passed.
+        attack: The time constant of a band's rising power, in seconds.
+        release: That of its falling power.
+        drift: The gain filter's process variance, in dB² a second.
+        tolerance: Its observation variance, in dB².
+        reference_level: The level in dB SPL of an RMS of 1.
     """
 
     bank: FilterBank
@@ -75,9 +124,7 @@ class LoudnessRestoration(Cascade):
                 f"Expected an Audiogram or a HearingLoss, not {type(self.hearing).__name__}. "
                 "For two ears, make a model from each of `.left` and `.right`."
             )
-        for name in ("strength", "gain_ceiling", "attack", "release", "drift", "tolerance"):
-            if getattr(self, name).shape not in ((), (len(BAND_CENTRES),)):
-                raise ValueError(f"`{name}` must be one number, or one for each of the ten bands.")
+        require_bands(self, "strength", "gain_ceiling", "attack", "release", "drift", "tolerance")
 
     @property
     def gain_filter(self) -> GainFilter:
@@ -96,20 +143,7 @@ class LoudnessRestoration(Cascade):
     ) -> tuple[BandState, BandGains]:
         powers, observed = split_missing(powers)
         observed = observed.all(axis=1, keepdims=True)
-        attack, release = (
-            -jnp.expm1(-self.bank.hop / time) for time in (self.attack, self.release)
-        )
-
-        def follow(envelope: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
-            power, observed = frame
-            rate = jnp.where(observed, jnp.where(power > envelope, attack, release), 0)
-            return (envelope + rate * (power - envelope),) * 2
-
-        frames = band_powers(self.bank, powers), observed
-        envelope, envelopes = jax.lax.scan(follow, state.envelope, frames)
-        levels = power_to_db(
-            envelopes * db_to_power(self.reference_level) + db_to_power(_FLOOR_DB_SPL)
-        )
+        envelope, levels = detect_levels(self, state.envelope, powers, observed)
         hearing_levels = jnp.where(observed, levels - normal_threshold(BAND_CENTRES)[None], jnp.nan)
         gain, estimates = scan(self.gain_filter, state.gain, hearing_levels)
         band_gains = jax.vmap(lambda gain: self._restrain(gain))(estimates.mean)
@@ -117,6 +151,9 @@ class LoudnessRestoration(Cascade):
         return BandState(envelope, gain), BandGains(
             gains, levels, band_gains, estimates.free_energy
         )
+
+    def unidentified(self) -> dict[str, str]:
+        return everything(self, PREFERENCES)
 
     def check(self, xs: PyTree) -> None:
         require_step_shape(self, xs, self.bank.frequencies.shape)

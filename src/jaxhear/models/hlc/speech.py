@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxhear.models.hlc.bands import BAND_CENTRES
+from jaxhear.models.hlc.bands import band_shares
 
 __all__ = ["speech_levels"]
 
@@ -27,7 +27,4 @@ def speech_levels(level: float = 65.0) -> Float[np.ndarray, " bands"]:
     """
     powers = np.repeat(10 ** (np.array(_THIRD_OCTAVE_LEVELS) / 10) / _SLICES, _SLICES)
     thirds = (np.arange(len(powers)) + 0.5) / _SLICES - 0.5
-    octaves = np.log2(62.5) + thirds / 3
-    knots = np.log2([50.0, *BAND_CENTRES, 20_000.0])
-    triangles = np.stack([np.interp(octaves, knots, peak) for peak in np.eye(len(knots))[1:-1]])
-    return 10 * np.log10(triangles @ powers) + level - _OVERALL_LEVEL
+    return 10 * np.log10(band_shares(62.5 * 2 ** (thirds / 3)) @ powers) + level - _OVERALL_LEVEL

@@ -1,0 +1,167 @@
+"""Laplace's approximation: a Gaussian around a fit, for intervals and for comparing models."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from jaxhear.core.constraints import Real
+from jaxhear.core.fitting import fit, with_defaults
+from jaxhear.core.identifiability import NOTHING, dotted, listed
+from jaxhear.core.inputs import in_default_precision
+from jaxhear.core.module import is_traced
+from jaxhear.core.numerics import matmul
+from jaxhear.core.trainable import Selector, Trainable
+
+__all__ = ["Laplace", "laplace"]
+
+_WIDEST_SD = 3.0
+"""On a log or logit scale, a wider posterior spans so many decades that it says nothing."""
+
+_REAL_PRECISION = 1e3
+"""A plain number has no such scale, so it is measured in units that give it this precision."""
+
+_LEAST_SHARE = 0.01
+"""A parameter with less of an unidentified direction than this is not affected by it."""
+
+
+class Laplace(eqx.Module):
+    """A Gaussian posterior over the unconstrained parameters, centred on their best fit.
+
+    Attributes:
+        model: The fitted model.
+        sd: A pytree like `model`, with each parameter's standard deviation in its own units. It
+            is zero where a parameter was not fitted, and infinite where it is not identified.
+        log_evidence: ln p(data) with the parameters integrated out. The higher, the better.
+        identified: Whether the data determine every direction.
+        converged: Whether the fit settled.
+    """
+
+    model: Any
+    sd: Any
+    log_evidence: Float[Array, "*batch"]
+    identified: Bool[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    _trainable: Trainable = eqx.field(repr=False)
+    _root: Float[Array, "*batch n n"] = eqx.field(repr=False)
+
+    def draws(self, key: PRNGKeyArray, count: int) -> Any:
+        """`count` models from the posterior, stacked on a first axis for `batch` or `vmap`."""
+        centre, unravel = ravel_pytree(self._trainable.free())
+        steps = matmul(jax.random.normal(key, (count, len(centre))), self._root.T)
+        return eqx.filter_vmap(lambda step: self._trainable.bind(unravel(centre + step)))(steps)
+
+
+def laplace(
+    model: PyTree,
+    data: PyTree,
+    *,
+    trainable: Selector = None,
+    loss: Callable[[Any, Any], Any] | None = None,
+    prior_sd: float = 3.0,
+    steps: int = 300,
+) -> Laplace:
+    """Fit `model`, and approximate its posterior by the curvature of the loss there.
+
+    It costs one more pass over the data for each number fitted, and works under jit and `batch`.
+    Outside them, a warning names the parameters of any direction that is not identified.
+
+    Args:
+        model: Where to start.
+        data: For `loss`.
+        trainable: The parts to fit, as for `fit`.
+        loss: A negative log density in nats, by default the free energy. It may include a prior.
+        prior_sd: For `log_evidence`, which needs a proper prior: that is a Gaussian of this width
+            in each unconstrained number, centred on the fit.
+        steps: The most steps of the fit.
+
+    Returns:
+        The fitted `model`, its `sd`, its `draws` and the `log_evidence`.
+
+    >>> import jaxhear, numpy as np
+    >>> noise = np.random.default_rng(0).normal(scale=2.0, size=1000)
+    >>> start = jaxhear.ARKalman([[0.0]], variances=[1.0], noise_variance=1.0)
+    >>> posterior = jaxhear.laplace(start, noise, trainable=lambda model: model.noise_variance)
+    >>> print(f"{posterior.model.noise_variance:.2f} ± {posterior.sd.noise_variance:.2f}")
+    2.83 ± 0.17
+    """
+    if not prior_sd > 0:
+        raise ValueError(f"`prior_sd` must be positive, but got {prior_sd}.")
+    loss, data, trainable = with_defaults(model, data, loss, trainable)
+    if trainable is NOTHING:
+        raise ValueError("There is nothing to fit: name `trainable` parts, or pass a `loss`.")
+    fitted = fit(model, data, loss=loss, trainable=trainable, steps=steps)
+    posterior = _around(
+        Trainable(fitted.model, trainable),
+        in_default_precision(data),
+        loss,
+        prior_sd,
+        fitted.converged,
+    )
+    if not is_traced(posterior):
+        _warn(posterior)
+    return posterior
+
+
+@eqx.filter_jit
+def _around(
+    trainable: Trainable,
+    data: PyTree,
+    loss: Callable[[Any, Any], Any],
+    prior_sd: float,
+    converged: Bool[Array, ""],
+) -> Laplace:
+    centre, unravel = ravel_pytree(trainable.free())
+    value_and_gradient = jax.value_and_grad(lambda x: loss(trainable.bind(unravel(x)), data))
+    (values, _), (_, hessian) = jax.lax.map(
+        lambda unit: jax.jvp(value_and_gradient, (centre,), (unit,)), jnp.eye(len(centre))
+    )
+    parts = trainable.with_constraints(trainable.free())
+    is_real = np.concatenate([np.full(x.size, isinstance(each, Real)) for each, x in parts])
+    log_slopes = jnp.concatenate([each.log_jacobian(x).ravel() for each, x in parts])
+    root, unidentified = _covariance_root(hessian, centre, is_real)
+    free_sd = jnp.linalg.norm(root, axis=1)
+    occam = jnp.log1p(prior_sd**2 * jnp.maximum(jnp.linalg.eigvalsh(hessian), 0)).sum() / 2
+    sd = jnp.where(unidentified, jnp.inf, free_sd * jnp.exp(log_slopes))
+    zeros = jax.tree.map(
+        lambda x: jnp.zeros_like(x) if eqx.is_inexact_array(x) else x, trainable.model
+    )
+    sd, log_evidence = eqx.combine(unravel(sd), zeros), -values[0] - occam
+    return Laplace(
+        trainable.model, sd, log_evidence, ~unidentified.any(), converged, trainable, root
+    )
+
+
+def _covariance_root(
+    hessian: Float[Array, "n n"], centre: Float[Array, " n"], is_real: Bool[np.ndarray, " n"]
+) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
+    """A square root of the covariance, and which numbers lie along a flat direction."""
+    curvatures = jnp.abs(jnp.diag(hessian))
+    flattest = (1e3 * (1 + jnp.abs(centre))) ** -2
+    units = jnp.where(is_real, jnp.sqrt(_REAL_PRECISION / jnp.maximum(curvatures, flattest)), 1)
+    precisions, axes = jnp.linalg.eigh(hessian * jnp.outer(units, units))
+    rounding = 100 * jnp.finfo(hessian.dtype).eps * matmul(curvatures * units**2, axes**2)
+    flat = precisions < jnp.maximum(_WIDEST_SD**-2, rounding)
+    root = units[:, None] * axes * jnp.where(flat, _WIDEST_SD**-2, precisions)[None] ** -0.5
+    along_flat = jnp.sum(axes**2, axis=1, where=flat[None]) > _LEAST_SHARE
+    return root, along_flat | (is_real & (curvatures < flattest))
+
+
+def _warn(posterior: Laplace) -> None:
+    if not np.isfinite(posterior.log_evidence):
+        raise ValueError("The loss or its curvature is not finite at the fitted model.")
+    leaves = jax.tree.leaves_with_path(eqx.filter(posterior.sd, eqx.is_inexact_array))
+    if names := [dotted(path) for path, sd in leaves if np.isinf(sd).any()]:
+        warnings.warn(
+            f"A direction is not identified: the data leave {listed(names)} free to change, so "
+            "their sd is infinite. Leave one out of `trainable`, or add a prior to the `loss`.",
+            stacklevel=3,
+        )
+    if not posterior.converged:
+        warnings.warn("The fit had not converged: raise `steps`.", stacklevel=3)

@@ -1,0 +1,72 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxhear
+from jaxhear import POSITIVE, UNIT_INTERVAL, Module, parameter
+
+SAMPLES = np.random.default_rng(0).normal(300, 20, 400)
+
+
+class Normal(Module):
+    mean: jax.Array = parameter(jaxhear.Real(10.0), default=280.0)
+    variance: jax.Array = parameter(POSITIVE, default=100.0)
+    extra: jax.Array = parameter(POSITIVE, learned=False, default=50.0)
+    weight: jax.Array = parameter(UNIT_INTERVAL, learned=False, default=0.2)
+
+
+def energy(model, x):
+    return -jax.scipy.stats.norm.logpdf(x, model.mean, jnp.sqrt(model.variance + model.extra)).sum()
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    with warnings.catch_warnings(action="error"):
+        return jaxhear.laplace(Normal(), SAMPLES, loss=energy)
+
+
+def test_the_standard_errors_are_the_textbook_ones(posterior):
+    count, variance = len(SAMPLES), SAMPLES.var()
+    assert posterior.identified and posterior.converged
+    np.testing.assert_allclose(posterior.model.variance, variance - 50, rtol=1e-3)
+    np.testing.assert_allclose(posterior.sd.mean, np.sqrt(variance / count), rtol=1e-2)
+    np.testing.assert_allclose(posterior.sd.variance, variance * np.sqrt(2 / count), rtol=1e-2)
+    assert posterior.sd.extra == 0
+    draws = posterior.draws(jax.random.key(0), 4000)
+    spreads = [draws.mean.std(), draws.variance.std()]
+    np.testing.assert_allclose(spreads, [posterior.sd.mean, posterior.sd.variance], rtol=0.05)
+
+
+def test_the_evidence_is_the_integral_over_the_parameters(posterior):
+    a, b = np.linspace(-1, 1, 101), np.linspace(-0.6, 0.6, 101)
+    means = float(posterior.model.mean) + 10 * a[:, None, None]
+    sds = np.sqrt(float(posterior.model.variance) * np.exp(b)[:, None] + 50)
+    logs = stats.norm.logpdf(SAMPLES, means, sds).sum(-1)
+    logs += stats.norm.logpdf(a, 0, 3)[:, None] + stats.norm.logpdf(b, 0, 3)
+    total = integrate.simpson(integrate.simpson(np.exp(logs - logs.max()), x=b), x=a)
+    assert float(posterior.log_evidence) == pytest.approx(logs.max() + np.log(total), abs=0.02)
+
+
+def test_a_flat_direction_is_named():
+    with pytest.warns(UserWarning, match="not identified.*`variance`, `extra`, `weight` free"):
+        posterior = jaxhear.laplace(Normal(), SAMPLES, loss=energy, trainable=True)
+    assert not posterior.identified
+    assert np.isinf([posterior.sd.variance, posterior.sd.extra, posterior.sd.weight]).all()
+    np.testing.assert_allclose(posterior.sd.mean, SAMPLES.std() / 20, rtol=1e-2)
+
+
+def test_the_log_jacobian_is_that_of_the_map_back():
+    free = jax.tree.map(lambda x: x + 0.7, jaxhear.unconstrain(Normal(), True))
+    flat, unravel = jax.flatten_util.ravel_pytree(free)
+
+    def own_units(x):
+        return jnp.stack(jax.tree.leaves(jaxhear.constrain(Normal(), unravel(x))[0]))
+
+    expected = np.linalg.slogdet(jax.jacfwd(own_units)(flat))[1]
+    np.testing.assert_allclose(jaxhear.constrain(Normal(), free)[1], expected, rtol=1e-5)
+    back, _ = jaxhear.constrain(Normal(), jaxhear.unconstrain(Normal()))
+    np.testing.assert_allclose(jax.tree.leaves(back), [280, 100, 50, 0.2], rtol=1e-5)
