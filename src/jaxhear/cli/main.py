@@ -16,6 +16,7 @@ from jaxhear.cli import (
     feedback,
     fit,
     infer,
+    listen,
     process,
     series,
     track,
@@ -36,6 +37,7 @@ app = typer.Typer(
 
 app.command()(demo.demo)
 app.command()(process.process)
+app.command()(listen.listen)
 app.command()(infer.infer)
 app.command()(fit.fit)
 app.command()(audiogram.audiogram)

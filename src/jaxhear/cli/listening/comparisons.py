@@ -1,0 +1,98 @@
+"""Two settings for both ears, and the speech through each."""
+
+import random
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxhear.cli.listening.playback import EARS, SAMPLE_RATE, Playback, faded, one_after_another
+from jaxhear.cli.listening.recording import Recording
+from jaxhear.core.processor import process
+from jaxhear.dsp.levels import REFERENCE_LEVEL
+from jaxhear.listener import SPEECH_LEVELS, HearingFit, Listener
+from jaxhear.models.hlc.adjustment import COMPRESSIONS, LEVELS, TILTS
+
+__all__ = ["Pair", "next_pair", "volume_check"]
+
+_SETTLING = SAMPLE_RATE // 2  # The aid first hears this much of the excerpt, unplayed.
+_FADE_SECONDS, _GAP_SECONDS = 0.25, 0.2
+_NO_LIMIT = 140.0  # A limiter would change the gains unrecorded. The ceiling takes its place.
+_MOST_TASTE = 0.99 * np.array([LEVELS.high, TILTS.high, COMPRESSIONS.high])
+
+
+class Pair(NamedTuple):
+    """A comparison as it is heard.
+
+    Attributes:
+        sounds: The samples under "A" and "B": one excerpt, soft, then normal, then loud.
+        gains: For each tested ear, the gains in dB of A and B, less `turned_down`.
+        turned_down: The dB that the ceiling took from each speech level, in both settings and both
+            ears alike, so that every difference between them is kept.
+    """
+
+    sounds: dict[str, Float[np.ndarray, "samples 2"]]
+    gains: dict[str, Float[np.ndarray, "2 levels bands"]]
+    turned_down: Float[np.ndarray, " levels"]
+
+
+def next_pair(
+    fits: dict[str, HearingFit], recording: Recording, playback: Playback, number: int
+) -> Pair:
+    """The most informative step in taste, taken either way from each ear's own listener.
+
+    Args:
+        fits: Of the ears that were tested. Any other hears the speech with no gain.
+        recording: Its excerpts are used in turn.
+        playback: The scale and the ceiling.
+        number: How many comparisons came before. It also shuffles A and B.
+
+    Returns:
+        The sounds, and the gains that are in them.
+    """
+    a, b = (np.asarray(each.taste) for each in next(iter(fits.values())).next_comparison())
+    step = (a - b) / 2 * random.Random(number).choice((-1, 1))
+    excerpt = recording.excerpts[number % len(recording.excerpts)]
+    speech = np.stack([_at_level(excerpt, level) for level in SPEECH_LEVELS])
+    passages, gains = np.tile(speech, (2, len(EARS), 1, 1)), {}  # setting, ear, level, sample
+    for ear, fit in fits.items():
+        centre = np.asarray(fit.listener.taste)
+        tastes = np.clip([centre + step, centre - step], -_MOST_TASTE, _MOST_TASTE)
+        aided = [_aided(fit.listener, taste, speech) for taste in tastes.astype(a.dtype)]
+        passages[:, EARS.index(ear)], gains[ear] = map(np.stack, zip(*aided, strict=True))
+    passages = np.apply_along_axis(faded, -1, passages, _FADE_SECONDS)
+    turned_down = np.apply_along_axis(playback.excess, -1, passages).max(axis=(0, 1))
+    passages *= 10 ** (-turned_down[:, None] / 20)
+    sounds = {
+        name: playback.samples(one_after_another(list(each.transpose(1, 2, 0)), _GAP_SECONDS))
+        for name, each in zip("AB", passages, strict=True)
+    }
+    return Pair(sounds, {ear: x - turned_down[:, None] for ear, x in gains.items()}, turned_down)
+
+
+def volume_check(recording: Recording, playback: Playback) -> Float[np.ndarray, "samples 2"]:
+    """The samples of soft speech with no gain, in the left ear and then in the right."""
+    speech = faded(_at_level(recording.excerpts[0], SPEECH_LEVELS[0]), _FADE_SECONDS)
+    speech *= 10 ** (-playback.excess(speech) / 20)
+    in_turn = [np.outer(speech, channel) for channel in np.eye(len(EARS))]
+    return playback.samples(one_after_another(in_turn, _GAP_SECONDS))
+
+
+def _at_level(excerpt: Float[np.ndarray, " samples"], level: float) -> np.ndarray:
+    return excerpt * 10 ** ((level - REFERENCE_LEVEL) / 20)
+
+
+@eqx.filter_jit
+def _aided(
+    listener: Listener, taste: Float[ArrayLike, " 3"], speech: Float[ArrayLike, "levels samples"]
+) -> tuple[Float[Array, "levels samples"], Float[Array, "levels bands"]]:
+    listener = eqx.tree_at(lambda each: each.taste, listener, taste)
+    aid = listener.compensator(SAMPLE_RATE, limit=_NO_LIMIT)
+
+    def settled(sound: Array) -> Array:
+        return process(aid, jnp.concatenate([sound[-_SETTLING:], sound]))[_SETTLING:]
+
+    return jax.lax.map(settled, speech), listener.speech_gains

@@ -1,0 +1,93 @@
+"""From sound levels to samples, under the ceiling and under full scale."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxhear.dsp.levels import REFERENCE_LEVEL
+from jaxhear.models.hlc import normal_threshold
+
+__all__ = ["EARS", "SAMPLE_RATE", "Playback", "Stereo", "faded", "in_ear", "one_after_another"]
+
+SAMPLE_RATE = 48_000
+EARS = ("left", "right")
+"""In the order of the channels."""
+
+Stereo = Float[np.ndarray, "samples 2"]
+
+_HEADROOM_DB = 1.0  # For the peaks between samples.
+_PEAKS_ABOVE_CEILING_DB = 15.0
+_METER_SECONDS = 0.125
+_SINE_CREST_DB = 10 * np.log10(2)
+_BEEPS, _BEEP_SECONDS, _BEEP_RAMP_SECONDS, _BEEP_GAP_SECONDS = 3, 0.25, 0.03, 0.15
+
+
+@dataclasses.dataclass(frozen=True)
+class Playback:
+    """What is known of the headphones, and how loud they may be.
+
+    Attributes:
+        calibration: The level in dB SPL of a signal whose RMS is 1, or None if it is not known.
+        ceiling: The level in dB SPL that no 125 ms of sound passes.
+    """
+
+    calibration: float | None
+    ceiling: float
+
+    def __post_init__(self) -> None:
+        if not 60 <= self.full_scale <= 140:
+            raise ValueError(f"--calibration must be from 60 to 140 dB SPL, not {self.full_scale}.")
+        if not 60 <= self.ceiling <= 110:
+            raise ValueError(f"--ceiling must be from 60 to 110 dB SPL, not {self.ceiling}.")
+
+    @property
+    def full_scale(self) -> float:
+        """The calibration, or the one that is assumed in its place."""
+        return REFERENCE_LEVEL if self.calibration is None else self.calibration
+
+    def loudest_tones(self, frequencies: tuple[float, ...]) -> Float[np.ndarray, " frequencies"]:
+        """The highest level allowed at each frequency, in whole dB HL."""
+        most = min(self.ceiling, self.full_scale - _HEADROOM_DB - _SINE_CREST_DB)
+        return np.floor(most - np.asarray(normal_threshold(frequencies), float))
+
+    def excess(self, sound: Float[np.ndarray, " samples"]) -> float:
+        """The dB by which `sound` must be turned down. An RMS of 1 is `REFERENCE_LEVEL` in it."""
+        window = round(_METER_SECONDS * SAMPLE_RATE)
+        power = np.square(np.pad(sound, window), dtype=float)
+        energy = np.cumsum(power)
+        powers = np.array([(energy[window:] - energy[:-window]).max() / window, power.max()])
+        peak = min(self.ceiling + _PEAKS_ABOVE_CEILING_DB, self.full_scale - _HEADROOM_DB)
+        levels = 10 * np.log10(powers + 1e-30) + REFERENCE_LEVEL
+        return float(np.max(levels - [self.ceiling, peak], initial=0))
+
+    def samples(self, sound: Stereo) -> Stereo:
+        """`sound` on the headphones' scale. All that is played comes through here."""
+        if not all(self.excess(channel) < 0.01 for channel in sound.T):  # Also if it is NaN.
+            raise ValueError("This sound would pass the ceiling, so it is not played.")
+        return (sound * 10 ** ((REFERENCE_LEVEL - self.full_scale) / 20)).astype(np.float32)
+
+    def beeps(self, ear: str, frequency: float, level: float) -> Stereo:
+        """The samples of three short tones at `level` dB HL."""
+        peak = level + float(normal_threshold(frequency)) + _SINE_CREST_DB - REFERENCE_LEVEL
+        time = np.arange(round(_BEEP_SECONDS * SAMPLE_RATE)) / SAMPLE_RATE
+        beep = faded(10 ** (peak / 20) * np.sin(2 * np.pi * frequency * time), _BEEP_RAMP_SECONDS)
+        return self.samples(one_after_another([in_ear(ear, beep)] * _BEEPS, _BEEP_GAP_SECONDS))
+
+
+def faded(sound: Float[np.ndarray, " samples"], seconds: float) -> Float[np.ndarray, " samples"]:
+    """`sound` with a raised-cosine ramp at each end."""
+    index = np.arange(len(sound))
+    from_edge = np.minimum(index, index[::-1]) / (seconds * SAMPLE_RATE)
+    return sound * np.sin(np.pi / 2 * np.minimum(from_edge, 1)) ** 2
+
+
+def in_ear(ear: str, sound: Float[np.ndarray, " samples"]) -> Stereo:
+    """`sound` in one channel, and silence in the other."""
+    return np.outer(sound, [side == ear for side in EARS])
+
+
+def one_after_another(sounds: list[Stereo], gap: float) -> Float[np.ndarray, "total 2"]:
+    """The `sounds` in turn, each after `gap` seconds of silence."""
+    before = [(round(gap * SAMPLE_RATE), 0), (0, 0)]
+    return np.concatenate([np.pad(sound, before) for sound in sounds])

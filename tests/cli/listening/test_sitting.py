@@ -1,0 +1,222 @@
+"""The test's logic, judged by the samples that it hands out and the files that it writes."""
+
+import numpy as np
+import pytest
+import soundfile
+from scipy.signal import welch
+
+import jaxhear
+from jaxhear.cli.listening.playback import SAMPLE_RATE, Playback
+from jaxhear.cli.listening.recording import Recording, read_recording
+from jaxhear.cli.listening.sitting import OutOfDateError
+from jaxhear.models.hlc.speech import _THIRD_OCTAVE_LEVELS
+
+N3 = {250: 35, 500: 35, 1000: 40, 2000: 50, 3000: 55, 4000: 60, 6000: 65, 8000: 65}
+MILD = dict.fromkeys(N3, 12.5)
+DEAF = dict.fromkeys(N3, 200)
+
+
+@pytest.fixture
+def take(measure):
+    """Answers the tones of one ear, or the first `most`, and returns all that were played."""
+
+    def take(sitting, ear, thresholds, most=200):
+        played, state = [], sitting.state(ear)
+        while state["question"] and len(played) < most:
+            samples = sitting.sound(ear, state["question"], "tone")
+            assert np.abs(samples).max() < 0.9
+            played.append(measure(samples, sitting.playback.full_scale))
+            _, hz, level = played[-1]
+            state = sitting.answer(
+                ear, state["question"], "yes" if level > thresholds[hz] else "no"
+            )
+        return played
+
+    return take
+
+
+def choose(sitting, choice):
+    question = sitting.state("tune")["question"]
+    sounds = [sitting.sound("tune", question, name) for name in "AB"]
+    sitting.answer("tune", question, choice)
+    return sounds
+
+
+def passages(samples):
+    """The soft, normal and loud one, each of two seconds after a gap."""
+    return samples.reshape(3, -1, 2)[:, -2 * SAMPLE_RATE :].astype(float)
+
+
+def speech_shaped_noise():
+    """Steady, with the spectrum of the average speech for which a setting's gains are stated."""
+    hz = np.fft.rfftfreq(2 * SAMPLE_RATE, 1 / SAMPLE_RATE).clip(1)
+    thirds = np.interp(3 * np.log2(hz / 62.5), range(25), _THIRD_OCTAVE_LEVELS, -100, -100)
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(hz)))
+    noise = np.fft.irfft(10 ** (thirds / 20) / np.sqrt(hz) * phases)
+    return noise / noise.std()
+
+
+def decibels(power):
+    return 10 * np.log10(power)
+
+
+def test_a_loss_is_found_in_steps_of_at_most_15_db(sit, take, largest_rise, rows):
+    sitting = sit(calibration=110.0)
+    played = take(sitting, "right", N3)
+    assert largest_rise(played) == 15
+    assert [(r["ear"], float(r["frequency"]), float(r["level"])) for r in rows("tones")] == played
+    assert {row["calibrated"] for row in rows("tones")} == {"1"}
+    ear = sitting.state("result")["ears"]["right"]
+    np.testing.assert_allclose(ear["levels"], list(N3.values()), atol=5)
+    assert max(ear["sd"]) < 5
+
+
+@pytest.mark.parametrize(("calibration", "ceiling", "most"), [(120.0, 70.0, 70), (65.0, 110.0, 61)])
+def test_one_who_hears_nothing_is_led_to_the_ceiling_or_full_scale_and_no_further(
+    sit, take, calibration, ceiling, most
+):
+    played = take(sit(calibration, ceiling, tones=4), "left", DEAF)
+    normal = jaxhear.models.hlc.normal_threshold
+    assert most - 1.1 < max(level + float(normal(hz)) for _, hz, level in played) <= most
+    assert len(played) < 30
+
+
+def test_beeps_do_not_click():
+    sound = Playback(None, 85.0).beeps("left", 250.0, 70.0)[:, 0].astype(float)
+    power = np.abs(np.fft.rfft(np.pad(sound, 1000))) ** 2
+    above = np.fft.rfftfreq(len(sound) + 2000, 1 / SAMPLE_RATE) > 500
+    assert decibels(power[above].sum() / power.sum()) < -65
+
+
+def test_a_sound_past_the_ceiling_is_refused():
+    for level in (83.0, np.nan):
+        with pytest.raises(ValueError, match="would pass the ceiling"):
+            Playback(None, 85.0).beeps("left", 1000.0, level)
+
+
+def test_a_resumed_test_goes_on_as_if_unbroken(sit, take, folder):
+    unbroken = take(sit(), "left", N3, most=8)
+    folder.rename(folder.with_name("first"))
+    assert take(sit(), "left", N3, most=5) + take(sit(), "left", N3, most=3) == unbroken
+    assert sit().state("start")["resume_at"] == "left"
+    sitting = sit(tones=1)
+    take(sitting, "left", MILD)
+    assert sitting.state("start")["resume_at"] == "tune"
+
+
+def test_a_rise_is_measured_from_a_tone_that_was_played_and_never_answered(
+    sit, take, measure, largest_rise
+):
+    played = take(sit(ceiling=100.0), "left", DEAF, most=5)
+    for ceiling in (60.0, 100.0):
+        sitting = sit(ceiling=ceiling)
+        played.append(measure(sitting.sound("left", sitting.state("left")["question"], "tone")))
+    assert played[-1] == played[-2]
+    assert largest_rise(played + take(sitting, "left", DEAF, most=6)) <= 15
+
+
+def test_an_answer_counts_once_and_only_after_its_sound(sit, rows):
+    sitting, other = sit(), sit()
+    question = sitting.state("left")["question"]
+    with pytest.raises(OutOfDateError, match="Listen to it first"):
+        sitting.answer("left", question, "no")
+    for each in (sitting, other):
+        each.sound("left", question, "tone")
+    sitting.answer("left", question, "no")
+    for each in (sitting, other):
+        with pytest.raises(OutOfDateError, match="moved on"):
+            each.answer("left", question, "no")
+        with pytest.raises(OutOfDateError, match="moved on"):
+            each.sound("left", question, "tone")
+    assert len(rows("tones")) == 1
+
+
+def test_an_answer_that_cannot_be_saved_can_be_given_again(sit, take, rows, monkeypatch):
+    sitting = sit()
+    take(sitting, "left", N3, most=2)
+    question = sitting.state("left")["question"]
+    sitting.sound("left", question, "tone")
+
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr("os.fsync", full)
+        sitting.answer("left", question, "yes")
+    assert len(rows("tones")) == 2
+    sitting.answer("left", question, "yes")
+    assert len(rows("tones")) == 3
+
+
+@pytest.mark.parametrize("ceiling", [110.0, 65.0])
+def test_the_saved_gains_are_those_in_the_sound(sit, take, rows, ceiling):
+    sitting, noise = sit(120.0, ceiling, tones=5), speech_shaped_noise()
+    sitting.recording = Recording("noise", noise[None])
+    take(sitting, "left", MILD), take(sitting, "right", N3)
+    sounds = choose(sitting, "B")
+    assert [(row["ear"], row["choice"]) for row in rows("choices")] == [
+        ("left", "B"),
+        ("right", "B"),
+    ]
+
+    def band_levels(sound):
+        hz, density = welch(sound[SAMPLE_RATE // 4 : -SAMPLE_RATE // 4], SAMPLE_RATE, nperseg=2048)
+        return decibels([density[abs(hz / band - 1) < 0.1].sum() for band in (500, 1000, 2000)])
+
+    for channel, row in enumerate(rows("choices")):
+        heard, saved = np.zeros((2, 2, 3, 3))
+        for i, j in np.ndindex(2, 3):
+            level = (50, 65, 80)[j]
+            output = band_levels(passages(sounds[i])[j, :, channel]) + 120
+            heard[i, j] = output - band_levels(noise) - level
+            saved[i, j] = [row[f"{'ab'[i]}_{level}_{hz}"] for hz in (500, 1000, 2000)]
+        assert np.sqrt(np.mean((saved[0] - saved[1]) ** 2)) > 3
+        np.testing.assert_allclose(heard, saved, atol=1)
+    meter = np.square(np.concatenate(sounds)).reshape(-1, SAMPLE_RATE // 40, 2).mean(axis=1)
+    loudest = decibels(np.lib.stride_tricks.sliding_window_view(meter, 5, 0).mean(-1).max()) + 120
+    assert loudest <= ceiling + 0.01
+
+
+def test_infer_gives_the_same_model_and_a_skipped_ear_no_gain(sit, take, cli, folder):
+    sitting = sit(tones=4)
+    sitting.sound("right", sitting.state("right")["question"], "tone")
+    take(sitting, "left", DEAF)
+    a, b = choose(sitting, "A")
+    assert max(np.abs(a).max(), np.abs(b).max()) < 0.9
+    np.testing.assert_array_equal(a[:, 1], b[:, 1])
+    result = cli("infer", *folder.glob("*.csv"), "--out", folder.parent / "inferred.json")
+    assert "levels are relative" in result.err
+    assert (folder.parent / "inferred.json").read_text() == (folder / "model.json").read_text()
+    assert jaxhear.load(folder / "model.json").right is None
+
+
+def test_a_folder_that_does_not_fit_is_refused_and_left_alone(sit, take, folder):
+    take(sit(calibration=105.0), "left", N3, most=2)
+    saved = (folder / "tones.csv").read_text()
+    for calibration in (None, 95.0):
+        with pytest.raises(ValueError, match="begun with --calibration 105"):
+            sit(calibration)
+    for text, message in [
+        (saved.replace("left", "both"), "answer 1 is not as"),
+        (saved.replace(",1000,", ",loud,"), "line 2: `frequency` must be"),
+        ("frequency,level,heard\n1000,20,1\n", "was not written by"),
+    ]:
+        (folder / "tones.csv").write_text(text)
+        with pytest.raises(ValueError, match=message):
+            sit(105.0)
+        assert (folder / "tones.csv").read_text() == text
+    (folder / "tones.csv").unlink()
+    with pytest.raises(ValueError, match="would be replaced"):
+        sit(105.0)
+
+
+def test_a_recording_loses_its_pauses_and_its_offset(tmp_path):
+    noise = np.random.default_rng(0).normal(0, 0.01, (16_000, 2))
+    sound = 0.2 + np.concatenate([np.zeros((24_000, 2)), noise, np.zeros((40_000, 2))])
+    soundfile.write(tmp_path / "own.wav", sound, 8000)
+    (excerpt,) = read_recording(tmp_path / "own.wav", "own").excerpts
+    np.testing.assert_allclose(np.sqrt(np.mean(excerpt.reshape(4, -1) ** 2, 1)), 1, atol=0.1)
+    for samples, message in [(np.zeros(16_000), "silent"), (noise[:1000], "too short")]:
+        soundfile.write(tmp_path / "own.wav", samples, 8000)
+        with pytest.raises(ValueError, match=message):
+            read_recording(tmp_path / "own.wav", "own")
