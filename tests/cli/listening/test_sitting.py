@@ -6,6 +6,7 @@ import soundfile
 from scipy.signal import welch
 
 import jaxhear
+from jaxhear.cli.listening.comparisons import next_pair
 from jaxhear.cli.listening.playback import SAMPLE_RATE, Playback
 from jaxhear.cli.listening.recording import Recording, read_recording
 from jaxhear.cli.listening.sitting import OutOfDateError
@@ -175,6 +176,18 @@ def test_the_saved_gains_are_those_in_the_sound(sit, take, rows, ceiling):
     meter = np.square(np.concatenate(sounds)).reshape(-1, SAMPLE_RATE // 40, 2).mean(axis=1)
     loudest = decibels(np.lib.stride_tricks.sliding_window_view(meter, 5, 0).mean(-1).max()) + 120
     assert loudest <= ceiling + 0.01
+
+
+def test_a_pair_that_is_turned_down_does_not_merely_ask_for_more_level(voice):
+    tones = [(hz, loss + up, up > 0) for hz, loss in N3.items() for up in (-5, 5)]
+    fit = jaxhear.fit_hearing(jaxhear.Tones(*zip(*tones, strict=True)))
+    liked = np.asarray(fit.listener.speech_gains)
+    for number in (1, 2):
+        a, b = next_pair({"left": fit}, voice, Playback(None, 75.0), number).gains["left"]
+        to_a, to_b, apart = np.sqrt(np.mean(np.square([a - liked, b - liked, a - b]), axis=(1, 2)))
+        assert min(to_a, to_b) > 15
+        assert abs(to_a - to_b) < 2
+        assert apart > 8
 
 
 def test_infer_gives_the_same_model_and_a_skipped_ear_no_gain(sit, take, cli, folder):

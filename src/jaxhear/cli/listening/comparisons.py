@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import soxr
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.cli.listening.playback import EARS, SAMPLE_RATE, Playback, faded, one_after_another
@@ -14,13 +15,17 @@ from jaxhear.cli.listening.recording import Recording
 from jaxhear.core.processor import process
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.listener import SPEECH_LEVELS, HearingFit, Listener
-from jaxhear.models.hlc.adjustment import COMPRESSIONS, LEVELS, TILTS
+from jaxhear.models.hlc.adjustment import COMPRESSIONS, LEVELS, TILTS, adjustment
+from jaxhear.models.hlc.speech import speech_levels
 
 __all__ = ["Pair", "next_pair", "volume_check"]
 
-_SETTLING = SAMPLE_RATE // 2  # The aid first hears this much of the excerpt, unplayed.
+_AID_RATE = 24_000
+_SETTLING = _AID_RATE // 2  # The aid first hears this much of the excerpt, unplayed.
 _FADE_SECONDS, _GAP_SECONDS = 0.25, 0.2
 _NO_LIMIT = 140.0  # A limiter would change the gains unrecorded. The ceiling takes its place.
+_TOO_SOFT_DB, _ORDINARY_EVERY = 5.0, 3
+_EVEN_STEP = np.array([4.0, 0.45])  # A tilt and a compression of about 6 dB RMS each.
 _MOST_TASTE = 0.99 * np.array([LEVELS.high, TILTS.high, COMPRESSIONS.high])
 
 
@@ -44,6 +49,9 @@ def next_pair(
 ) -> Pair:
     """The most informative step in taste, taken either way from each ear's own listener.
 
+    Where the ceiling turns that pair well down, two comparisons in three take a step that is even
+    in level. The third lets the listener say that it is still too loud.
+
     Args:
         fits: Of the ears that were tested. Any other hears the speech with no gain.
         recording: Its excerpts are used in turn.
@@ -54,23 +62,12 @@ def next_pair(
         The sounds, and the gains that are in them.
     """
     a, b = (np.asarray(each.taste) for each in next(iter(fits.values())).next_comparison())
-    step = (a - b) / 2 * random.Random(number).choice((-1, 1))
+    sign = random.Random(number).choice((-1, 1))
     excerpt = recording.excerpts[number % len(recording.excerpts)]
-    speech = np.stack([_at_level(excerpt, level) for level in SPEECH_LEVELS])
-    passages, gains = np.tile(speech, (2, len(EARS), 1, 1)), {}  # setting, ear, level, sample
-    for ear, fit in fits.items():
-        centre = np.asarray(fit.listener.taste)
-        tastes = np.clip([centre + step, centre - step], -_MOST_TASTE, _MOST_TASTE)
-        aided = [_aided(fit.listener, taste, speech) for taste in tastes.astype(a.dtype)]
-        passages[:, EARS.index(ear)], gains[ear] = map(np.stack, zip(*aided, strict=True))
-    passages = np.apply_along_axis(faded, -1, passages, _FADE_SECONDS)
-    turned_down = np.apply_along_axis(playback.excess, -1, passages).max(axis=(0, 1))
-    passages *= 10 ** (-turned_down[:, None] / 20)
-    sounds = {
-        name: playback.samples(one_after_another(list(each.transpose(1, 2, 0)), _GAP_SECONDS))
-        for name, each in zip("AB", passages, strict=True)
-    }
-    return Pair(sounds, {ear: x - turned_down[:, None] for ear, x in gains.items()}, turned_down)
+    pair = _either_side(fits, sign * (a - b) / 2, excerpt, playback)
+    if number % _ORDINARY_EVERY and pair.turned_down.mean() > _TOO_SOFT_DB:
+        return _either_side(fits, sign * _even_step(number, pair.turned_down), excerpt, playback)
+    return pair
 
 
 def volume_check(recording: Recording, playback: Playback) -> Float[np.ndarray, "samples 2"]:
@@ -79,6 +76,43 @@ def volume_check(recording: Recording, playback: Playback) -> Float[np.ndarray, 
     speech *= 10 ** (-playback.excess(speech) / 20)
     in_turn = [np.outer(speech, channel) for channel in np.eye(len(EARS))]
     return playback.samples(one_after_another(in_turn, _GAP_SECONDS))
+
+
+def _even_step(number: int, turned_down: Float[np.ndarray, " levels"]) -> Float[np.ndarray, " 3"]:
+    """A step in tilt and compression that makes up none of what the ceiling takes.
+
+    When both settings are too soft the louder one wins, whatever the taste, and nothing is learned.
+    """
+    angle = number * np.pi / 4
+    tilt, compression = _EVEN_STEP * [np.cos(angle), np.sin(angle)]
+    speech = np.stack([speech_levels(level) for level in SPEECH_LEVELS])
+    added = np.asarray(adjustment(speech, 0.0, tilt, compression)).mean(axis=1)
+    return np.array([-np.average(added, weights=turned_down), tilt, compression])
+
+
+def _either_side(
+    fits: dict[str, HearingFit],
+    step: Float[np.ndarray, " 3"],
+    excerpt: Float[np.ndarray, " samples"],
+    playback: Playback,
+) -> Pair:
+    speech = soxr.resample(excerpt, SAMPLE_RATE, _AID_RATE)
+    speech = np.stack([_at_level(speech, level) for level in SPEECH_LEVELS])
+    aided, gains = np.tile(speech, (2, len(EARS), 1, 1)), {}  # setting, ear, level, sample
+    for ear, fit in fits.items():
+        centre = np.asarray(fit.listener.taste)
+        tastes = np.clip([centre + step, centre - step], -_MOST_TASTE, _MOST_TASTE)
+        both = [_aided(fit.listener, taste, speech) for taste in tastes.astype(centre.dtype)]
+        aided[:, EARS.index(ear)], gains[ear] = map(np.stack, zip(*both, strict=True))
+    passages = np.apply_along_axis(soxr.resample, -1, aided, _AID_RATE, SAMPLE_RATE)
+    passages *= faded(np.ones(passages.shape[-1]), _FADE_SECONDS)
+    turned_down = np.apply_along_axis(playback.excess, -1, passages).max(axis=(0, 1))
+    passages *= 10 ** (-turned_down[:, None] / 20)
+    sounds = {
+        name: playback.samples(one_after_another(list(each.transpose(1, 2, 0)), _GAP_SECONDS))
+        for name, each in zip("AB", passages, strict=True)
+    }
+    return Pair(sounds, {ear: x - turned_down[:, None] for ear, x in gains.items()}, turned_down)
 
 
 def _at_level(excerpt: Float[np.ndarray, " samples"], level: float) -> np.ndarray:
@@ -90,7 +124,7 @@ def _aided(
     listener: Listener, taste: Float[ArrayLike, " 3"], speech: Float[ArrayLike, "levels samples"]
 ) -> tuple[Float[Array, "levels samples"], Float[Array, "levels bands"]]:
     listener = eqx.tree_at(lambda each: each.taste, listener, taste)
-    aid = listener.compensator(SAMPLE_RATE, limit=_NO_LIMIT)
+    aid = listener.compensator(_AID_RATE, limit=_NO_LIMIT)
 
     def settled(sound: Array) -> Array:
         return process(aid, jnp.concatenate([sound[-_SETTLING:], sound]))[_SETTLING:]

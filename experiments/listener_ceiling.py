@@ -1,0 +1,68 @@
+"""What the ceiling of `jaxhear listen` costs its tuning, for simulated listeners."""
+
+import numpy as np
+
+from experiments.common import print_table
+from experiments.ears import FREQUENCIES, is_impaired, nhanes_ears
+from experiments.simulated_listeners import chooses_a, rms
+from jaxhear import Audiogram, Thresholds, fit_hearing
+from jaxhear.cli.listening.comparisons import next_pair
+from jaxhear.cli.listening.playback import Playback
+from jaxhear.cli.listening.recording import DEMO_VOICE, read_recording
+from jaxhear.listener import Choices, Listener
+
+EARS, COMPARISONS, TASTE_DB = 8, 30, 8.0
+PLAYBACKS = {
+    "the defaults": Playback(None, 85.0),
+    "`--calibration 120 --ceiling 100`": Playback(120.0, 100.0),
+}
+
+
+def gains(ear: np.ndarray, taste: np.ndarray | tuple[float, ...] = (0.0, 0.0, 0.0)) -> np.ndarray:
+    return np.asarray(
+        Listener.with_audiogram(Audiogram(FREQUENCIES, ear), taste=taste).speech_gains
+    )
+
+
+def liked_gains(ear: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Those of a taste that is `TASTE_DB` RMS from the prescription, in a random direction."""
+    taste = rng.normal(size=3) * [1, 1 / 1.6, 1 / 12]
+    for _ in range(3):
+        taste *= TASTE_DB / rms(gains(ear, taste) - gains(ear))
+    return gains(ear, taste)
+
+
+def tune(
+    ear: np.ndarray, liked: np.ndarray, playback: Playback, rng: np.random.Generator
+) -> tuple[float, float, float]:
+    """The mean dB that the ceiling took from the loud speech, and the distance at the end.
+
+    The last result is that distance without its mean, which a volume control would mend.
+    """
+    voice, evidence, taken = read_recording(DEMO_VOICE, ""), [Thresholds(FREQUENCIES, ear)], []
+    for number in range(COMPARISONS):
+        pair = next_pair({"left": fit_hearing(*evidence)}, voice, playback, number)
+        a, b = pair.gains["left"]
+        evidence.append(Choices(a, b, chooses_a(liked, a, b, rng)))
+        taken.append(pair.turned_down[-1])
+    error = np.asarray(fit_hearing(*evidence).listener.speech_gains) - liked
+    return np.mean(taken), rms(error), error.std()
+
+
+def main() -> None:
+    rng, ears = np.random.default_rng(0), nhanes_ears("report")
+    listeners = [
+        (ear, liked_gains(ear, rng)) for ear in rng.permutation(ears[is_impaired(ears)])[:EARS]
+    ]
+    errors = [liked - gains(ear) for ear, liked in listeners]
+    rows: list[list[object]] = [
+        ["before tuning", "", np.mean([rms(x) for x in errors]), np.mean([x.std() for x in errors])]
+    ]
+    for name, playback in PLAYBACKS.items():
+        rows.append([name, *np.mean([tune(*each, playback, rng) for each in listeners], axis=0)])
+    header = ["options", "loud speech turned down (dB)", "distance (dB RMS)", "apart from volume"]
+    print_table(header, rows, digits=1)
+
+
+if __name__ == "__main__":
+    main()
