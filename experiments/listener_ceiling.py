@@ -12,10 +12,7 @@ from jaxhear.cli.listening.recording import DEMO_VOICE, read_recording
 from jaxhear.listener import Choices, Listener
 
 EARS, COMPARISONS, TASTE_DB = 8, 30, 8.0
-PLAYBACKS = {
-    "the defaults": Playback(None, 85.0),
-    "`--calibration 120 --ceiling 100`": Playback(120.0, 100.0),
-}
+PLAYBACK = Playback(calibration=None, ceiling=85.0)
 
 
 def gains(ear: np.ndarray, taste: np.ndarray | tuple[float, ...] = (0.0, 0.0, 0.0)) -> np.ndarray:
@@ -33,7 +30,7 @@ def liked_gains(ear: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def tune(
-    ear: np.ndarray, liked: np.ndarray, playback: Playback, rng: np.random.Generator
+    ear: np.ndarray, liked: np.ndarray, rng: np.random.Generator
 ) -> tuple[float, float, float]:
     """The mean dB that the ceiling took from the loud speech, and the distance at the end.
 
@@ -41,7 +38,7 @@ def tune(
     """
     voice, evidence, taken = read_recording(DEMO_VOICE, ""), [Thresholds(FREQUENCIES, ear)], []
     for number in range(COMPARISONS):
-        pair = next_pair({"left": fit_hearing(*evidence)}, voice, playback, number)
+        pair = next_pair({"left": fit_hearing(*evidence)}, voice, PLAYBACK, number)
         a, b = pair.gains["left"]
         evidence.append(Choices(a, b, chooses_a(liked, a, b, rng)))
         taken.append(pair.turned_down[-1])
@@ -54,14 +51,11 @@ def main() -> None:
     listeners = [
         (ear, liked_gains(ear, rng)) for ear in rng.permutation(ears[is_impaired(ears)])[:EARS]
     ]
-    errors = [liked - gains(ear) for ear, liked in listeners]
-    rows: list[list[object]] = [
-        ["before tuning", "", np.mean([rms(x) for x in errors]), np.mean([x.std() for x in errors])]
-    ]
-    for name, playback in PLAYBACKS.items():
-        rows.append([name, *np.mean([tune(*each, playback, rng) for each in listeners], axis=0)])
-    header = ["options", "loud speech turned down (dB)", "distance (dB RMS)", "apart from volume"]
-    print_table(header, rows, digits=1)
+    taken, distance, in_shape = np.mean([tune(*each, rng) for each in listeners], axis=0)
+    before = np.mean([np.std(liked - gains(ear)) for ear, liked in listeners])
+    rows: list[list[object]] = [[0, TASTE_DB, before], [COMPARISONS, distance, in_shape]]
+    print_table(["comparisons", "distance (dB RMS)", "apart from volume"], rows, digits=1)
+    print(f"The ceiling took {taken:.0f} dB from the loud speech, on average.")
 
 
 if __name__ == "__main__":

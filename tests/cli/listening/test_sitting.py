@@ -149,9 +149,8 @@ def test_an_answer_that_cannot_be_saved_can_be_given_again(sit, take, rows, monk
     assert len(rows("tones")) == 3
 
 
-@pytest.mark.parametrize("ceiling", [110.0, 65.0])
-def test_the_saved_gains_are_those_in_the_sound(sit, take, rows, ceiling):
-    sitting, noise = sit(120.0, ceiling, tones=5), speech_shaped_noise()
+def test_the_saved_gains_are_those_in_the_sound(sit, take, rows):
+    sitting, noise = sit(120.0, 65.0, tones=5), speech_shaped_noise()
     sitting.recording = Recording("noise", noise[None])
     take(sitting, "left", MILD), take(sitting, "right", N3)
     sounds = choose(sitting, "B")
@@ -175,7 +174,7 @@ def test_the_saved_gains_are_those_in_the_sound(sit, take, rows, ceiling):
         np.testing.assert_allclose(heard, saved, atol=1)
     meter = np.square(np.concatenate(sounds)).reshape(-1, SAMPLE_RATE // 40, 2).mean(axis=1)
     loudest = decibels(np.lib.stride_tricks.sliding_window_view(meter, 5, 0).mean(-1).max()) + 120
-    assert loudest <= ceiling + 0.01
+    assert 64 < loudest < 65.01
 
 
 def test_a_pair_that_is_turned_down_does_not_merely_ask_for_more_level(voice):
