@@ -210,7 +210,8 @@ def test_a_folder_that_does_not_fit_is_refused_and_left_alone(sit, take, folder)
             sit(calibration)
     for text, message in [
         (saved.replace("left", "both"), "answer 1 is not as"),
-        (saved.replace(",1000,", ",loud,"), "line 2: `frequency` must be"),
+        (saved.replace(",1000,", ",1.000,"), "answer 1 is not as"),
+        (saved.replace(",1000,", ",99000,"), "line 2: `frequency` must be"),
         ("frequency,level,heard\n1000,20,1\n", "was not written by"),
     ]:
         (folder / "tones.csv").write_text(text)

@@ -23,7 +23,8 @@ from jaxhear.listener import Observations
 
 __all__ = ["Folder"]
 
-_NOTE = re.compile(r"(full scale [\d.]+ dB SPL)(?: then played ([\d.]+) Hz at (-?[\d.]+) dB HL)?")
+_NOTE = re.compile(r"(full scale [\d.]+ dB SPL)(?: then played (\d+) Hz at (-?\d+) dB HL)?")
+_CELLS = {"ear": "left|right", "frequency": r"\d+", "level": r"-?\d+", "heard": "[01]"}
 
 
 class Folder:
@@ -102,8 +103,7 @@ class Folder:
         rows = read_log(path, columns)
         for number, row in enumerate(rows, 1):
             note = _NOTE.fullmatch(row["note"])
-            is_whole = note and all(row.values()) and row.get("heard", "0") in ("0", "1")
-            if not (note and is_whole and row["ear"] in EARS):
+            if not (note and all(re.fullmatch(_CELLS.get(x, ".+"), row[x]) for x in columns)):
                 raise ValueError(
                     f"{path}: answer {number} is not as `jaxhear listen` wrote it. Mend or delete "
                     "that row, or choose another folder with --out."
@@ -123,4 +123,4 @@ def _of_ear(rows: list[Record], ear: str) -> list[Record]:
 
 
 def _tone(frequency: str, level: str) -> Beeps:
-    return Beeps(*(float(cell.replace(",", ".")) for cell in (frequency, level)))
+    return Beeps(float(frequency), float(level))

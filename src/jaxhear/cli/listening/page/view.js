@@ -69,7 +69,7 @@ function showFinished(state) {
 
 function describeTaste([level, tilt, compression]) {
   const leanings = [
-    Math.abs(level) >= 1 && `${Math.abs(level).toFixed(0)} dB ${level > 0 ? "louder" : "softer"}`,
+    Math.abs(level) >= 1 && `${level > 0 ? "louder" : "softer"} by ${Math.abs(level).toFixed(0)} dB`,
     Math.abs(tilt) >= 0.6 && (tilt > 0 ? "brighter" : "mellower"),
     Math.abs(compression) >= 0.08 && `${compression > 0 ? "more" : "less"} even in loudness`,
   ].filter(Boolean);
