@@ -29,18 +29,18 @@ def example(name):
     return runpy.run_path(str(ROOT / f"examples/{name}.py"))
 
 
-def test_example_fits_a_hearing_loss():
-    np.testing.assert_allclose(example("fit_hearing_loss")["thresholds"], [30, 45, 70], atol=0.5)
+def test_example_optax_loop_finds_what_fit_finds():
+    names = example("own_optimiser")
+    best = jaxhear.fit(names["start"], names["data"]).model
+    for found, wanted in zip(*map(jax.tree.leaves, (names["fitted"], best)), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=0.03)
 
 
-def test_example_filter_finds_its_variances():
-    fitted = example("own_filter")["fitted"]
-    np.testing.assert_allclose([fitted.drift, fitted.noise], [0.25, 4], rtol=0.2)
-
-
-def test_example_network_learns():
-    losses = example("train_network")["fitted"].losses
-    assert losses.min() < 0.6 * losses[0]
+def test_example_sampler_agrees_with_laplace():
+    names = example("sample_posterior")
+    draws, gaussian = names["draws"].noise_variance, names["gaussian"]
+    assert abs(draws.mean() - gaussian.model.noise_variance) < 0.4 * draws.std()
+    assert draws.std() == pytest.approx(gaussian.sd.noise_variance, rel=0.25)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

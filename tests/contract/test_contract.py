@@ -4,6 +4,7 @@ Compiling is most of the cost, so the checks on a model share a few traced funct
 """
 
 import importlib
+import json
 from pathlib import Path
 
 import equinox as eqx
@@ -13,6 +14,7 @@ import pytest
 
 import jaxhear
 from tests.contract.subclasses import StepRan, raising, with_step
+from tests.release import sounds
 
 STEPS = 24
 CASES = {
@@ -20,6 +22,7 @@ CASES = {
     for file in sorted(Path(__file__).parent.glob("cases_*.py"))
     for name, case in importlib.import_module(f"tests.contract.{file.stem}").CASES.items()
 }
+RELEASED = json.loads(sounds.RECORDED.read_text())
 every_model = pytest.mark.parametrize("name", CASES)
 
 
@@ -68,20 +71,29 @@ def one_nat_more(step, state, x):
     return state, output._replace(free_energy=output.free_energy + 1)
 
 
+def run_in_halves(model, xs):
+    start, half = eqx.filter_jit(lambda model: model.init())(model), STEPS // 2
+    middle, first = jaxhear.run(model, part(xs, slice(half)), state=start)
+    state, second = jaxhear.run(model, part(xs, slice(half, None)), state=middle)
+    return state, joined(first, second)
+
+
 @every_model
 def test_every_way_of_running_agrees(name):
     """The fast path when resumed, the plain loop over a subclass's `step` through padding, and
-    float32 under vmap all give one float64 result. Silence and gaps give no NaN.
+    float32 under vmap all give one float64 result. Silence and gaps give no NaN. The model that the
+    release saved sounds as it did there.
     """
-    xs, half = draw(name), STEPS // 2
+    xs = draw(name)
     with jax.enable_x64():
         model = CASES[name].model()
-        start = eqx.filter_jit(lambda model: model.init())(model)
-        middle, first = jaxhear.run(model, part(xs, slice(half)), state=start)
-        state, second = jaxhear.run(model, part(xs, slice(half, None)), state=middle)
-        outputs = joined(first, second)
+        state, outputs = run_in_halves(model, xs)
         assert outputs.free_energy.shape == (STEPS,)
         assert outputs.free_energy.dtype == np.float64
+
+        if name in RELEASED:  # Here, for it shares the compiled loop.
+            _, as_saved = run_in_halves(jaxhear.load(sounds.SAVED / f"{name}.json"), xs)
+            assert_close(sounds.sample_of(as_saved), np.array(RELEASED[name]), 1e-4)
 
         mask = np.ones(STEPS + 4, bool)
         mask[[0, 9, -2, -1]] = False
