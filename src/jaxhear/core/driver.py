@@ -10,7 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxhear import _xla
 from jaxhear.core.filter import Cascade, Filter, SplitFilter
-from jaxhear.core.inputs import as_mask, as_series, in_default_precision, series_length
+from jaxhear.core.inputs import (
+    as_mask,
+    as_series,
+    in_default_precision,
+    infinite_as_missing,
+    series_length,
+)
 from jaxhear.core.loops import Step, checkpointed, time_loop
 from jaxhear.core.numerics import select
 
@@ -132,7 +138,7 @@ def _run(
 ) -> tuple[Any, Any]:
     model = in_default_precision(model)
     state = model.init() if state is None else in_default_precision(state)
-    xs, keep = jax.tree.map(_with_whole_time_axis, (xs, keep))
+    xs, keep = jax.tree.map(_with_whole_time_axis, (infinite_as_missing(xs), keep))
     if keep is None:
         return scan(model, state, xs)
 

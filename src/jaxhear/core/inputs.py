@@ -17,6 +17,7 @@ __all__ = [
     "as_series",
     "checked_count",
     "in_default_precision",
+    "infinite_as_missing",
     "series_length",
     "split_missing",
     "without_mono_axis",
@@ -88,10 +89,7 @@ def without_mono_axis(samples: Array | np.ndarray) -> Array | np.ndarray:
 
 
 def as_series(xs: PyTree) -> PyTree:
-    """`xs` as a pytree of floating arrays that share a first axis, time.
-
-    In a lone array of observations, an infinite value becomes NaN, which means missing.
-    """
+    """`xs` as a pytree of floating arrays that share a first axis, time."""
 
     def convert(x: Any) -> Array | np.ndarray:
         array = as_array(x)
@@ -106,10 +104,13 @@ def as_series(xs: PyTree) -> PyTree:
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].ndim == 0:
         shapes = [leaf.shape for leaf in leaves]
         raise ValueError(f"The data need time as a common first axis, but have shapes {shapes}.")
-    if eqx.is_array(xs) and jnp.issubdtype(xs.dtype, jnp.floating):
-        largest = min(float(jnp.finfo(dtype).max) for dtype in (xs.dtype, jnp.result_type(float)))
-        xs = _missing_beyond(xs, largest)
-    return in_default_precision(xs)
+    with np.errstate(over="ignore"):  # What is too large for float32 is infinite, and so missing.
+        return in_default_precision(xs)
+
+
+def infinite_as_missing(xs: PyTree) -> PyTree:
+    """A lone array of observations with NaN for each infinite value. Other data are kept."""
+    return jnp.where(jnp.isinf(xs), jnp.nan, xs) if eqx.is_inexact_array(xs) else xs
 
 
 def series_length(xs: PyTree) -> int:
