@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import Bounded
+from jaxhear.core.driver import advance
 from jaxhear.core.filter import Filter
 from jaxhear.core.identifiability import everything
 from jaxhear.core.module import parameter
@@ -98,7 +99,7 @@ class Adjusted(Filter):
         return self.compensation.init()
 
     def step(self, state: Any, power: Float[Array, " bins"]) -> tuple[Any, BandGains]:
-        state, ruled = self.compensation.step(state, power)
+        state, ruled = advance(self.compensation, state, power)
         added = adjustment(ruled.band_level, self.level, self.tilt, self.compression)
         gains = jnp.minimum(ruled.band_gain + added, self.gain_ceiling)
         per_bin = db_to_amplitude(spread_over_bins(self.bank, gains))
