@@ -31,7 +31,7 @@ def main() -> None:
     header = ["method", *(f"{name} {measure}" for name in scenes for measure in MEASURES)]
     methods = {
         "front microphone": None,
-        "paper: beamformer": paper().beamformer,
+        "paper: beamformer": Beamformer.paper(),
         "paper: WOLA-LOCO": WolaLOCO.paper(),
         **{f"paper: Kalman {scheme}": paper(scheme=scheme) for scheme in ("FS", "FF", "SS")},
         "default: beamformer": Beamformer(RATE),

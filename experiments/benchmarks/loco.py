@@ -26,16 +26,15 @@ def comparisons() -> Iterator[Comparison]:
     system = state_space(outputs.models, model.block_size)
 
     @jax.jit
-    def ours(model: KalmanLOCO, blocks: Array) -> tuple[Array, Array]:
+    def ours(model: KalmanLOCO, blocks: Array) -> Array:
         _, outputs = jaxhear.run(model, blocks)
-        return outputs.audio.ravel(), outputs.free_energy.sum()
+        return outputs.audio.ravel()
 
     @jax.jit
-    def theirs(system: tuple, beam: Array) -> tuple[Array, Array]:
-        posterior = lgssm_filter(system, beam[:, None])
-        return posterior.filtered_means[:, model.lag], -posterior.marginal_loglik
+    def theirs(system: tuple, beam: Array) -> Array:
+        return lgssm_filter(system, beam[:, None]).filtered_means[:, model.lag]
 
-    speech, peer_speech = ours(model, blocks)[0], theirs(system, beam)[0]
+    speech, peer_speech = ours(model, blocks), theirs(system, beam)
     np.testing.assert_allclose(speech, peer_speech, atol=0.01 * float(abs(speech).max()))
     seconds = best_time(ours, model, blocks), best_time(theirs, system, beam)
     yield Comparison("Kalman LOCO, FS, order 10", seconds[0], "dynamax", seconds[1])

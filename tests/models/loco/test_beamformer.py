@@ -6,9 +6,22 @@ import jaxhear
 from jaxhear.models.loco import Beamformer
 from jaxhear.scenes.spatial import free_field_scene, measured_scene
 from tests.models.loco.signals import RATE, SAMPLES, db, error_db, output, talker
+from tests.reference import loco_beamformer as reference
 
 BEAM = Beamformer(RATE)
 SETTLED = slice(RATE, None)
+
+
+def test_the_default_is_the_plain_reference(float64):
+    mixture = free_field_scene(talker(0), {120: talker(1)}, RATE, spacing=0.014).mixture[:12800]
+    mixture = mixture * [1, 0.8]
+    model = Beamformer(RATE)
+    outputs = jaxhear.run(model, model.blocks(mixture))[1]
+    beam, beta = reference.beamformer(mixture, RATE)
+    np.testing.assert_allclose(outputs.steering.beta, beta, atol=1e-6)
+    np.testing.assert_allclose(outputs.audio.ravel(), beam, atol=1e-7)
+    energies = reference.surprise(mixture[:1280], RATE, model.block_size, 0.01)
+    np.testing.assert_allclose(outputs.free_energy[:20], energies, rtol=1e-6)
 
 
 @pytest.mark.parametrize("spacing", [0.01, 0.02, 0.035])

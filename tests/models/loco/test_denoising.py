@@ -21,9 +21,12 @@ SCENE = free_field_scene(talker(0), {135: talker(1)}, RATE)
 
 @pytest.mark.parametrize("model", [KALMAN, WOLA], ids=["Kalman", "WOLA"])
 def test_loco_lowers_the_beams_error_where_one_null_is_not_enough(model):
+    """These interferers have the talker's spectrum, which may cost half a decibel of the SNR."""
     scene = free_field_scene(talker(0), {a: talker(a) for a in (90, 130, 180)}, RATE)
-    beam, loco = (error_db(output(m, scene.mixture), scene.target[:, 0]) for m in (BEAM, model))
-    assert loco < beam < -6
+    beam, loco = (np.array(m.separately(*scene)) for m in (BEAM, model))
+    clean = scene.target[:, 0]
+    assert error_db(loco.sum(0), clean) < error_db(beam.sum(0), clean) < -6
+    assert round(float(segmental_snr(*beam, RATE) - segmental_snr(*loco, RATE)), 1) <= 0.5
 
 
 @every_model
@@ -60,6 +63,23 @@ def test_a_mismatch_costs_little(model, mismatch):
     clean, gains = SCENE.target[:, 0], np.array([1, 10 ** (mismatch / 20)])
     matched = error_db(output(model, SCENE.mixture), clean)
     assert error_db(output(model, SCENE.mixture * gains), clean) < matched + 0.5 < -15
+
+
+@every_model
+def test_an_offset_is_not_heard(model):
+    constant = np.zeros((SAMPLES, 2)) + np.array([0.05, -0.02])
+    assert np.abs(output(model, constant)).max() < 1e-5  # 0 dB SPL
+    plain, shifted = (output(model, SCENE.mixture + offset)[RATE:] for offset in (0, 0.05))
+    assert error_db(shifted, plain) < -25
+
+
+def test_separately_takes_audio_as_process_does():
+    speech, _ = BEAM.separately(SCENE.target.tolist(), SCENE.noise.astype(">f8"))
+    np.testing.assert_array_equal(speech, BEAM.separately(*SCENE)[0])
+    with pytest.raises(TypeError, match="must be floats"):
+        BEAM.separately(SCENE.target, SCENE.noise.astype(np.int16))
+    with pytest.raises(ValueError, match="`noise` has 100"):
+        BEAM.separately(SCENE.target, SCENE.noise[:100])
 
 
 def awkward_signals():

@@ -40,12 +40,14 @@ def test_fs_is_the_papers_filter_on_the_papers_models(float64):
     middle = np.append(np.zeros((FRAME - HOP) // 2), outputs.beam.audio)[: BLOCKS * HOP]
     speech, energy, _ = reference.kalman(middle, *(m.repeat(HOP, 0) for m in models), lag=2)
     np.testing.assert_allclose(outputs.audio.ravel(), speech, atol=1e-9)
-    np.testing.assert_allclose(outputs.free_energy, energy.reshape(-1, HOP).sum(1), rtol=1e-9)
+    by_block = energy.reshape(-1, HOP).sum(1)
+    np.testing.assert_allclose(model.beam_free_energy(mixture()), by_block, rtol=1e-9)
     assert model.latency - model.beamformer.latency - model.lag + HOP == 80
 
 
 def test_ff_overlaps_frames_that_are_filtered_whole(float64):
-    _, outputs, models = paper_run("FF", lag=0)
+    model, outputs, models = paper_run("FF", lag=0)
+    scores = np.asarray(model.beam_free_energy(mixture()))
     beam = np.append(np.zeros(FRAME - HOP), outputs.beam.audio)
     window, total, start = np.sin(np.pi * (np.arange(FRAME) + 0.5) / FRAME) ** 2, 0 * beam, None
     for block in range(BLOCKS):
@@ -54,16 +56,16 @@ def test_ff_overlaps_frames_that_are_filtered_whole(float64):
         speech, energy, beliefs = reference.kalman(beam[span], *held, start=start)
         total[span] += window * speech / 2
         start = beliefs[HOP - 1]
-        assert outputs.free_energy[block] == pytest.approx(energy[:HOP].sum())
+        assert scores[block] == pytest.approx(energy[:HOP].sum())
     np.testing.assert_allclose(outputs.audio.ravel(), total[: BLOCKS * HOP], atol=1e-9)
 
 
 def test_ss_filters_with_a_model_for_every_sample(float64):
-    _, outputs, models = paper_run("SS", lag=3)
+    model, outputs, models = paper_run("SS", lag=3)
     by_sample = (m.reshape(BLOCKS * HOP, *m.shape[2:]) for m in models)
     speech, energy, _ = reference.kalman(outputs.beam.audio.ravel(), *by_sample, lag=3)
     np.testing.assert_allclose(outputs.audio.ravel(), speech, atol=1e-9)
-    assert outputs.free_energy.sum() == pytest.approx(energy.sum())
+    assert model.beam_free_energy(mixture()).sum() == pytest.approx(energy.sum())
     memory = -HOP / np.log(0.95) + FRAME / 2
     _, noise = jax.jit(rls)(rls_start(ORDER), outputs.beam.back.ravel(), memory)
     tracked, used = np.asarray(noise.coefficients), -models[1].reshape(-1, ORDER)

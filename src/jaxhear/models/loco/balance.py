@@ -1,11 +1,13 @@
-"""Matching the microphones' sensitivities, and noticing when they do not form a pair."""
+"""Matching the microphones' offsets and sensitivities, and noticing when they are no pair."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.dsp.levels import SILENCE
+from jaxhear.dsp.offset import Offset, remove_offset
 from jaxhear.models.loco.blockwise import average
 
 _MAX_MISMATCH = 10.0
@@ -19,7 +21,12 @@ _IDENTICAL = 1e-7
 
 
 class Balance(NamedTuple):
-    """The gain that matches the rear microphone, and 1 where one must stand in for the beam."""
+    """How the two microphones compare.
+
+    Attributes:
+        gain: What matches the rear one to the front one.
+        front_only, rear_only: 1 where that microphone must stand in for the beam.
+    """
 
     gain: Float[Array, "*blocks"]
     front_only: Float[Array, "*blocks"]
@@ -29,6 +36,22 @@ class Balance(NamedTuple):
     def paired(self) -> Float[Array, "*blocks"]:
         """1 where both microphones are in use."""
         return 1 - self.front_only - self.rear_only
+
+
+def remove_offsets(
+    state: Offset, blocks: Float[Array, "blocks size 2"], sample_rate: int
+) -> tuple[Offset, Float[Array, "blocks size 2"]]:
+    """Remove any constant offset from the microphones' sum and from their difference.
+
+    Removing it from one microphone alone would shift that one's phase, and so move the null.
+    """
+
+    def sum_and_difference(pair: Array) -> Array:
+        return jnp.stack([pair[..., 0] + pair[..., 1], pair[..., 0] - pair[..., 1]], axis=-1)
+
+    modes = sum_and_difference(blocks) / 2
+    state, centred = jax.vmap(remove_offset, (0, 2, None), (0, 2))(state, modes, sample_rate)
+    return state, blocks - sum_and_difference(modes - centred)
 
 
 def balance(
@@ -42,15 +65,12 @@ def balance(
     All are taken in a low band, above rumble and below where the head casts a shadow.
     """
     heard = jnp.mean(low**2, axis=1)
-    slow, fast = (
-        average(powers[:2], heard, memory / hop),
-        average(powers[2:4], heard, _FAILURE / hop),
-    )
+    slow, fast = average(powers[:2], heard, hop, memory), average(powers[2:4], heard, hop, _FAILURE)
     front, rear = jnp.unstack(jnp.stack([slow, fast], axis=1) + SILENCE, axis=2)
     mismatch = jnp.sqrt(front / rear)
     gain = jnp.clip(mismatch[:, 0], 1 / _MAX_MISMATCH, _MAX_MISMATCH)
     difference = low[..., 0] - gain[:, None] * low[..., 1]
-    apart = average(powers[4], jnp.mean(difference**2, axis=1), memory / hop)
+    apart = average(powers[4], jnp.mean(difference**2, axis=1), hop, memory)
     front_only = (mismatch > _MAX_MISMATCH).any(1) | (apart < _IDENTICAL * slow[:, 0])
     rear_only = (mismatch < 1 / _MAX_MISMATCH).any(1) & ~front_only
     flags = front_only.astype(gain.dtype), rear_only.astype(gain.dtype)

@@ -1,26 +1,48 @@
 """Elko's adaptive first-order differential beamformer."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhear.core.constraints import POSITIVE
-from jaxhear.core.module import FloatLike, as_float, parameter
+from jaxhear.core.constraints import POSITIVE, Bounded
+from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.dsp.convolution import convolve
-from jaxhear.models.loco.balance import Balance, balance
+from jaxhear.dsp.offset import Offset
+from jaxhear.models.loco import density
+from jaxhear.models.loco.balance import Balance, balance, remove_offsets
 from jaxhear.models.loco.blockwise import delay, glide, preceding, with_history
-from jaxhear.models.loco.cardioids import DEFAULT_SPACING, CardioidFilters, CardioidState, Paths
+from jaxhear.models.loco.cardioids import (
+    DEFAULT_SPACING,
+    SPEED_OF_SOUND,
+    CardioidFilters,
+    CardioidState,
+    Paths,
+)
 from jaxhear.models.loco.matching import MatchingState, equaliser, extent, learn_leak, unmatched
 from jaxhear.models.loco.null import NullState, place_null
-from jaxhear.models.loco.pair import PairProcessor, fill_gaps, white_energy
+from jaxhear.models.loco.pair import PairProcessor
+
+__all__ = ["Beam", "BeamState", "Beamformer", "Steering"]
+
+PAPER_RATE = 20480
+PAPER_HOP = 32 / PAPER_RATE
+
+_STATIONARITY = 0.01
 
 
 class Steering(NamedTuple):
-    """How the microphones are combined by the end of a block."""
+    """How the microphones are combined by the end of a block.
+
+    Attributes:
+        balance: The gain of the rear microphone, and whether either stands in for the beam.
+        leak: The share of a frontal talker in the back cardioid.
+        beta: β, which places the null.
+        equaliser: The taps that correct the talker's response.
+    """
 
     balance: Balance
     leak: Float[Array, "*time"]
@@ -29,7 +51,13 @@ class Steering(NamedTuple):
 
 
 class Beam(NamedTuple):
-    """A block of the beam and of the two cardioids, all aligned, and how they were formed."""
+    """What the beamformer makes of a block.
+
+    Attributes:
+        audio, front, back: The beam and the two cardioids, all aligned.
+        steering: How they were formed.
+        free_energy: -ln p(both microphones' block | their past).
+    """
 
     audio: Float[Array, "*time block"]
     front: Float[Array, "*time block"]
@@ -39,7 +67,16 @@ class Beam(NamedTuple):
 
 
 class BeamState(NamedTuple):
-    """The memory of each stage, in order."""
+    """The memory of each stage.
+
+    Attributes:
+        filters: Of the fixed filters.
+        powers, matching, null: Of what matches the levels, learns the leak and places the null.
+        steering: As the last block left it.
+        beam, cardioids: The samples that the equaliser needs, and those that wait for it.
+        offsets: Of the microphones' sum and difference.
+        predictor: Of what predicts the microphones.
+    """
 
     filters: CardioidState
     powers: Float[Array, " 5"]
@@ -48,6 +85,8 @@ class BeamState(NamedTuple):
     steering: Steering
     beam: Float[Array, " past"]
     cardioids: Float[Array, "ahead 2"]
+    offsets: Offset
+    predictor: density.PredictorState
 
 
 class Beamformer(PairProcessor):
@@ -56,12 +95,28 @@ class Beamformer(PairProcessor):
         beam = front cardioid - β back cardioid
 
     as the LOCO paper uses it. β = 0 nulls 180°, β = 1 nulls 90°, and β = -1 hears all around,
-    which is best in quiet and in wind. `beta_range` bounds it, and it follows the last `adaptation`
-    seconds. `spacing` is in metres. With `matched`, it need only be right to within a factor of
-    two: the microphones' sensitivities and their response to the front are learned from the last
-    `memory` seconds. A dead microphone, or two identical ones, give the other one unchanged.
+    which is best in quiet and in wind. A dead microphone, or two identical ones, give the other
+    one unchanged.
 
-    The free energy is that of the beam as white noise of the likeliest variance in each block.
+    The free energy is -ln p of the front and rear microphones F and R as one autoregression,
+
+        F[t] = Σ a[k] F[t-k] + Σ b[k] R[t-k] + N(0, u),           k = 1 ... 8
+        R[t] = Σ c[k] F[t-k] + Σ d[k] R[t-k] + c[0] F[t] + N(0, v).
+
+    Least squares on the earlier blocks gives the coefficients, and the scales of the inverse gamma
+    laws from which each block draws u and v. That predictor follows whichever source is loudest,
+    but a null must hold while the talker speaks, so the free energy cannot tell how to steer.
+
+    Args:
+        sample_rate: In Hz.
+        block_size: In samples. The default is 4 ms.
+        spacing: Of the microphones, in metres.
+        matched: Whether to learn the microphones' sensitivities and their response to the front.
+            `spacing` need then only be right to within a factor of two.
+        beta_range: The bounds of β.
+        adaptation: The seconds of sound that place the null.
+        memory: The seconds that the matching learns from.
+        stationarity: The seconds that the predictor learns from. It does not change the sound.
 
     >>> import jaxhear, numpy as np
     >>> from jaxhear.scenes.spatial import free_field_scene
@@ -75,8 +130,11 @@ class Beamformer(PairProcessor):
     filters: CardioidFilters
     matched: bool = eqx.field(static=True)
     beta_range: tuple[float, float] = eqx.field(static=True)
-    adaptation: Float[Array, ""] = parameter(POSITIVE)
-    memory: Float[Array, ""] = parameter(POSITIVE)
+    adaptation: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS)
+    memory: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS)
+    stationarity: Float[Array, ""] = parameter(Bounded(0.001, 2.0))
+
+    ADDED_FIELDS: ClassVar = {"stationarity": _STATIONARITY}
 
     def __init__(
         self,
@@ -88,6 +146,7 @@ class Beamformer(PairProcessor):
         beta_range: tuple[float | int, float | int] = (-1.0, 1.3),
         adaptation: FloatLike = 0.2,
         memory: FloatLike = 3.0,
+        stationarity: FloatLike = _STATIONARITY,
     ) -> None:
         size = sample_rate // 250 if block_size is None else block_size
         self.filters = CardioidFilters(sample_rate, size, spacing)
@@ -95,10 +154,17 @@ class Beamformer(PairProcessor):
         self.beta_range = float(beta_range[0]), float(beta_range[1])
         self.adaptation = as_float(adaptation)
         self.memory = as_float(memory)
+        self.stationarity = as_float(stationarity)
 
     def __check_init__(self) -> None:
         if not -1 <= self.beta_range[0] <= self.beta_range[1] <= 2:
             raise ValueError(f"`beta_range` must ascend within -1 to 2, not {self.beta_range}.")
+
+    @classmethod
+    def paper(cls, sample_rate: int = PAPER_RATE) -> "Beamformer":
+        """The LOCO paper's: unmatched microphones that are one sample apart at its own rate."""
+        size, spacing = round(PAPER_HOP * sample_rate), SPEED_OF_SOUND / PAPER_RATE
+        return cls(sample_rate, block_size=size, spacing=spacing, matched=False, beta_range=(0, 1))
 
     @property
     def sample_rate(self) -> int:
@@ -122,27 +188,36 @@ class Beamformer(PairProcessor):
             Steering(Balance(one, one, zero), zero, zero + self.beta_range[0], jnp.zeros(taps)),
             jnp.zeros(taps - 1),
             jnp.zeros((ahead, 2)),
+            Offset(*jnp.zeros((3, 2))),
+            density.unheard(),
         )
 
     def cascade(
         self, state: BeamState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[BeamState, Beam]:
-        blocks, observed = fill_gaps(blocks)
-        filters, paths = self.filters(state.filters, blocks)
-        state, steering = self._steer(state._replace(filters=filters), paths)
+        predictor, energy = density.score(state.predictor, blocks, self.hop, self.stationarity)
+        state, paths = self._filter(state._replace(predictor=predictor), blocks)
+        state, steering = self._steer(state, paths)
         state, (audio, front, back) = self._form(state, paths, steering)
-        return state, Beam(audio, front, back, steering, white_energy(audio, observed))
+        return state, Beam(audio, front, back, steering, energy)
 
     def replay(
         self, outputs: Beam, blocks: Float[Array, "blocks size 2"]
     ) -> Float[Array, "blocks size"]:
-        start = self.init()
-        _, paths = self.filters(start.filters, fill_gaps(blocks)[0])
-        return self._form(start, paths, outputs.steering)[1][0]
+        return self._form(*self._filter(self.init(), blocks), outputs.steering)[1][0]
 
     @property
     def _extent(self) -> tuple[int, int]:
         return extent(self.filters) if self.matched else (0, 1)
+
+    def _filter(self, state: BeamState, blocks: Array) -> tuple[BeamState, Paths]:
+        """The fixed filters. Where either microphone is missing, they hear silence at both."""
+        observed = jnp.isfinite(blocks).all(-1, keepdims=True)
+        offsets, blocks = remove_offsets(
+            state.offsets, jnp.where(observed, blocks, 0), self.sample_rate
+        )
+        filters, paths = self.filters(state.filters, jnp.where(observed, blocks, 0))
+        return state._replace(offsets=offsets, filters=filters), paths
 
     def _steer(self, state: BeamState, paths: Paths) -> tuple[BeamState, Steering]:
         """Match the levels, learn the leak, place the null, and equalise what that leaves."""
@@ -154,7 +229,7 @@ class Beamformer(PairProcessor):
             steering = Steering(pair._replace(gain=zeros + 1), zeros, beta, zeros[:, None])
             return state._replace(powers=powers, null=null), steering
         nominal = jnp.stack(paths.cardioids(pair.gain[:, None]), axis=-1)
-        learned, leak = learn_leak(self.filters, state.matching, nominal, self.memory / self.hop)
+        learned, leak = learn_leak(self.filters, state.matching, nominal, self.memory)
         matched = paths.cardioids(pair.gain[:, None], leak.overall[:, None])
         null, beta = find_null(state.null, *matched)
         taps = pair.paired[:, None] * equaliser(self.filters, leak, beta)

@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxhear.dsp.envelope import smoothing_rate
 from jaxhear.dsp.framing import frame, hann
+from jaxhear.dsp.stft import stft
 
 
 def accumulate(
@@ -19,10 +20,12 @@ def accumulate(
 def average(
     mean: Float[Array, "*shape"],
     values: Float[Array, "blocks *shape"],
+    hop: float,
     memory: Float[Array, ""] | float,
 ) -> Float[Array, "blocks *shape"]:
-    """The running mean after each value, with a time constant of `memory` blocks."""
-    return accumulate(mean, -jnp.expm1(-1 / memory) * values, jnp.exp(-1 / memory))
+    """The running mean after each value. They are `hop` seconds apart, and last for `memory`."""
+    rate = smoothing_rate(hop, memory)
+    return accumulate(mean, rate * values, 1 - rate)
 
 
 def preceding(
@@ -64,7 +67,6 @@ def short_time_spectra(
     fft_size: int,
 ) -> tuple[Float[Array, "past channels"], Complex[Array, "blocks channels bins"]]:
     """The next history, and spectra of Hann frames, in which white noise keeps its power."""
-    history, frames = with_history(history, blocks)
-    window = hann(frames.shape[1])
-    scaled = jnp.asarray(window / np.linalg.norm(window), frames.dtype)
-    return history, jnp.fft.rfft(frames.mT * scaled[None, None], fft_size)
+    count, size, channels = blocks.shape
+    samples = jnp.concatenate([history, blocks.reshape(-1, channels)])
+    return samples[count * size :], stft(samples, hann(len(history) + size), size, fft_size)

@@ -51,7 +51,12 @@ class Paths(NamedTuple):
 
 
 class CardioidState(NamedTuple):
-    """The integrators' modes, and the recent samples before and after that of E."""
+    """What the fixed filters remember.
+
+    Attributes:
+        modes: The state of both integrators.
+        plain, integrated: The latest samples, before and after the integrator of E.
+    """
 
     modes: Float[Array, "4 2"]
     plain: Float[Array, "latency 2"]
@@ -79,6 +84,11 @@ class CardioidFilters(Module):
     def latency(self) -> int:
         """Half the length of the fractional-delay filters."""
         return round(max(0.0005 * self.sample_rate, 7 * self._travel))
+
+    @property
+    def hop(self) -> float:
+        """The seconds in a block."""
+        return self.block_size / self.sample_rate
 
     def responses(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """z, and how far E applies from 0 to 1, in the bins of a real FFT that it covers."""

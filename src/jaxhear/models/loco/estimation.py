@@ -6,7 +6,7 @@ import scipy
 from jaxtyping import Array, Bool, Float
 
 from jaxhear.core.loops import outer_loop
-from jaxhear.dsp.prediction import levinson
+from jaxhear.dsp.prediction import autocorrelation_of_spectrum, levinson
 from jaxhear.inference.companion import SourceModels
 from jaxhear.models.loco.rls import RLSState, rls
 from jaxhear.models.loco.spectra import Spectra
@@ -24,7 +24,7 @@ def models_by_block(
     spectra: Spectra, noise_variance: Float[Array, " blocks"], order: int
 ) -> SourceModels:
     """The autocorrelation method, eqs. 15 and 16. Smoothing spectra smooths the correlations."""
-    correlation = jnp.fft.irfft(spectra.sources)[..., : order + 1]
+    correlation = autocorrelation_of_spectrum(spectra.sources, order)
     return SourceModels(*levinson(correlation.at[..., 0].mul(1 + _FLOOR)), noise_variance)
 
 

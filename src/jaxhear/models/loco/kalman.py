@@ -11,29 +11,21 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import scan
 from jaxhear.core.inputs import checked_count, split_missing
-from jaxhear.core.module import FloatLike, as_float, parameter
+from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import SILENCE, db_to_power
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import filter_frames
 from jaxhear.inference.companion import ARState, SourceModels
-from jaxhear.inference.gaussian import LOG_2PI
-from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
+from jaxhear.models.loco.beamformer import PAPER_HOP, PAPER_RATE, Beam, Beamformer, BeamState
 from jaxhear.models.loco.blockwise import average, delay, short_time_spectra
 from jaxhear.models.loco.estimation import correlation_size, models_by_block, models_by_sample
-from jaxhear.models.loco.pair import fill_gaps
-from jaxhear.models.loco.post_filter import (
-    PAPER_FRAME,
-    PAPER_HOP,
-    PAPER_RATE,
-    PostFilter,
-    beamformer_at,
-    paper_beamformer,
-    whole_blocks,
-)
+from jaxhear.models.loco.post_filter import PAPER_FRAME, PostFilter, beamformer_at, whole_blocks
 from jaxhear.models.loco.rls import RLSState, rls_start
 from jaxhear.models.loco.schemes import SeparationState, cut_frames, join_frames
 from jaxhear.models.loco.spectra import SpatialSpectra, SpectraState
+
+__all__ = ["KalmanLOCO", "LOCOOutput", "LOCOState"]
 
 MAX_ORDER = 32
 
@@ -42,7 +34,12 @@ _LEVEL_MEMORY = 0.25
 
 
 class EstimationState(NamedTuple):
-    """What the estimation of the models remembers. Only the SS scheme has predictors."""
+    """What the estimation of the models remembers.
+
+    Attributes:
+        history, spectra, level: The latest samples, their smoothed spectra, and their power.
+        predictors: In the SS scheme alone.
+    """
 
     history: Float[Array, "past 2"]
     spectra: SpectraState
@@ -51,7 +48,12 @@ class EstimationState(NamedTuple):
 
 
 class LOCOState(NamedTuple):
-    """The memory of each stage, and which samples inside the beamformer are missing."""
+    """The memory of each stage.
+
+    Attributes:
+        beam, estimation, separation: Of the beamformer, the models and the Kalman filter.
+        missing: 1 for each sample inside the beamformer that is.
+    """
 
     beam: BeamState
     missing: Float[Array, " latency"]
@@ -60,7 +62,14 @@ class LOCOState(NamedTuple):
 
 
 class LOCOOutput(NamedTuple):
-    """A block of speech, the models that separated it, and the beam that it came from."""
+    """What Kalman LOCO makes of a block.
+
+    Attributes:
+        audio: The speech.
+        models: Those of speech and noise that separated it.
+        beam: What it was separated from.
+        free_energy: -ln p(both microphones' block | their past).
+    """
 
     audio: Float[Array, "*time block"]
     models: SourceModels
@@ -74,14 +83,21 @@ class KalmanLOCO(PostFilter):
         beam[t] = s[t] + i[t] + N(0, σ²),    s[t] = Σ a[k] s[t-1-k] + N(0, σs²),  and so for i.
 
     These are eqs. 6 and 7 of the Kalman LOCO paper, `step` has eqs. 8 to 14, and `paper` gives its
-    settings. The free energy is the exact -ln p(beam | the sequence of models).
+    settings. The free energy is the `Beamformer`'s, and the filter's own is `beam_free_energy`.
 
-    - `scheme`: "FS" estimates the models in frames of `frame` seconds and filters as a stream,
-      "FF" also filters frame by frame, and "SS" estimates them at every sample.
-    - `order`, `lag`: the order of both models, and the samples of fixed-lag smoothing. That is by
-      default `order - 1`, all that the state holds.
-    - `inferred`, `noise_scale`, `smoothing`, `memory`: see `SpatialSpectra`.
-    - `measurement_noise`: σ², in dB relative to the recent level.
+    Args:
+        sample_rate: In Hz.
+        beamformer: One for that rate, in place of the default.
+        scheme: "FS" estimates the models in frames and filters as a stream, "FF" also filters
+            frame by frame, and "SS" estimates them at every sample.
+        order: Of both models.
+        lag: The samples of fixed-lag smoothing: by default `order - 1`, all that the state holds.
+        frame: In seconds.
+        inferred: Whether to infer the share of the back cardioid's noise that the beam leaves.
+        noise_scale: The dB by which the noise's spectrum is raised.
+        smoothing: The seconds over which the spectra are smoothed.
+        memory: The seconds from which that share is inferred.
+        measurement_noise: σ², in dB relative to the recent level.
 
     >>> import jaxhear, numpy as np
     >>> model = KalmanLOCO(16000)
@@ -95,7 +111,7 @@ class KalmanLOCO(PostFilter):
     order: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
     frame_size: int = eqx.field(static=True)
-    measurement_noise: Float[Array, ""] = parameter(Bounded(-70.0, 0.0))
+    measurement_noise: Float[Array, ""] = parameter(Bounded(-70.0, 0.0), needs=OUTPUT_LOSS)
 
     def __init__(
         self,
@@ -133,7 +149,7 @@ class KalmanLOCO(PostFilter):
         """The paper's settings, with its durations kept at any other rate than its own."""
         return cls(
             sample_rate,
-            beamformer=paper_beamformer(sample_rate),
+            beamformer=Beamformer.paper(sample_rate),
             scheme=scheme,
             order=order,
             lag=lag,
@@ -188,8 +204,7 @@ class KalmanLOCO(PostFilter):
             P = (jnp.eye(len(x)) - jnp.outer(K, C)) @ P
 
             belief = ARState(x, (P + P.T) / 2)  # Rounding errors would otherwise grow.
-            energy = (LOG_2PI + jnp.log(variance) + error**2 / variance) / 2
-            return belief, (belief, x[2 * self.lag], jnp.where(observed, energy, 0))
+            return belief, (belief, x[2 * self.lag])
 
         state, (frames, models, beam) = self._analyse(state, block[None])
         by_sample = jax.tree.map(
@@ -197,18 +212,19 @@ class KalmanLOCO(PostFilter):
         )
         with jax.default_matmul_precision("highest"):
             start = state.separation.belief
-            _, (beliefs, speech, energy) = jax.lax.scan(kalman, start, (frames[0], by_sample))
+            _, (beliefs, speech) = jax.lax.scan(kalman, start, (frames[0], by_sample))
         belief = jax.tree.map(lambda x: x[self.block_size - 1], beliefs)
         separation, audio = join_frames(state.separation._replace(belief=belief), speech[None])
-        output = LOCOOutput(audio, models, beam, energy[None, : self.block_size].sum(1))
+        output = LOCOOutput(audio, models, beam, beam.free_energy)
         return state._replace(separation=separation), jax.tree.map(lambda y: y[0], output)
 
     def cascade(
         self, state: LOCOState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[LOCOState, LOCOOutput]:
         state, (frames, models, beam) = self._analyse(state, blocks)
-        separation, audio, energy = self._separate(state.separation, frames, models)
-        return state._replace(separation=separation), LOCOOutput(audio, models, beam, energy)
+        separation, audio, _ = self._separate(state.separation, frames, models)
+        output = LOCOOutput(audio, models, beam, beam.free_energy)
+        return state._replace(separation=separation), output
 
     def replay(
         self, outputs: LOCOOutput, blocks: Float[Array, "blocks size 2"]
@@ -222,13 +238,18 @@ class KalmanLOCO(PostFilter):
         past = self.frame_size - self.block_size
         return {"FS": past // 2, "FF": past, "SS": 0}[self.scheme]
 
+    def _score_beam(self, state: LOCOState, blocks: Array) -> tuple[LOCOState, Array]:
+        state, (frames, models, _) = self._analyse(state, blocks)
+        separation, _, energy = self._separate(state.separation, frames, models)
+        return state._replace(separation=separation), energy
+
     def _analyse(
         self, state: LOCOState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[LOCOState, tuple[Float[Array, "blocks frame"], SourceModels, Beam]]:
         """For each block: the samples to filter, their models, and the beam behind both."""
         beam_state, beam = scan(self.beamformer, state.beam, blocks)
         estimation, models = self._estimate(state.estimation, beam)
-        waiting, missing = delay(state.missing, 1 - fill_gaps(blocks)[1])
+        waiting, missing = delay(state.missing, (~jnp.isfinite(blocks).all(-1)).astype(float))
         observations = jnp.where(missing > 0, jnp.nan, beam.audio)
         separation, frames = cut_frames(state.separation, observations)
         return LOCOState(beam_state, waiting, estimation, separation), (frames, models, beam)
@@ -237,7 +258,7 @@ class KalmanLOCO(PostFilter):
         signals, size = self.spectra.signals(beam), correlation_size(self.frame_size, self.order)
         history, frames = short_time_spectra(state.history, signals, size)
         smoothed, spectra = self.spectra(state.spectra, power(frames), self.hop)
-        level = average(state.level, spectra.sources.sum(1).mean(1), _LEVEL_MEMORY / self.hop)
+        level = average(state.level, spectra.sources.sum(1).mean(1), self.hop, _LEVEL_MEMORY)
         noise = db_to_power(self.measurement_noise) * level + SILENCE
         state = EstimationState(history, smoothed, level[-1], state.predictors)
         if state.predictors is None:

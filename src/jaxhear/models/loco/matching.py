@@ -33,7 +33,13 @@ _PRIOR = 0.002
 
 
 class MatchingState(NamedTuple):
-    """The cardioids' recent samples, their recent spectra, and the regression's sums."""
+    """What the regression remembers.
+
+    Attributes:
+        history: The cardioids' latest samples.
+        recent: Their recent power and cross spectra.
+        frontal: The weighted sums of those, and the weight of the prior.
+    """
 
     history: Float[Array, "past 2"]
     recent: Float[Array, "4 bins"]
@@ -72,22 +78,22 @@ def learn_leak(
     cardioids: Float[Array, "blocks size 2"],
     memory: Float[Array, ""],
 ) -> tuple[MatchingState, Leak]:
-    """The leak after each block, from the last `memory` blocks."""
+    """The leak after each block, from the last `memory` seconds."""
     history, spectra = short_time_spectra(state.history, cardioids, fft_size(filters))
     front, back = jnp.unstack(spectra[..., : state.recent.shape[1]], axis=1)
     cross = back * front.conj()
     products = jnp.stack([power(front), cross.real, cross.imag, power(back)], axis=1)
-    recent = average(state.recent, products, _MOMENT * filters.sample_rate / filters.block_size)
+    recent = average(state.recent, products, filters.hop, _MOMENT)
 
     total = recent[:, :1] + recent[:, 3:]
     weight = _frontal_weight(*jnp.unstack(recent / (total + SILENCE), axis=1))
     terms = jnp.concatenate([weight[:, None] * recent[:, :3], _PRIOR * total], axis=1)
-    frontal = average(state.frontal, terms, memory)
-    evidence, real, imaginary, prior = jnp.unstack(frontal, axis=1)
+    frontal = average(state.frontal, terms, filters.hop, memory)
+    weighted, real, imaginary, prior = jnp.unstack(frontal, axis=1)
     prior += SILENCE
-    overall = jnp.clip(real.sum(1) / (evidence + prior).sum(1), -_MAX_LEAK, _MAX_LEAK)
+    overall = jnp.clip(real.sum(1) / (weighted + prior).sum(1), -_MAX_LEAK, _MAX_LEAK)
     real += prior * overall[:, None]
-    spectrum = jax.lax.complex(real / (evidence + prior), imaginary / (evidence + prior))
+    spectrum = jax.lax.complex(real / (weighted + prior), imaginary / (weighted + prior))
     return MatchingState(history, recent[-1], frontal[-1]), Leak(overall, spectrum)
 
 

@@ -15,11 +15,16 @@ _DEPTH = 0.005
 """No null is counted as deeper than this, -23 dB."""
 
 _PRIOR = 0.008
-"""The pull towards the lowest β, which decides while all sound comes from the front."""
+"""The precision of a prior at the lowest β, which decides while all sound comes from the front."""
 
 
 class NullState(NamedTuple):
-    """The cardioids' recent covariance, and the two sums whose ratio is β."""
+    """What the least squares remember.
+
+    Attributes:
+        recent: The cardioids' recent covariance.
+        sums: The two whose ratio is β.
+    """
 
     recent: Float[Array, " 3"]
     sums: Float[Array, " 2"]
@@ -39,12 +44,12 @@ def place_null(
     and the talker does not pull the null aside.
     """
     products = jnp.stack([front**2, front * back, back**2], axis=1).mean(-1)
-    recent = average(state.recent, products, _MOMENT / hop)
+    recent = average(state.recent, products, hop, _MOMENT)
     total = recent[:, :1] + recent[:, 2:]
     ff, fb, bb = (recent / (total + SILENCE)).T
     best = jnp.clip(fb / (bb + 1e-6), *limits)
     weight = bb / (ff - 2 * best * fb + best**2 * bb + _DEPTH)
     terms = jnp.stack([weight * fb + _PRIOR * limits[0], weight * bb + _PRIOR], axis=1)
-    sums = average(state.sums, total * terms, adaptation / hop)
+    sums = average(state.sums, total * terms, hop, adaptation)
     beta = jnp.clip(sums[:, 0] / (sums[:, 1] + SILENCE), *limits)
     return NullState(recent[-1], sums[-1]), beta

@@ -4,15 +4,14 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxhear.core.driver import run
 from jaxhear.core.filter import Cascade
-from jaxhear.core.inputs import as_series
+from jaxhear.core.inputs import AudioLike, in_default_precision
 from jaxhear.core.processor import Processor
-from jaxhear.dsp.levels import SILENCE
-from jaxhear.inference.gaussian import LOG_2PI
+
+__all__ = ["PairProcessor"]
 
 
 class PairProcessor(Processor, Cascade):
@@ -32,17 +31,21 @@ class PairProcessor(Processor, Cascade):
         """Other `blocks` through the filter that a run from the start recorded in `outputs`."""
 
     def separately(
-        self, target: ArrayLike, noise: ArrayLike
+        self, target: AudioLike, noise: AudioLike
     ) -> tuple[Float[Array, " samples"], Float[Array, " samples"]]:
-        """What is left of `target` and of `noise`, each of shape (samples, 2), in the output.
+        """What is left of each of two sounds, when their sum drives the filter.
 
-        Each goes through the filter that their sum drives, so the two results add up to
-        `process(self, target + noise)`.
+        Args:
+            target: The talker at both microphones, of shape (samples, 2).
+            noise: All else, in the same shape.
+
+        Returns:
+            The output of each. They add up to `process(self, target + noise)`.
         """
-        parts = as_series((target, noise))
-        for part in parts:
-            self.check_audio(part)
-        return _separately(self, *parts)
+        target, noise = self.as_input(target), self.as_input(noise)
+        if len(target) != len(noise):
+            raise ValueError(f"`target` has {len(target)} samples, but `noise` has {len(noise)}.")
+        return _separately(self, *in_default_precision((target, noise)))
 
 
 @eqx.filter_jit
@@ -51,18 +54,3 @@ def _separately(model: PairProcessor, target: Array, noise: Array) -> tuple[Arra
     speech = model.replay(outputs, model.blocks(target, tail=model.latency))
     speech, whole = (x.reshape(-1)[model.latency :][: len(target)] for x in (speech, outputs.audio))
     return speech, whole - speech
-
-
-def fill_gaps(
-    blocks: Float[Array, "blocks size 2"],
-) -> tuple[Float[Array, "blocks size 2"], Float[Array, "blocks size"]]:
-    """Silence at both microphones wherever either is missing, and 1 wherever neither is."""
-    observed = jnp.isfinite(blocks).all(-1)
-    return jnp.where(observed[..., None], blocks, 0), observed.astype(blocks.dtype)
-
-
-def white_energy(
-    audio: Float[Array, "blocks size"], observed: Float[Array, "blocks size"]
-) -> Float[Array, " blocks"]:
-    """-ln p(block) for white Gaussian noise of the block's own power."""
-    return observed.sum(1) * (LOG_2PI + 1 + jnp.log(jnp.mean(audio**2, axis=1) + SILENCE)) / 2

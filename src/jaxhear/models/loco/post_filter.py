@@ -1,18 +1,25 @@
 """What the two filters on the beam have in common."""
 
-import equinox as eqx
+import abc
+from typing import Any
 
-from jaxhear.models.loco.beamformer import Beamformer
-from jaxhear.models.loco.cardioids import SPEED_OF_SOUND
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jaxhear.core.identifiability import of_stage
+from jaxhear.core.inputs import AudioLike, in_default_precision
+from jaxhear.core.loops import checkpointed
+from jaxhear.models.loco.beamformer import PAPER_RATE, Beamformer
 from jaxhear.models.loco.pair import PairProcessor
 
-PAPER_RATE = 20480
-PAPER_HOP = 32 / PAPER_RATE
 PAPER_FRAME = 128 / PAPER_RATE
 
 
 class PostFilter(PairProcessor):
-    """Removes noise that a beamformer has left, in the same blocks."""
+    """Removes noise that a beamformer has left, in the same blocks.
+
+    It observes nothing but the beamformer's microphones, so its free energy is the beamformer's.
+    """
 
     beamformer: eqx.AbstractVar[Beamformer]
 
@@ -24,16 +31,35 @@ class PostFilter(PairProcessor):
     def block_size(self) -> int:
         return self.beamformer.block_size
 
+    def unidentified(self) -> dict[str, str]:
+        return super().unidentified() | of_stage(self, "beamformer")
 
-def paper_beamformer(sample_rate: int) -> Beamformer:
-    """Unmatched microphones that are one sample apart at the paper's rate."""
-    return Beamformer(
-        sample_rate,
-        block_size=round(PAPER_HOP * sample_rate),
-        spacing=SPEED_OF_SOUND / PAPER_RATE,
-        matched=False,
-        beta_range=(0.0, 1.0),
-    )
+    def beam_free_energy(self, audio: AudioLike) -> Float[Array, " blocks"]:
+        """-ln p(beam | the models of speech and noise), the free energy of the paper's filter.
+
+        The models come from the very samples that they score, so this is no evidence to fit by.
+
+        Args:
+            audio: Of shape (samples, 2), or in blocks.
+
+        Returns:
+            The nats of each block.
+        """
+        blocks = self.as_steps(audio)
+        self.check(blocks)
+        return _beam_free_energy(*in_default_precision((self, blocks)))
+
+    @abc.abstractmethod
+    def _score_beam(self, state: Any, blocks: Any, /) -> tuple[Any, Float[Array, " blocks"]]:
+        """The next state, and the `beam_free_energy`."""
+
+
+@eqx.filter_jit
+def _beam_free_energy(model: PostFilter, blocks: Array) -> Array:
+    def score(state: Any, blocks: Array) -> tuple[Any, Array]:
+        return model._score_beam(state, blocks)
+
+    return checkpointed(score, model.init(), blocks, model.checkpoint_steps)[1]
 
 
 def beamformer_at(sample_rate: int, beamformer: Beamformer | None) -> Beamformer:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.loops import inner_loop
+from jaxhear.dsp.envelope import smoothing_rate
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.dsp.prediction import Predictor
 
@@ -15,7 +16,12 @@ _MAX_UNCERTAINTY = 10.0
 
 
 class RLSState(NamedTuple):
-    """The predictor, a square root of its covariance, the last samples, and their power."""
+    """What recursive least squares remembers.
+
+    Attributes:
+        predictor, root: The predictor, and a square root of its coefficients' covariance.
+        past, power: The latest samples, newest first, and their recent power.
+    """
 
     predictor: Predictor
     root: Float[Array, "... order order"]
@@ -37,7 +43,7 @@ def rls(
     Each error is weighed against the signal's recent power, which makes the result independent of
     its level. Potter's square-root update keeps the covariance positive in float32.
     """
-    forgetting = jnp.exp(-1 / memory)
+    forgetting = 1 - smoothing_rate(1.0, memory)
 
     def step(state: RLSState, sample: Array) -> tuple[RLSState, Predictor]:
         (coefficients, variance), root, past, power = state

@@ -11,7 +11,13 @@ from jaxhear.models.loco.blockwise import delay, with_history
 
 
 class SeparationState(NamedTuple):
-    """The beam that waits for its models, the belief about both sources, and FF's overlap."""
+    """What the Kalman filter remembers.
+
+    Attributes:
+        history: The beam that waits for its models.
+        belief: About the latest samples of speech and noise.
+        overlap: The speech that later frames will add to, in FF alone.
+    """
 
     history: Float[Array, " past"]
     belief: ARState

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
-from jaxhear.core.module import Module, parameter
+from jaxhear.core.module import OUTPUT_LOSS, Module, parameter
 from jaxhear.dsp.levels import SILENCE, db_to_power
 from jaxhear.models.loco.beamformer import Beam
 from jaxhear.models.loco.blockwise import average
@@ -20,7 +20,12 @@ _PRIOR = 0.3
 
 
 class SpectraState(NamedTuple):
-    """The smoothed periodograms, and the two sums whose ratio is the noise that the beam leaves."""
+    """What the estimate of the spectra remembers.
+
+    Attributes:
+        powers: The smoothed periodograms.
+        sums: The two whose ratio is the share of the noise that the beam leaves.
+    """
 
     powers: Float[Array, "2 bins"]
     sums: Float[Array, "2 bins"]
@@ -47,9 +52,9 @@ class SpatialSpectra(Module):
     """
 
     inferred: bool = eqx.field(static=True)
-    noise_scale: Float[Array, ""] = parameter(Bounded(-40.0, 40.0))
-    smoothing: Float[Array, ""] = parameter(POSITIVE)
-    memory: Float[Array, ""] = parameter(POSITIVE)
+    noise_scale: Float[Array, ""] = parameter(Bounded(-40.0, 40.0), needs=OUTPUT_LOSS)
+    smoothing: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS)
+    memory: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS)
 
     def init(self, bins: int) -> SpectraState:
         """Nothing has been heard."""
@@ -63,14 +68,14 @@ class SpatialSpectra(Module):
         self, state: SpectraState, periodograms: Float[Array, "blocks 2 bins"], hop: float
     ) -> tuple[SpectraState, Spectra]:
         """The spectra after each periodogram of `signals`, `hop` seconds apart."""
-        powers = average(state.powers, periodograms, self.smoothing / hop)
+        powers = average(state.powers, periodograms, hop, self.smoothing)
         state, signals = state._replace(powers=powers[-1]), powers + SILENCE
         speech, back = jnp.unstack(signals, axis=1)
         noise = db_to_power(self.noise_scale) * back
         if self.inferred:
             weight = (back / (speech + _DEPTH * back)) ** 2
             terms = jnp.stack([weight, weight + _PRIOR], axis=1) * powers
-            sums = average(state.sums, terms, self.memory / hop)
+            sums = average(state.sums, terms, hop, self.memory)
             noise *= jnp.minimum(sums[:, 0] / (sums[:, 1] + SILENCE), 1)
             speech *= speech / (speech + noise)
             state = state._replace(sums=sums[-1])

@@ -10,21 +10,20 @@ from jaxhear.core.driver import scan
 from jaxhear.core.module import FloatLike, as_float
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
 from jaxhear.inference.gaussian import LOG_2PI
-from jaxhear.models.loco.beamformer import Beam, Beamformer, BeamState
-from jaxhear.models.loco.pair import fill_gaps
-from jaxhear.models.loco.post_filter import (
-    PAPER_FRAME,
-    PAPER_RATE,
-    PostFilter,
-    beamformer_at,
-    paper_beamformer,
-    whole_blocks,
-)
+from jaxhear.models.loco.beamformer import PAPER_RATE, Beam, Beamformer, BeamState
+from jaxhear.models.loco.post_filter import PAPER_FRAME, PostFilter, beamformer_at, whole_blocks
 from jaxhear.models.loco.spectra import SpatialSpectra, SpectraState
+
+__all__ = ["WolaLOCO", "WolaOutput", "WolaState"]
 
 
 class WolaState(NamedTuple):
-    """The memory of each stage. The bank holds the beam, and the two signals for the spectra."""
+    """The memory of each stage.
+
+    Attributes:
+        beam, spectra: Of the beamformer, and of the spectra of speech and noise.
+        bank, references: Of the filter bank, for the beam and for the signals behind the spectra.
+    """
 
     beam: BeamState
     bank: BankState
@@ -33,7 +32,14 @@ class WolaState(NamedTuple):
 
 
 class WolaOutput(NamedTuple):
-    """A block of speech, the gain in each bin, and the beam that it was applied to."""
+    """What WOLA-LOCO makes of a block.
+
+    Attributes:
+        audio: The speech.
+        gain: In each bin.
+        beam: What the gain was applied to.
+        free_energy: -ln p(both microphones' block | their past).
+    """
 
     audio: Float[Array, "*time block"]
     gain: Float[Array, "*time bins"]
@@ -44,9 +50,14 @@ class WolaOutput(NamedTuple):
 class WolaLOCO(PostFilter):
     """The beam times the gain speech / (speech + noise) in each bin: the Kalman LOCO's baseline.
 
-    Frames of `frame` seconds are analysed, and their last `delay` seconds resynthesised. The
-    other settings are those of `KalmanLOCO`. The free energy is Whittle's approximation to
-    -ln p(beam | the two spectra).
+    The free energy is the `Beamformer`'s. `beam_free_energy` is here Whittle's approximation.
+
+    Args:
+        sample_rate: In Hz.
+        beamformer: One for that rate, in place of the default.
+        frame: The seconds that are analysed.
+        delay: The seconds at the end of each frame that are resynthesised.
+        inferred, noise_scale, smoothing, memory: As for `KalmanLOCO`.
 
     >>> import jaxhear, numpy as np
     >>> jaxhear.process(WolaLOCO(16000), np.zeros((800, 2))).shape
@@ -85,7 +96,7 @@ class WolaLOCO(PostFilter):
         """The instantaneous Wiener filter of the two cardioids, on the paper's frames."""
         return cls(
             sample_rate,
-            beamformer=paper_beamformer(sample_rate),
+            beamformer=Beamformer.paper(sample_rate),
             frame=PAPER_FRAME,
             delay=PAPER_FRAME,
             inferred=False,
@@ -98,13 +109,28 @@ class WolaLOCO(PostFilter):
         return self.beamformer.latency + self.bank.latency
 
     def init(self) -> WolaState:
-        bank, spectra = self.bank.init(), self.spectra.init(len(self.bank.frequencies))
+        bank = self.bank.init()._replace(offset=None)  # The beamformer has removed it.
+        spectra = self.spectra.init(len(self.bank.frequencies))
         references = jax.tree.map(lambda silence: jnp.stack([silence, silence]), bank)
         return WolaState(self.beamformer.init(), bank, references, spectra)
 
     def cascade(
         self, state: WolaState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[WolaState, WolaOutput]:
+        return self._filter(state, blocks)[:2]
+
+    def replay(
+        self, outputs: WolaOutput, blocks: Float[Array, "blocks size 2"]
+    ) -> Float[Array, "blocks size"]:
+        beam = self.beamformer.replay(outputs.beam, blocks)
+        bank, spectrum = self.bank.analyse(self.init().bank, beam)
+        return self.bank.synthesise(bank, apply_gain(spectrum, outputs.gain))[1]
+
+    def _score_beam(self, state: WolaState, blocks: Array) -> tuple[WolaState, Array]:
+        state, _, per_sample = self._filter(state, blocks)
+        return state, jnp.isfinite(blocks).all(-1).sum(1, dtype=per_sample.dtype) * per_sample
+
+    def _filter(self, state: WolaState, blocks: Array) -> tuple[WolaState, WolaOutput, Array]:
         beam_state, beam = scan(self.beamformer, state.beam, blocks)
         analyse = jax.vmap(self.bank.analyse, in_axes=(0, 2), out_axes=(0, 1))
         references, frames = analyse(state.references, self.spectra.signals(beam))
@@ -116,13 +142,6 @@ class WolaLOCO(PostFilter):
         else:
             bank, spectrum = self.bank.analyse(state.bank, beam.audio)
         bank, audio = self.bank.synthesise(bank, apply_gain(spectrum, gain))
-        surprise = (LOG_2PI + jnp.log(total) + power(spectrum) / total).mean(1) / 2
-        output = WolaOutput(audio, gain, beam, fill_gaps(blocks)[1].sum(1) * surprise)
-        return WolaState(beam_state, bank, references, spectra_state), output
-
-    def replay(
-        self, outputs: WolaOutput, blocks: Float[Array, "blocks size 2"]
-    ) -> Float[Array, "blocks size"]:
-        beam = self.beamformer.replay(outputs.beam, blocks)
-        bank, spectrum = self.bank.analyse(self.bank.init(), beam)
-        return self.bank.synthesise(bank, apply_gain(spectrum, outputs.gain))[1]
+        whittle = (LOG_2PI + jnp.log(total) + power(spectrum) / total).mean(1) / 2
+        output = WolaOutput(audio, gain, beam, beam.free_energy)
+        return WolaState(beam_state, bank, references, spectra_state), output, whittle
