@@ -1,6 +1,6 @@
 """How well `fit_audiogram` finds the audiogram behind other aids, and whether it is honest.
 
-The talkers and the listeners are not those on which the fit's priors were chosen.
+The fit's priors were chosen on another draw of talkers and of the listeners' other ears.
 """
 
 import json
@@ -37,12 +37,12 @@ def nal_r(trial: Trial) -> np.ndarray:
     return other_aids.nal_r(trial.speech, trial.rate, trial.truth.frequencies, trial.truth.levels)
 
 
-def camfit(trial: Trial) -> np.ndarray:
+def camfit(trial: Trial, centres: tuple[float, ...] | None = None) -> np.ndarray:
     """With an attack of 2 to 40 ms, a release of 40 to 600 ms, either crossover, gated or not."""
     times = np.exp(trial.rng.uniform(np.log([0.002, 0.04]), np.log([0.04, 0.6])))
     design = trial.rng.choice(["fir", "iir"]), trial.rng.random() < 0.5
     ear = trial.truth.frequencies, trial.truth.levels
-    return other_aids.camfit(trial.speech, trial.rate, *ear, *times, *design)
+    return other_aids.camfit(trial.speech, trial.rate, *ear, *times, *design, centres)
 
 
 def in_babble(trial: Trial) -> np.ndarray:
@@ -69,7 +69,8 @@ AIDS: dict[str, tuple[Callable[[Trial], np.ndarray], str]] = {
     "ours, unsteady": (unsteady, "restoration"),
     "pyclarity's NAL-R": (nal_r, "nal-r"),
     "pyclarity's CAMFIT": (camfit, "camfit"),
-    "the same, babble 20 dB down": (in_babble, "camfit"),
+    "CAMFIT in four bands": (lambda trial: camfit(trial, (350, 1000, 2200, 5000)), "camfit"),
+    "CAMFIT, babble 20 dB down": (in_babble, "camfit"),
 }
 
 
@@ -78,14 +79,14 @@ def trials() -> list[Trial]:
     people = [*json.loads(data_file("audiograms/clarity_listeners.json").read_text()).values()]
     talkers, rng, found = (
         sorted(data_file("corpus/talkers").iterdir()),
-        np.random.default_rng(0),
+        np.random.default_rng(1),
         [],
     )
     for index, person in enumerate(rng.choice(people[10:], LISTENERS, replace=False)):
         rate = RATES[index % len(RATES)]
         thirds = np.resize(read_audio(rng.choice(talkers), rate).samples, (3, 4 * rate))
         speech = np.concatenate([at_level(x, 50.0 + 15 * i) for i, x in enumerate(thirds)])
-        truth = Audiogram(person["audiogram_cfs"], person["audiogram_levels_r"])
+        truth = Audiogram(person["audiogram_cfs"], person["audiogram_levels_l"])
         found.append(Trial(speech, rate, truth, rng))
     return found
 

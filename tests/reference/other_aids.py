@@ -4,6 +4,7 @@ An audiogram is a pair of arrays, Hz and dB HL. In and out, an RMS of 1 is 100 d
 """
 
 import numpy as np
+from clarity.enhancer.gha.gainrule_camfit import gainrule_camfit_compr
 from clarity.enhancer.gha.gha_utils import get_gaintable
 from clarity.enhancer.nalr import NALR
 from clarity.utils.audiogram import Audiogram
@@ -18,16 +19,30 @@ def nal_r(audio, rate, frequencies, levels, taps=220):
     return design.apply(design.build(_audiogram(frequencies, levels))[0], np.asarray(audio, float))
 
 
-def camfit(audio, rate, frequencies, levels, attack=0.02, release=0.1, crossovers="fir", gate=True):
+def camfit(
+    audio,
+    rate,
+    frequencies,
+    levels,
+    attack=0.02,
+    release=0.1,
+    crossovers="fir",
+    gate=True,
+    centres=None,
+):
     """pyclarity's CAMFIT table in its own nine bands, each with a follower of amplitude.
 
     The `crossovers` are linear-phase "fir" filters or zero-phase Butterworth "iir" ones. With a
-    `gate`, the gain stays constant below Clarity's gate levels.
+    `gate`, the gain stays constant below Clarity's gate levels. Other `centres` have no gate.
     """
-    ear = _audiogram(frequencies, levels)
+    ear, audio = _audiogram(frequencies, levels), np.asarray(audio, float)
     table = get_gaintable(ear, ear, GATE_LEVELS * gate, 0, 0, 100)
-    centres, audio = table["frequencies"], np.asarray(audio, float)
-    edges = [edge for edge in np.sqrt(centres[1:] * centres[:-1]) if edge < rate / 2]
+    bands = table["frequencies"] if centres is None else np.asarray(centres, float)
+    edges = np.sqrt(bands[1:] * bands[:-1])
+    if centres is not None:
+        table |= {"frequencies": bands, "edge_frequencies": np.r_[1e-8, edges, 1e7]}
+        table["sGt"] = gainrule_camfit_compr(ear, ear, table)[0][..., 0].T
+    edges = edges[edges < rate / 2]
     below = [_low_pass(audio, rate, edge, crossovers) for edge in edges]
     output, block = np.zeros(len(audio)), rate // 1000
     times = np.arange(0, len(audio), block)

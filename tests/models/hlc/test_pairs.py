@@ -103,7 +103,7 @@ def test_silence_gives_the_prior():
 def test_the_derivatives_match_finite_differences():
     noise = np.random.default_rng(0).normal(size=7 * RATE) * np.geomspace(1e-3, 0.3, 7 * RATE)
     pair, stages = measure_pair(Compensator(N3, RATE), noise, noise, 0, 8000.0), gain_rules()
-    values = Aid(np.linspace(30, 60, 10), knee=-10.0, band_limit=90.0).flat()
+    values = Aid(np.linspace(30, 60, 10), width=-2.0, knee=-10.0, band_limit=90.0).flat()
     slopes = predict(Aid.from_flat(values), stages, "camfit", pair)[1]
     for i, step in enumerate(0.01 * np.eye(UNKNOWNS)[: PLACES.noise[0]]):
         up, down = (

@@ -19,7 +19,6 @@ from jaxhear.models.hlc.compensator import Compensator
 from jaxhear.models.hlc.pair import Pair, measure_pair
 from jaxhear.models.hlc.pair_checks import doubts, rule_residual
 from jaxhear.models.hlc.pair_posterior import Explanation
-from jaxhear.models.hlc.pair_priors import threshold_variance
 from jaxhear.models.hlc.pair_search import Search, is_nal_r
 
 __all__ = ["MAX_SECONDS", "AudiogramFit", "fit_audiogram"]
@@ -104,6 +103,7 @@ def fit_audiogram(
     )
     if not pair.informative.any():
         warnings.warn("The recording is silent or too short, so it shows nothing.", stacklevel=2)
+        rule = rule or "restoration"
     elif delay is None:
         raise ValueError(
             "The two recordings are unrelated: the preferred version does not follow the "
@@ -125,14 +125,23 @@ def fit_audiogram(
 def _average(
     pair: Pair, found: list[tuple[Explanation, float]]
 ) -> tuple[Explanation, np.ndarray, np.ndarray, float]:
-    """The most probable fit; the mean, standard deviation and free energy of their mixture."""
+    """The most probable fit; the mean, standard deviation and free energy of their mixture.
+
+    A threshold is taken to be off by as much again as the levels are.
+    """
     fits, priors = zip(*found, strict=True)
-    log_joint = np.log(np.divide(priors, sum(priors))) - [fit.free_energy for fit in fits]
-    weights, means = scipy.special.softmax(log_joint), np.array([f.aid.thresholds for f in fits])
-    variances = [
-        fit.sd.thresholds**2 + threshold_variance(fit.hypothesis.rule, rule_residual(pair, fit))
-        for fit in fits
-    ]
+    log_priors = np.log(np.divide(priors, sum(priors)))
+    log_joint = log_priors - [fit.free_energy for fit in fits]
+    residuals = np.array([rule_residual(pair, fit) for fit in fits])
+    # No hypothesis is exactly true, so the odds are tempered. Those among other aids are tempered
+    # more if the best of them fits badly, for then one rule can pass for another.
+    weights = scipy.special.softmax(log_joint / 2)
+    others = np.array(["level" in fit.hypothesis.prior.covariance for fit in fits])
+    tempered = log_priors + (log_joint - log_priors) / max(2, residuals[others].min() ** 2)
+    weights[others] = weights[others].sum() * scipy.special.softmax(tempered[others])
+    means = np.array([fit.aid.thresholds for fit in fits])
+    variances = np.array([fit.sd.thresholds**2 + fit.hypothesis.prior.unseen**2 for fit in fits])
+    variances += residuals[:, None] ** 2
     mean = weights @ means
     sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
     return fits[np.argmax(weights)], mean, sd, -float(scipy.special.logsumexp(log_joint))

@@ -45,7 +45,7 @@ def doubts(pair: Pair, best: Explanation, error: float, unlike: float) -> list[s
             f"The fitted compensator is {unlike:.1f} dB RMS from the preferred version. Its limit "
             "or its gain ceiling may hold it back."
         )
-    if signs := _signs_of_miscalibration(pair, best.aid, best.sd):
+    if signs := _signs_of_miscalibration(pair, best):
         found.append(
             f"The calibration looks wrong: {', and '.join(signs)}. The fitted compensator copies "
             "the levels as they were given, so check them before anyone listens."
@@ -53,11 +53,17 @@ def doubts(pair: Pair, best: Explanation, error: float, unlike: float) -> list[s
     return found
 
 
-def _signs_of_miscalibration(pair: Pair, aid: Aid, sd: Aid) -> list[str]:
-    signs = []
+def _signs_of_miscalibration(pair: Pair, best: Explanation) -> list[str]:
+    aid, sd, signs = best.aid, best.sd, []
+    # Another aid's level detector may differ from ours by this much without being wrong.
+    detector = np.sqrt(best.hypothesis.prior.covariance["input_error"])
     for error, spread, sign in (
         (aid.output_error, sd.output_error, "the preferred version is {} than the rule gives"),
-        (aid.input_error, sd.input_error, "the aid heard the recording {} than stated"),
+        (
+            aid.input_error,
+            max(sd.input_error, detector),
+            "the aid heard the recording {} than stated",
+        ),
     ):
         if abs(error) > max(3.0, 2.5 * spread):
             signs.append(sign.format(f"{abs(error):.0f} dB {'louder' if error > 0 else 'softer'}"))

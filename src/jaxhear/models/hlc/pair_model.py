@@ -3,7 +3,7 @@
     preferred = power sum of noise and (recording + gain + ripple + output error), in each cell
     gain      = rule(audiogram, band levels + input error) + adjustment(band levels)
 
-The band levels follow the recording with unknown time constants.
+The band levels follow the recording with unknown time constants and widths.
 """
 
 import functools
@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.filterbank import FilterBank
+from jaxhear.dsp.levels import db_to_power, power_to_db
 from jaxhear.models.hlc.adjustment import adjustment
 from jaxhear.models.hlc.audiogram import Audiogram, normal_threshold
 from jaxhear.models.hlc.bands import BAND_CENTRES
@@ -43,6 +44,7 @@ class Aid(NamedTuple):
         input_error: By how many dB the aid took its input to be louder.
         attack: The time constant of rising levels, in octaves above the compensator's.
         release: That of falling levels.
+        width: How far a band listens into its neighbours: log2 of the distance in octaves.
         knee: The level below which the gain grows no further, in dB above normal speech.
         band_limit: The band output in dB SPL above which the gain is taken back.
         level: Each band's departure from the rule at the level of speech, in dB.
@@ -56,6 +58,7 @@ class Aid(NamedTuple):
     input_error: Any = 0.0
     attack: Any = 0.0
     release: Any = 0.0
+    width: Any = -10.0
     knee: Any = -100.0
     band_limit: Any = 200.0
     level: Any = np.zeros(len(BAND_CENTRES))
@@ -119,7 +122,7 @@ def _gains(
     rules = [functools.partial(_steady_gains, stage) for stage in stages]
 
     def of_frame(aid: Aid, levels: Array) -> Array:
-        heard = levels + aid.input_error
+        heard = _widened(levels, aid.width) + aid.input_error
         above_knee = _soft_maximum(heard, jnp.asarray(SPEECH, float) + aid.knee)
         gains = jax.lax.switch(rule, rules, aid.thresholds, above_knee)
         gains = -_soft_maximum(-gains, heard - aid.band_limit)
@@ -140,6 +143,14 @@ def _steady_gains(stage: Any, thresholds: Array, levels: Array) -> Array:
         return stage.gains(levels)
     levels -= normal_threshold(BAND_CENTRES)
     return stage._restrain(stage.gain_filter.loss.inverse(levels) - levels)
+
+
+def _widened(levels: Array, width: Array) -> Array:
+    """The levels as wider bands would find them. Those of normal speech stay as they are."""
+    speech = jnp.asarray(SPEECH, float)
+    reach = jnp.exp(-jnp.asarray(np.abs(_OCTAVES[:, None] - _OCTAVES), float) / 2**width)
+    sums = matmul(reach, db_to_power(jnp.stack([levels, speech], axis=1)))
+    return speech + power_to_db(sums[:, 0] / sums[:, 1])
 
 
 def _lagrange(x: Array, nodes: np.ndarray) -> Array:

@@ -24,7 +24,7 @@ _ERROR_DEGREES, _PRIOR_DEGREES = 4.0, 3.0
 _NOISE_VARIANCE = DB_PER_NEPER**2 / (1 + 0.12 * THIRDS * FRAME_SECONDS)  # Of a cell of noise alone.
 _GREATEST_ERROR_DB = 30.0
 _KEEN_VARIANCE = 5.0**2  # Few thresholds lie far below 0 dB HL.
-_MOST_STEPS, _TOLERANCE = 50, 0.02
+_MOST_STEPS, _TOLERANCE = 80, 0.02
 
 
 class Hypothesis(NamedTuple):
@@ -120,6 +120,8 @@ def explain(
             damping = max(8 * damping, 1.0)
         losses.append(point.loss)
         on_step(point.loss)
+        # The rules have corners, along which the steps only creep.
+        converged |= len(losses) > 8 and losses[-8] - point.loss < 16 * _TOLERANCE
     sd = np.sqrt(np.diag(root @ np.linalg.solve(point.precision, root.T)))
     energy = point.loss + float(np.linalg.slogdet(point.precision)[1]) / 2
     aid = Aid.from_flat(mean + root @ point.position)
@@ -147,8 +149,7 @@ def _likelihood(
     errors, audible = _with_noise(pair, levels + hypothesis.correction, values[PLACES.noise])
     cells = pair.informative
     thirds, errors, audible = np.nonzero(cells)[1], errors[cells], audible[cells]
-    fitted = slopes[cells].T
-    noisy = np.arange(UNKNOWNS)[:, None] == PLACES.noise[thirds]
+    slopes, noise = slopes[cells], PLACES.noise[thirds]
     from_noise = _NOISE_VARIANCE[thirds] * (1 - audible**2)
 
     def at_scale(log_scale: float) -> tuple[float, np.ndarray, np.ndarray]:
@@ -161,13 +162,16 @@ def _likelihood(
         lambda x: at_scale(x)[0], bounds=bounds, options={"xatol": 2e-3}
     )
     loss, weights, variance = at_scale(best.x)
+    # Masking widens the errors: this is the slope of their log variance by the noise level.
     widening = 2 * _NOISE_VARIANCE[thirds] * audible**2 * (1 - audible) / DB_PER_NEPER / variance
-    of_errors = fitted * audible + noisy * (1 - audible)
-    of_log_variance = (noisy - fitted) * widening
     pull = weights * errors / variance
-    gradient = of_errors @ pull + of_log_variance @ (1 - pull * errors) / 2
-    precision = (of_errors * (weights / variance)) @ of_errors.T
-    precision += of_log_variance @ of_log_variance.T / 2
+    by_variance = (1 - pull * errors) / 2 * widening
+    gradient = (pull * audible - by_variance) @ slopes
+    gradient += np.bincount(noise, pull * (1 - audible) + by_variance, UNKNOWNS)
+    slopes *= audible[:, None]
+    slopes[np.arange(len(noise)), noise] = 1 - audible
+    slopes *= np.sqrt(weights / variance)[:, None]
+    precision = slopes.T @ slopes + np.diag(np.bincount(noise, widening**2 / 2, UNKNOWNS))
     return pair.weight * loss, pair.weight * gradient, pair.weight * precision
 
 
@@ -179,6 +183,6 @@ def _with_noise(pair: Pair, levels: np.ndarray, noise: np.ndarray) -> tuple[np.n
 
 def _student(squares: np.ndarray, degrees: float) -> tuple[np.ndarray, np.ndarray]:
     """Student's -ln density above the standard normal's constant, and the weight of each square."""
-    constant = -scipy.stats.t.logpdf(0, degrees) - np.log(2 * np.pi) / 2
+    constant = scipy.special.betaln(degrees / 2, 0.5) + np.log(degrees / 2 / np.pi) / 2
     energies = (degrees + 1) / 2 * np.log1p(squares / degrees) + constant
     return energies, (degrees + 1) / (degrees + squares)

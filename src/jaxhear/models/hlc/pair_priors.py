@@ -8,7 +8,7 @@ from jaxhear.models.hlc.bands import BAND_CENTRES
 from jaxhear.models.hlc.pair import THIRDS, Pair
 from jaxhear.models.hlc.pair_model import Aid
 
-__all__ = ["Prior", "another_aid", "own_aid", "sound_alike", "threshold_variance"]
+__all__ = ["Prior", "another_aid", "own_aid", "sound_alike"]
 
 _LINEAR_RULES = ("nal-r", "nal-rp", "camfit-linear")
 _CALIBRATION_DB = 3.5
@@ -23,11 +23,13 @@ class Prior(NamedTuple):
         mean: The typical aid.
         covariance: The covariance of each field that is not fixed, by its name.
         least_error: The least scale of the errors in level, in dB.
+        unseen: The standard deviation in dB of what the gains cannot show of a threshold.
     """
 
     mean: Aid
     covariance: dict[str, Any]
     least_error: float = 0.1
+    unseen: float = 0.2
 
 
 def own_aid(pair: Pair) -> Prior:
@@ -45,23 +47,27 @@ def own_aid(pair: Pair) -> Prior:
 
 def another_aid(pair: Pair, rule: str) -> Prior:
     """An aid that follows `rule` roughly, with its own bands, time constants, knee and limit."""
-    mean, covariance, _ = own_aid(pair)
+    mean, covariance, *_ = own_aid(pair)
     linear = rule in _LINEAR_RULES
     low = np.interp(np.log2(THIRDS), np.log2([200, 600]), [2.0, 0.0])  # Short filters blur these.
     covariance |= {
-        # To a linear rule, too loud is a greater loss. `threshold_variance` allows for that.
+        # To a linear rule, too loud is a greater loss. That is left to `unseen`.
         "output_error": 0.5**2 if linear else _CALIBRATION_DB**2,
         "input_error": _CALIBRATION_DB**2,
         "attack": 1.5**2,
         "release": 1.5**2,
+        "width": 1.0,
         "knee": 10.0**2,
         "band_limit": 10.0**2,
-        "level": _smooth(BAND_CENTRES, common=0.0, each=0.7 if linear else 1.5),
+        "level": _smooth(BAND_CENTRES, common=0.0, each=0.7 if linear else 2.0),
         "compression": _smooth(BAND_CENTRES, *((0.01, 0.01) if linear else (0.05, 0.04))),
-        "ripple": 0.8**2 * np.eye(len(THIRDS)) + np.outer(low, low) * _smooth(THIRDS, 0.0, 1.0),
+        "ripple": (0.8 if linear else 1.5) ** 2 * np.eye(len(THIRDS))
+        + np.outer(low, low) * _smooth(THIRDS, 0.0, 1.0),
     }
-    mean = mean._replace(attack=-1.0, release=-1.0, knee=-25.0, band_limit=110.0)
-    return Prior(mean, covariance, least_error=0.7)
+    mean = mean._replace(attack=-1.0, release=-1.0, width=-2.5, knee=-25.0, band_limit=110.0)
+    # An aid looks at the audiogram only at its own bands. NAL-R gives 0.46 dB for a dB of loss.
+    unseen = _CALIBRATION_DB / 0.46 if linear else 3.0
+    return Prior(mean, covariance, least_error=0.7, unseen=unseen)
 
 
 def sound_alike(pair: Pair, aid: Aid, rule: str) -> Prior:
@@ -77,15 +83,6 @@ def sound_alike(pair: Pair, aid: Aid, rule: str) -> Prior:
     if rule != "restoration":
         mean = mean._replace(knee=aid.knee, band_limit=aid.band_limit)
     return Prior(mean, covariance)
-
-
-def threshold_variance(rule: str, residual: float) -> float:
-    """The variance in dB² that a fit cannot see: the model's own error, and a linear rule's level.
-
-    Where levels are off by `residual` dB frame by frame, thresholds are taken to be off by as much.
-    A linear rule gives at least 0.46 dB of gain for each dB of loss.
-    """
-    return 0.2**2 + residual**2 + (_CALIBRATION_DB / 0.46) ** 2 * (rule in _LINEAR_RULES)
 
 
 def _smooth(frequencies: Any, common: float, each: float) -> np.ndarray:

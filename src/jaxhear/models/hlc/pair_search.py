@@ -1,6 +1,7 @@
 """Which hypotheses are tried on a pair, and the compensator that sounds like the best."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,11 +23,11 @@ __all__ = ["Search", "is_nal_r"]
 
 # The prior probabilities of each rule in another aid and in ours. NAL-R differs from NAL-RP only
 # for a severe loss, for which it is seldom used. A linear rule sounds the same in any aid.
-_IN_ANOTHER = {"restoration": 0.1, "nal-rp": 0.2, "nal-r": 0.05, "camfit": 0.2, "fig6": 0.1}
+_IN_ANOTHER = {"restoration": 0.03, "nal-rp": 0.2, "nal-r": 0.05, "camfit": 0.22, "fig6": 0.15}
 _IN_OURS = {"restoration": 0.25, "camfit": 0.05, "fig6": 0.05}
 _FIRST_GUESS_DB_HL = 58.0  # High enough for every rule to give gain, and so a gradient.
 _MOST_CORRECTIONS, _SETTLED_DB = 5, 0.1
-_CLOSE_NATS, _HOPELESS_NATS = 5.0, 400.0
+_CLOSE_NATS, _HOPELESS_NATS = 5.0, 80.0
 _INAUDIBLE_DB = 1.0
 
 
@@ -66,9 +67,11 @@ class Search:
             ):
                 ours = Hypothesis(name, self._stages, own_aid(self.pair))
                 own = self._through_audio(ours, fit.aid, least)
-                # Many aids follow a prescription, so ours must stand out by being nearly exact.
-                exact = rule_residual(self.pair, own) < rule_residual(self.pair, fit) / 2
-                found += [(own, _IN_OURS[name])] if exact or name == "restoration" else []
+                # Inexact, ours is only likely with the default rule and an unsteady volume control.
+                if rule_residual(self.pair, own) <= rule_residual(self.pair, fit) / 2:
+                    found.append((own, _IN_OURS[name]))
+                elif name == "restoration":
+                    found.append((own, _IN_OURS[name] / 100))
         return found
 
     def sounding_like(
@@ -85,7 +88,7 @@ class Search:
         less = self._error(adjusted, best)
         return (plain, error) if error**2 - less**2 < _INAUDIBLE_DB**2 else (adjusted, less)
 
-    @property
+    @functools.cached_property
     def _stages(self) -> tuple[Any, ...]:
         return gain_rules(**self.settings)
 
@@ -95,7 +98,7 @@ class Search:
         """A fit of our own compensator, made exact by correcting the model with its real output."""
         found = explain(self.pair, hypothesis, start, self.on_step)
         for done in range(_MOST_CORRECTIONS):
-            if found.free_energy > to_beat + _HOPELESS_NATS / 4**done:
+            if found.free_energy > to_beat + _HOPELESS_NATS / 2**done:
                 break
             aid = found.aid._replace(output_error=0.0, input_error=0.0)
             real = self._levels(self._compensator(hypothesis.rule, aid))
