@@ -4,12 +4,12 @@ import numpy as np
 
 from experiments.common import data_file, keep_figure, print_table, recording
 from jaxhear import Gaussian
-from jaxhear.models.logpower import paper_preset
+from jaxhear.models.logpower import LogPowerTracker, ProbabilisticFourier
 from jaxhear.plots.logpower import tracking_figure
 
 
 def main() -> None:
-    fourier, tracker = paper_preset()
+    fourier, tracker = ProbabilisticFourier.paper(), LogPowerTracker.paper()
     frames = fourier(recording("logpower/woman")[15999:95999])
     tracked = tracker.smooth(frames, structure="mean-field")
     times = fourier.times(len(tracked.mean))

@@ -10,6 +10,7 @@ from scipy.signal import hilbert
 import jaxhear
 from jaxhear import Audiogram, FeedbackLoop, HearingAid, at_level, process, sound_level
 from jaxhear.aid import Listening, percept_loss
+from jaxhear.core.identifiability import NOTHING, identified
 from jaxhear.scenes.spatial import free_field_scene
 
 RATE = 16000
@@ -32,8 +33,7 @@ def test_the_measured_delay_is_the_latency_and_within_10_ms():
     correlation = np.correlate(np.ravel(outputs.audio), NOISE, "full")[len(NOISE) - 1 :]
     assert correlation.argmax() == aid.latency
     assert (aid.latency + aid.block_size) / RATE <= 0.010
-    parts = [stage.free_energy for stage in outputs.stages if stage is not None]
-    np.testing.assert_allclose(outputs.free_energy, np.sum(parts, axis=0), rtol=1e-4, atol=1e-2)
+    np.testing.assert_array_equal(outputs.free_energy, outputs.stages.beamformer.free_energy)
 
 
 @pytest.mark.parametrize("band", [(1000, 2500), (2500, 7000)])
@@ -69,6 +69,28 @@ def test_stages_can_be_left_out_or_replaced():
         HearingAid(N3, RATE, canceller=jaxhear.FeedbackCanceller(8000))
     with pytest.raises(ValueError, match="FrequencyShift takes audio"):
         HearingAid(N3, RATE, shift=jaxhear.FrequencyShift(RATE))
+
+
+@pytest.mark.parametrize(("microphones", "suppressor"), [(1, True), (2, False)])
+def test_with_no_stage_before_the_bank_each_microphone_is_scored_once(microphones, suppressor):
+    stages = {"canceller": False, "beamformer": False, "suppressor": suppressor}
+    aid = HearingAid(N3, RATE, microphones=microphones, **stages)
+    alone = jaxhear.Denoiser(RATE, True) if suppressor else jaxhear.Compensator(N3, RATE)
+    sound = np.c_[NOISE, 3 * NOISE[::-1]][:, :microphones]
+    expected = sum(float(jaxhear.free_energy(alone, each)) for each in sound.T)
+    assert float(jaxhear.free_energy(aid, sound)) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The free energy of this")
+@pytest.mark.parametrize("scorer", ["canceller", "beamformer", "suppressor", None])
+def test_a_plain_fit_takes_only_the_stage_that_scores(scorer):
+    order = ["canceller", "beamformer", "suppressor", None]
+    aid = HearingAid(N3, RATE, microphones=2, **dict.fromkeys(order[: order.index(scorer)], False))
+    chosen = identified(aid)
+    leaves = [] if chosen is NOTHING else jax.tree.leaves_with_path(chosen)
+    assert {path[0].name for path, fitted in leaves if fitted} <= {scorer}
+    assert "fit_hearing" in aid.unidentified()["compensation"]
+    assert scorer not in aid.unidentified()
 
 
 def test_the_percept_is_best_with_the_right_audiogram():

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.driver import advance, scan
 from jaxhear.core.filter import Filter
+from jaxhear.core.identifiability import of_stage
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import FloatLike, as_float
+from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
@@ -20,8 +21,11 @@ from jaxhear.dsp.offset import Offset, remove_offset
 from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
 from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, SpectralShift
 from jaxhear.models.hlc import Audiogram, HearingLoss, prescribe
+from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.loco import Beamformer
-from jaxhear.models.logpower import NoiseSuppressor
+from jaxhear.models.logpower import NoiseSuppressor, density
+
+__all__ = ["AidState", "Aided", "HearingAid", "Stages"]
 
 Choice = Filter | bool | None
 """True for the default stage, False or None for none, or a stage of your own."""
@@ -30,7 +34,12 @@ _IN_THE_BANK = ("suppressor", "compensation", "shift")
 
 
 class Stages(NamedTuple):
-    """Something for each stage, in the order of the signal, and None for a stage left out."""
+    """Something for each stage, in the order of the signal.
+
+    Attributes:
+        canceller: In a state or an output, with an axis for the microphones.
+        beamformer, suppressor, compensation, shift, limiter: None for a stage that is left out.
+    """
 
     canceller: Any
     beamformer: Any
@@ -41,14 +50,30 @@ class Stages(NamedTuple):
 
 
 class AidState(NamedTuple):
+    """What an aid carries from block to block.
+
+    Attributes:
+        stages, bank: Their states.
+        loudspeaker: The last block of output, which is being played.
+        offsets: What is known of each microphone's constant offset.
+        forecast: What the free energy expects of each microphone, unless a stage scores them.
+    """
+
     stages: Stages
     bank: BankState
     loudspeaker: Float[Array, "*batch block"]
     offsets: Offset
+    forecast: Any
 
 
 class Aided(NamedTuple):
-    """A block for the loudspeaker, each stage's own output, and the sum of their free energies."""
+    """A block of output.
+
+    Attributes:
+        audio: The samples for the loudspeaker.
+        stages: Each stage's own output.
+        free_energy: -ln p(this block of the microphones | the past).
+    """
 
     audio: Float[Array, "*time block"]
     stages: Stages
@@ -58,17 +83,23 @@ class Aided(NamedTuple):
 class HearingAid(SpectralProcessor):
     """Feedback cancellation, beamforming, noise reduction, compensation and a limiter, in 10 ms.
 
-    Each stage is True for the default, False for none, or your own `Filter`:
+    Each stage is True for the default, False for none, or your own `Filter`. The free energy is
+    -ln p(microphones), counted once: that of the cancellers, or without them the beamformer's, or
+    without that a `Denoiser`'s, or without a `NoiseSuppressor` a `Compensator`'s. A plain `fit`
+    moves only what that stage can tell, and never the audiogram.
 
-    - `canceller` takes a `CancellerInput` and gives `audio`. Each microphone runs a copy. It
-      expects each block of output to be played during the next block, as in a `FeedbackLoop`.
-    - `beamformer` is a `Processor` of two channels. Without one, the front microphone is used.
-    - `suppressor`, `compensation` and `shift` share the filter bank: each takes the power in the
-      bins of `FilterBank(sample_rate)` and gives their `gain`, which may be complex. By default
-      the shift is there only with a canceller, which it helps.
-
-    The default compensation follows `rule`, as in a `Compensator`.
-    The limiter is always on. In and out, an RMS of 1 is `reference_level` dB SPL.
+    Args:
+        hearing, rule: For the default compensation, as in a `Compensator`.
+        sample_rate: In Hz.
+        microphones: 1 or 2.
+        canceller: Takes a `CancellerInput` and gives `audio`. Each microphone runs a copy. It
+            expects each block of output to be played during the next, as in a `FeedbackLoop`.
+        beamformer: A `Processor` of two channels. Without one, the front microphone is used.
+        suppressor, compensation, shift: Each takes the power in the bins of
+            `FilterBank(sample_rate)` and gives their `gain`, which may be complex. By default the
+            shift is there only with a canceller, which it helps.
+        limit: The level in dB SPL that no output sample passes.
+        reference_level: The level in dB SPL of an RMS of 1, in and out.
 
     >>> import jaxhear, numpy as np
     >>> aid = jaxhear.HearingAid(jaxhear.Audiogram.standard("N3"), 16000, canceller=False)
@@ -160,14 +191,17 @@ class HearingAid(SpectralProcessor):
 
     def init(self) -> AidState:
         states = Stages(*(None if stage is None else stage.init() for stage in self.stages))
-        each = jax.tree.map(lambda x: jnp.stack([x] * self.microphones), states.canceller)
-        bank, offsets = self.bank.init()._replace(offset=None), jnp.zeros((3, self.microphones))
-        return AidState(
-            states._replace(canceller=each), bank, jnp.zeros(self.block_size), Offset(*offsets)
+        forecast = None if self._scorer else density.initial_forecast(self.suppressor, self.bank)
+        each, forecast = jax.tree.map(
+            lambda x: jnp.stack([x] * self.microphones), (states.canceller, forecast)
         )
+        bank, offsets = self.bank.init()._replace(offset=None), jnp.zeros((3, self.microphones))
+        silence = jnp.zeros(self.block_size)
+        return AidState(states._replace(canceller=each), bank, silence, Offset(*offsets), forecast)
 
     def step(self, state: AidState, block: Float[Array, "block ..."]) -> tuple[AidState, Aided]:
-        state, (signals,) = self._without_offsets(state, block[None])
+        microphones = block.reshape(1, self.block_size, self.microphones)
+        state, (signals,) = self._without_offsets(state, microphones)
         cancelled = None
         if (canceller := self.canceller) is not None:
             states, cancelled = jax.vmap(
@@ -178,20 +212,52 @@ class HearingAid(SpectralProcessor):
             state = state._replace(stages=state.stages._replace(canceller=states))
             signals = jnp.where(jnp.isfinite(signals), cancelled.audio.T, jnp.nan)
         state, outputs = self._forward(state, signals[None])
-        return state, _gather(jax.tree.map(lambda x: x[0], outputs)._replace(canceller=cancelled))
+        outputs = outputs._replace(canceller=jax.tree.map(lambda x: x[None], cancelled))
+        state, aided = self._scored(state, microphones, outputs)
+        return state, jax.tree.map(lambda x: x[0], aided)
 
     def fast_scan(self, state: AidState, blocks: Float[Array, "time block ..."]) -> Any:
         """Without a canceller nothing feeds back, so each stage can take all the blocks at once."""
         if self.canceller is not None:
             return NotImplemented
-        state, outputs = self._forward(*self._without_offsets(state, blocks))
-        return state, _gather(outputs)
+        microphones = blocks.reshape(len(blocks), self.block_size, self.microphones)
+        state, outputs = self._forward(*self._without_offsets(state, microphones))
+        return self._scored(state, microphones, outputs)
+
+    def unidentified(self) -> dict[str, str]:
+        scorer = self._scorer or "suppressor"
+        needs = {name: OUTPUT_LOSS for name in Stages._fields if name != scorer}
+        own = (
+            of_stage(self, scorer)
+            if self._scorer
+            else density.unidentified_by_input(self.suppressor)
+        )
+        return needs | own | {"compensation": PREFERENCES}
+
+    @property
+    def _scorer(self) -> str | None:
+        """The stage that hears the microphones as they are, if there is one before the bank."""
+        return next((x for x in ("canceller", "beamformer") if getattr(self, x) is not None), None)
+
+    def _scored(
+        self, state: AidState, microphones: Float[Array, "time block microphones"], outputs: Stages
+    ) -> tuple[AidState, Aided]:
+        if self._scorer:
+            energies = getattr(outputs, self._scorer).free_energy.reshape(len(microphones), -1)
+        else:
+            forecast, energies = jax.vmap(
+                lambda *own: density.input_surprise(*own, outputs.suppressor, self.bank),
+                in_axes=(0, 2),
+                out_axes=(0, 1),
+            )(state.forecast, microphones)
+            state = state._replace(forecast=forecast)
+        return state, Aided(outputs.limiter.audio, outputs, energies.sum(axis=1))
 
     def _without_offsets(
-        self, state: AidState, blocks: Float[Array, "time block ..."]
+        self, state: AidState, microphones: Float[Array, "time block microphones"]
     ) -> tuple[AidState, Float[Array, "time block microphones"]]:
         """Each microphone's offset goes first, before a canceller or a beam can make it a click."""
-        signals, observed = split_missing(blocks.reshape(len(blocks), -1, self.microphones))
+        signals, observed = split_missing(microphones)
         remove = jax.vmap(remove_offset, in_axes=(0, 2, None), out_axes=(0, 2))
         offsets, signals = remove(state.offsets, signals, self.sample_rate)
         return state._replace(offsets=offsets), jnp.where(observed, signals, jnp.nan)
@@ -213,16 +279,9 @@ class HearingAid(SpectralProcessor):
         )
         limiter, limited = scan(self.limiter, states.limiter, audio)
         states = states._replace(**dict(zip(_IN_THE_BANK, spectral, strict=True)), limiter=limiter)
-        state = AidState(states, bank, limited.audio[-1], state.offsets)
+        state = state._replace(stages=states, bank=bank, loudspeaker=limited.audio[-1])
         return state, Stages._make([None, beam, *gains, limited])
 
 
 def _choose(choice: Choice, default: Callable[[], Any]) -> Any:
     return default() if choice is True else None if choice is False else choice
-
-
-def _gather(outputs: Stages) -> Aided:
-    energies = [output.free_energy for output in outputs[1:] if output is not None]
-    if outputs.canceller is not None:
-        energies.append(outputs.canceller.free_energy.sum())
-    return Aided(outputs.limiter.audio, outputs, sum(energies[1:], energies[0]))

@@ -79,7 +79,7 @@ def _settings(preset: Preset, sample_rate: int, precision: float | None) -> tupl
     from jaxhear.models import logpower
 
     if preset is Preset.paper:
-        fourier, tracker = logpower.paper_preset()
+        fourier, tracker = logpower.ProbabilisticFourier.paper(), logpower.LogPowerTracker.paper()
         smoother: dict[str, Any] = {"structure": "mean-field"}
     else:
         fourier = logpower.ProbabilisticFourier(sample_rate, hop=0.016, taper=True)

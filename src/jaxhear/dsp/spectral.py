@@ -13,6 +13,8 @@ from jaxhear.core.inputs import split_missing
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 
+__all__ = ["SpectralProcessor", "apply_spectral_gains"]
+
 
 class SpectralProcessor(Processor):
     """A `Processor` that keeps the time of its `bank`."""
@@ -45,8 +47,14 @@ def apply_spectral_gains(
 ) -> tuple[list[Any], Float[Array, "time block"], list[Any]]:
     """Let each stage in turn see the power in each frame, and apply the `gain` that it gives.
 
-    `state` is the bank's and then each stage's. Returns the next, the audio, and each stage's whole
-    output. A block with a missing sample is a missing observation for the stages.
+    Args:
+        bank: Analyses the blocks, and resynthesises them.
+        stages: None is a stage left out.
+        state: The bank's, and then each stage's.
+        blocks: One with a missing sample is a missing observation for the stages.
+
+    Returns:
+        The next state, the audio, and each stage's whole output.
     """
     blocks, observed = split_missing(blocks)
     bank_state, spectra = bank.analyse(state[0], blocks)

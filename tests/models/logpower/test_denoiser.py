@@ -1,14 +1,20 @@
 """Every clip at 16 kHz has one length, so that each of the two denoisers compiles once."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import soundfile
 import soxr
 from pystoi import stoi
+from scipy import stats
+from scipy.fft import dct
+from scipy.ndimage import uniform_filter1d
 
 import jaxhear
+from jaxhear import FilterBank
 from jaxhear.models.logpower import Denoiser, NoiseSuppressor
+from tests.reference import suppressor as reference
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -102,6 +108,58 @@ def test_other_rates_do_as_well(rate):
         assert decibels(extra[settled:], high[settled:]) > 15
 
 
+@pytest.mark.parametrize("gain", [1e-4, 1.0, 1e3])
+def test_white_noise_costs_its_entropy_at_any_level(gain):
+    energy = jaxhear.free_energy(Denoiser(RATE, low_latency=True), gain * hiss()) / SIZE
+    assert 0 < energy - np.log(2 * np.pi * np.e * (0.02 * gain) ** 2) / 2 < 0.15
+
+
+@pytest.mark.parametrize("level", [0.0, 0.02], ids=["after silence", "after sound"])
+def test_the_density_of_a_block_is_that_of_its_docstring(level):
+    """A missing sample is left out, and costs its block and the next their spectrum."""
+    model, blocks = Denoiser(RATE), hiss(4 * 256).reshape(4, 256)
+    blocks[0] *= level / 0.02
+    blocks[2, 7] = np.nan
+    after_one, _ = jaxhear.run(model, blocks * [[1], [np.nan], [np.nan], [np.nan]])
+    noise = np.exp(after_one.suppressor.noise.mean)[:256]
+
+    def vague(block):
+        x = block[~np.isnan(block)] / 1e-8
+        return -stats.multivariate_t(shape=np.eye(len(x)), df=0.1).logpdf(x) + len(x) * np.log(1e-8)
+
+    expected, x = [vague(block) for block in blocks], dct(blocks[:2], norm="ortho")
+    if level:
+        scale = np.sqrt(0.39 * uniform_filter1d(x[0] ** 2, 5) + 0.07 * noise)
+        steady = stats.norm.pdf(x[1], scale=np.sqrt(1.08 * noise))
+        expected[1] = -np.log(0.43 * steady + 0.57 * stats.t.pdf(x[1], 2, scale=scale)).sum()
+    np.testing.assert_allclose(jaxhear.run(model, blocks)[1].free_energy, expected, rtol=1e-4)
+
+
+def test_a_plain_fit_finds_the_level_of_the_noise_again():
+    clean, default = vowels(), Denoiser(RATE)
+    wrong = eqx.tree_at(lambda m: m.suppressor.noise.offset, default, replace_fn=lambda x: x - 2)
+    with pytest.warns(UserWarning, match="suppressor.envelope"), jax.debug_nans(True):
+        fitted = jaxhear.fit(wrong, clean + hiss()).model
+    right, lost, found = (
+        decibels(clean, np.asarray(jaxhear.process(model, clean + hiss())) - clean)
+        for model in (default, wrong, fitted)
+    )
+    assert lost + 3 < right < found + 0.3
+    assert eqx.tree_equal(fitted.suppressor.envelope, default.suppressor.envelope)
+
+
+@pytest.mark.parametrize("bank", [FilterBank(8000), FilterBank(22050, hop=0.016, delay=0.032)])
+def test_the_suppressor_matches_the_reference(bank):
+    sound = vowels(bank.sample_rate, 1) + hiss(bank.sample_rate)
+    frames = np.lib.stride_tricks.sliding_window_view(sound, bank.frame_size)[:: bank.block_size]
+    powers = np.abs(np.fft.rfft(frames * np.hanning(bank.frame_size), bank.fft_size)) ** 2
+    powers[[0, 20]], powers[30, 5] = 0, np.nan
+    model = NoiseSuppressor(bank)
+    expected = reference.suppress(jax.tree.map(np.float64, model), powers)
+    for found, wanted in zip(jaxhear.run(model, powers)[1], expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=2e-3)
+
+
 def test_there_are_hundreds_of_parameters():
     assert sum(leaf.size for leaf in jax.tree.leaves(Denoiser(RATE))) < 1000
 
@@ -110,7 +168,7 @@ def test_mistakes_are_named():
     with pytest.raises(ValueError, match="between 0 and 100"):
         Denoiser(RATE, max_attenuation=-20.0)
     with pytest.raises(ValueError, match="takes powers"):
-        jaxhear.run(NoiseSuppressor(jaxhear.FilterBank(RATE)), np.ones((3, 257), complex))
+        jaxhear.run(NoiseSuppressor(FilterBank(RATE)), np.ones((3, 257), complex))
 
 
 @both

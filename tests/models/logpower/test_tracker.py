@@ -1,9 +1,17 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import jaxhear
-from jaxhear.models.logpower import Coefficients, LogPowerAR, LogPowerTracker, LogPowerWalk
+from jaxhear.models.logpower import (
+    Coefficients,
+    LogPowerAR,
+    LogPowerTracker,
+    LogPowerWalk,
+    ProbabilisticFourier,
+    paper_preset,
+)
 from tests.reference import logpower as reference
 
 STANDARD = {"initial_mean": 0.0, "initial_variance": 1.0}
@@ -77,6 +85,39 @@ def test_fit_recovers_the_precision_of_each_bin():
     start = LogPowerTracker(3, LogPowerWalk(np.full(3, 0.2)), node_iterations=1)
     fitted = jaxhear.fit(start, simulate(truth, 8192), tolerance=1e-4)
     np.testing.assert_allclose(fitted.model.dynamics.precision, truth, rtol=0.2)
+
+
+def test_draws_have_the_moments_of_the_model():
+    dynamics = LogPowerAR(2.0, coefficient=0.6, mean=-1.0)
+    model, noise = LogPowerTracker(200, dynamics, **STANDARD), np.full(500, 0.3)
+    z, xi = jax.tree.map(np.asarray, jaxhear.simulate(model, jax.random.key(0), 500, inputs=noise))
+    variance = 0.5 / (1 - 0.6**2)
+    found = xi[20:].mean(), xi[20:].var(), np.mean((xi[20:] + 1) * (xi[19:-1] + 1))
+    np.testing.assert_allclose(found, [-1, variance, 0.6 * variance], atol=0.02)
+    whitened = z.mean / np.sqrt(np.exp(xi) + z.variance)
+    moments = [np.mean(whitened**2), np.mean(abs(whitened) ** 2), np.mean(abs(whitened) ** 4) / 2]
+    np.testing.assert_allclose(moments, [0, 1, 1], atol=0.02)
+    np.testing.assert_allclose(z.variance, 0.3)
+
+
+def test_a_frames_free_energy_bounds_its_surprise_given_the_belief_before():
+    z = simulate([2.0], 10)._replace(variance=np.full((10, 1), 0.5))
+    _, found = jaxhear.run(LogPowerTracker(1, LogPowerWalk(2.0), **STANDARD), z)
+    before = zip(np.append(0, found.mean)[:-1], np.append(1, found.variance)[:-1], strict=True)
+    exact = [
+        -np.log(np.trapezoid(np.exp(reference.log_marginal(m, v + 0.5, p, 0.5)), reference.GRID))
+        for (m, v), p in zip(before, np.abs(z.mean) ** 2, strict=True)
+    ]
+    gaps = np.asarray(found.free_energy) - exact
+    assert 0 < gaps.min() <= gaps.max() < 0.5
+
+
+def test_the_papers_settings():
+    fourier, tracker = paper_preset()
+    assert eqx.tree_equal(
+        (fourier, tracker), (ProbabilisticFourier.paper(), LogPowerTracker.paper())
+    )
+    np.testing.assert_array_equal(fourier.frequencies, 500 * np.arange(1, tracker.bins + 1))
 
 
 def test_long_silence_stops_at_the_floor_and_sound_is_picked_up_at_once():

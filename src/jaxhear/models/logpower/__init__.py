@@ -1,4 +1,9 @@
-"""Log-power spectral tracking, after van Erp, Şenöz and de Vries, and a denoiser built on it."""
+"""Log-power spectral tracking, after van Erp, Şenöz and de Vries, and a denoiser built on it.
+
+The paper is `fourier` (with `sinusoids`), `dynamics` and `tracker`, whose messages are in
+`inference.gaussian_scale`, and the mean-field half of `smoothing`. The rest goes beyond it: the
+chain smoother, `streaming`, and the `denoiser` with its `suppressor` and that one's parts.
+"""
 
 from jaxhear.models.logpower.denoiser import Denoiser
 from jaxhear.models.logpower.dynamics import LogPowerAR, LogPowerDynamics, LogPowerWalk, Transition

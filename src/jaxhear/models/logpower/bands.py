@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.core.numerics import matmul
+from jaxhear.dsp.bands import triangles
 from jaxhear.dsp.filterbank import FilterBank
 
 SPEECH_BANDS = 16
@@ -34,12 +35,7 @@ def bands_of(bank: FilterBank) -> Bands:
     low, high = np.log1p(np.array([30, 7000]) / 350)
     place = (np.log1p(bank.frequencies / 350) - low) / (high - low) * (SPEECH_BANDS - 1)
     count = max(int(place[-1]) + 1, SPEECH_BANDS)
-    spread = triangles(count, place)
+    spread = triangles(np.arange(count), place)
     nearest = np.abs(place - np.arange(count)[:, None]).argmin(axis=1)
     weights = spread + 1e-6 * (np.arange(len(place)) == nearest[:, None])
     return Bands((weights / weights.sum(axis=1, keepdims=True)).T, spread)
-
-
-def triangles(knots: int, places: Float[np.ndarray, " n"]) -> Float[np.ndarray, "knots n"]:
-    """The weights that interpolate linearly from 0, 1, 2, ... to `places`, and hold the ends."""
-    return np.maximum(1 - np.abs(np.clip(places, 0, knots - 1) - np.arange(knots)[:, None]), 0)

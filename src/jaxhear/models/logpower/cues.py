@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import Module, parameter
+from jaxhear.dsp.envelope import follow, smoothing_rate
 from jaxhear.inference.matrices import product
 from jaxhear.models.logpower.bands import SPEECH_BANDS
 
@@ -35,7 +36,7 @@ class Memory(NamedTuple):
     talker: PerBand
     excess: PerBand
     voicing: PerBand
-    unrest: PerBand
+    nonstationarity: PerBand
 
 
 _RATIOS = {
@@ -52,7 +53,8 @@ _RATIOS = {
 }
 CUES = (
     *_RATIOS,
-    *("excess", "recent excess", "harmonicity", "voicing", "recent voicing", "unrest", "start"),
+    *("excess", "recent excess", "harmonicity", "voicing", "recent voicing"),
+    *("non-stationarity", "start"),
 )
 
 
@@ -67,15 +69,15 @@ class BandFollowers(Module):
     ) -> Float[Array, "fields bands"]:
         """Move towards `inputs`, and faster while `age`, the seconds heard so far, is small."""
         times = jnp.stack([self.rise_times, self.fall_times])
-        rise, fall = jnp.maximum(-jnp.expm1(-hop / times), hop / (2 * (age + hop)))[..., None]
-        return memory + jnp.where(inputs > memory, rise, fall) * (inputs - memory)
+        rise, fall = jnp.maximum(smoothing_rate(hop, times), hop / (2 * (age + hop)))[..., None]
+        return follow(memory, inputs, rise, fall)
 
 
 def to_remember(frame: BandFrame, snr: PerBand) -> Float[Array, "fields bands"]:
     """What each field of `Memory` follows, given the inferred ln(speech / noise)."""
     speech = frame.level + 2 * jax.nn.log_sigmoid(snr)
-    unrest = jax.nn.sigmoid(-snr) * jnp.minimum((frame.level - frame.noise) ** 2, 4)
-    return jnp.stack([*[frame.level] * 4, speech, speech, frame.excess, frame.voicing, unrest])
+    deviation = jax.nn.sigmoid(-snr) * jnp.minimum((frame.level - frame.noise) ** 2, 4)
+    return jnp.stack([*[frame.level] * 4, speech, speech, frame.excess, frame.voicing, deviation])
 
 
 def cues(frame: BandFrame, past: Memory, age: Float[Array, ""]) -> Float[Array, "cues bands"]:
@@ -89,4 +91,5 @@ def cues(frame: BandFrame, past: Memory, age: Float[Array, ""]) -> Float[Array, 
     compressed = jnp.log(1 + jnp.log(1 + jnp.exp(jnp.minimum(log_ratios, 40))))
     start = jnp.full_like(frame.level, 1 / (1 + age / 0.15))
     others = [frame.excess, past.excess, frame.harmonicity, frame.voicing, past.voicing]
-    return jnp.concatenate([compressed - 0.7, jnp.stack([*others, past.unrest, start]) - 0.3])
+    others += [past.nonstationarity, start]
+    return jnp.concatenate([compressed - 0.7, jnp.stack(others) - 0.3])

@@ -10,9 +10,15 @@ from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.module import FloatLike, Module, as_float, parameter
 from jaxhear.inference.gaussian import Gaussian
 
+__all__ = ["LogPowerAR", "LogPowerDynamics", "LogPowerWalk", "Transition"]
+
 
 class Transition(NamedTuple):
-    """ξ[t] ~ N(slope ξ[t-1] + offset, variance). Each is one number, or one for each bin."""
+    """ξ[t] ~ N(slope ξ[t-1] + offset, variance).
+
+    Attributes:
+        slope, offset, variance: Each is one number, or one for each bin.
+    """
 
     slope: Float[Array, "..."]
     offset: Float[Array, "..."]
@@ -35,7 +41,8 @@ class LogPowerDynamics(Module):
 class LogPowerWalk(LogPowerDynamics):
     """The random walk of eq. 6: ξ[t] ~ N(ξ[t-1], 1 / precision).
 
-    Give a precision for each bin to fit each on its own, or one number to fit them together.
+    Args:
+        precision: One for each bin to fit each on its own, or one number to fit them together.
     """
 
     precision: Float[Array, "..."] = parameter(POSITIVE)
@@ -48,9 +55,10 @@ class LogPowerWalk(LogPowerDynamics):
 
 
 class LogPowerAR(LogPowerDynamics):
-    """A log-power that returns to `mean`.
+    """An autoregression: ξ[t] ~ N(mean + coefficient (ξ[t-1] - mean), 1 / precision).
 
-    ξ[t] ~ N(mean + coefficient (ξ[t-1] - mean), 1 / precision)
+    Args:
+        precision, coefficient, mean: Each is one number, or one for each bin.
     """
 
     precision: Float[Array, "..."] = parameter(POSITIVE)

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import Real
 from jaxhear.core.module import Module, parameter
 from jaxhear.core.numerics import matmul
+from jaxhear.dsp.bands import triangles
 from jaxhear.inference.matrices import apply
-from jaxhear.models.logpower.bands import SPEECH_BANDS, triangles
+from jaxhear.models.logpower.bands import SPEECH_BANDS
 from jaxhear.models.logpower.cues import CUES
 
 REGIONS = 8
@@ -46,11 +47,11 @@ class EnvelopePrior(Module):
         """The envelope of one frame."""
         count, knots = cues.shape[1], self.weights.shape[2]
         places = np.arange(count) / (SPEECH_BANDS - 1)
-        weights = matmul(self.weights, triangles(knots, places * (knots - 1)))
+        weights = matmul(self.weights, triangles(np.linspace(0, 1, knots), places))
         local = (weights * cues[None]).sum(1) + _extended(self.bias, count)
         presence = jax.nn.sigmoid(local[0])
 
-        regions = triangles(REGIONS, places[:SPEECH_BANDS] * (REGIONS - 1))
+        regions = triangles(np.linspace(0, 1, REGIONS), places[:SPEECH_BANDS])
         shapes = presence - 0.4, cues[CUES.index("loudness")]
         regional = [matmul(shape[:SPEECH_BANDS], regions.T) for shape in shapes]
         voicing = cues[CUES.index("voicing"), :1]

@@ -14,13 +14,20 @@ from jaxhear.core.module import FloatLike, Module, as_float, is_traced, paramete
 from jaxhear.dsp import framing
 from jaxhear.models.logpower.sinusoids import fit_sinusoids
 
+__all__ = ["Coefficients", "ProbabilisticFourier"]
+
 MAX_FRAME = 1 << 16
 MAX_SOLVED = 1 << 21
 """The largest number of samples times frequencies for a frame that the FFT cannot serve."""
 
 
 class Coefficients(NamedTuple):
-    """Complex frequency coefficients, each seen in noise of this variance. NaN is a missing one."""
+    """Frequency coefficients, each seen in noise.
+
+    Attributes:
+        mean: The complex values. NaN is a missing one.
+        variance: That of the noise on each.
+    """
 
     mean: Inexact[ArrayLike, "*time bins"]
     variance: Float[ArrayLike, "*time bins"]
@@ -31,10 +38,15 @@ class ProbabilisticFourier(Module):
 
         y[n] ~ N(constant + Σ Re c[m] cos(ω[m] n) + Im c[m] sin(ω[m] n), noise_variance)
 
-    Calling it gives the likelihood of each c[m], with n counted from the start of the frame. The
-    default `frequencies` are all multiples of 1 / `frame` below half the sample rate. For these,
-    or some of them, it is an FFT. Other frequencies, and frames with missing (NaN) samples, need a
-    linear solve. With `taper`, frames are first given a Hann window of unit power.
+    Calling it gives the likelihood of each c[m], with n counted from the start of the frame.
+
+    Args:
+        sample_rate: In Hz.
+        frame, hop: In seconds. By default the frames do not overlap.
+        frequencies: In Hz, by default all multiples of 1 / `frame` below half the sample rate. For
+            some or all of these it is an FFT. Others, and frames with gaps, need a linear solve.
+        noise_variance: Of each sample.
+        taper: Whether frames are first given a Hann window of unit power.
 
     >>> import numpy as np
     >>> fourier = ProbabilisticFourier(8000, frame=0.01, frequencies=[440.0, 700.0])
@@ -69,6 +81,11 @@ class ProbabilisticFourier(Module):
             None if frequencies is None else tuple(map(float, np.ravel(frequencies)))
         )
 
+    @classmethod
+    def paper(cls) -> "ProbabilisticFourier":
+        """Section 5.1 of the paper: 15 bins in frames of 32 samples at 16 kHz."""
+        return cls(16000, frame=0.002, noise_variance=1e-8)
+
     def __check_init__(self) -> None:
         if not (3 <= self.frame_size <= MAX_FRAME and 1 <= self.hop_size <= self.frame_size):
             raise ValueError(
@@ -99,10 +116,13 @@ class ProbabilisticFourier(Module):
     def __call__(self, audio: ArrayLike | list, *, prior: FloatLike | None = None) -> Coefficients:
         """The coefficients of every whole frame. A clip shorter than one is padded with zeros.
 
-        Where the sinusoids are not orthogonal, what a frame says about one coefficient depends on
-        the power expected of the others. That is `prior`, for each bin or each frame and bin, and
-        by default the frame's own power shared equally. In a frame too large to solve, one missing
-        sample makes every coefficient missing.
+        Args:
+            audio: One channel. A NaN is missing, and with it a frame that is too large to solve.
+            prior: The power expected in each bin, or each frame and bin, which matters where the
+                sinusoids are not orthogonal. The default is the frame's own power, shared equally.
+
+        Returns:
+            A row for each frame.
         """
         samples = as_series(audio)
         if getattr(samples, "ndim", None) != 1:

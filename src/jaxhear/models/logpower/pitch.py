@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import Module, parameter
 from jaxhear.core.numerics import matmul
+from jaxhear.dsp.envelope import smoothing_rate
 from jaxhear.dsp.filterbank import FilterBank
 
 PERIODS = np.arange(18, 114) / 8000
@@ -24,7 +25,7 @@ class PitchBelief(NamedTuple):
     """The probability of each period now, the rest being "unvoiced", and its long-run mean."""
 
     now: Float[Array, " periods"]
-    habit: Float[Array, " periods"]
+    histogram: Float[Array, " periods"]
 
 
 class Voice(NamedTuple):
@@ -35,8 +36,9 @@ class Voice(NamedTuple):
 
 
 class PitchPrior(Module):
-    """A pitch glides, or starts afresh near a `typical` one or near this talker's habit.
+    """A pitch glides, or starts afresh near a `typical` one or where this talker's has often been.
 
+    That pitch histogram spans `habit_time` seconds and has the weight `habit_weight`.
     The log-likelihood of a period is the correlation of the spectrum with its comb, weighted by
     `sharpness` (period / 6 ms)^`slope` / (1 + frequency / `corner`).
     """
@@ -53,7 +55,7 @@ class PitchPrior(Module):
     saturation: Float[Array, ""] = parameter(POSITIVE)
 
     def init(self) -> PitchBelief:
-        """Unvoiced, with no habit."""
+        """Unvoiced, with an empty histogram."""
         return PitchBelief(jnp.zeros(len(PERIODS)), jnp.zeros(len(PERIODS)))
 
     def update(
@@ -63,8 +65,9 @@ class PitchPrior(Module):
         combs, glide = _tables(bank)
         used, periods = combs.shape[1], jnp.asarray(PERIODS, float)
         distance = (jnp.log(periods) + jnp.log(self.typical)) / self.spread
-        onsets = self.onset * jnp.exp(-(distance**2) / 2) * (1 + self.habit_weight * belief.habit)
-        odds = self.persistence * matmul(belief.now, glide) + onsets + 1e-12
+        now, histogram = belief
+        onsets = self.onset * jnp.exp(-(distance**2) / 2) * (1 + self.habit_weight * histogram)
+        odds = self.persistence * matmul(now, glide) + onsets + 1e-12
 
         weights = 1 / (1 + jnp.asarray(bank.frequencies[:used], float) / self.corner)
         match = matmul(weights * excess[:used] / (1 + excess[:used] / self.saturation), combs.T)
@@ -72,9 +75,9 @@ class PitchPrior(Module):
         evidence = jax.nn.softplus(jax.nn.logsumexp(log_odds))
         now = jnp.exp(log_odds - evidence)
 
-        habit = belief.habit - jnp.expm1(-bank.hop / self.habit_time) * (now - belief.habit)
+        histogram += smoothing_rate(bank.hop, self.habit_time) * (now - histogram)
         harmonics = jnp.pad(matmul(now, combs), (0, len(excess) - used))
-        return PitchBelief(now, habit), Voice(evidence, harmonics)
+        return PitchBelief(now, histogram), Voice(evidence, harmonics)
 
 
 @functools.lru_cache(maxsize=16)

@@ -14,18 +14,18 @@ from jaxhear.inference.gaussian_scale import Observation
 from jaxhear.models.logpower.dynamics import Transition
 
 
-class Evidence(NamedTuple):
-    """What each bin has seen, if anything."""
+class Frame(NamedTuple):
+    """The observation of each bin, and whether there is one."""
 
-    seen: Observation
+    observation: Observation
     observed: Bool[Array, "..."]
 
     def energy(self, belief: Gaussian) -> Float[Array, "..."]:
         """The free energy of the scale node and the noise."""
-        return jnp.where(self.observed, gaussian_scale.node_energy(belief, self.seen), 0)
+        return jnp.where(self.observed, gaussian_scale.node_energy(belief, self.observation), 0)
 
 
-Update = Callable[[Gaussian, Evidence], Gaussian]
+Update = Callable[[Gaussian, Frame], Gaussian]
 Sweeps = tuple[tuple[Gaussian, Float[Array, " time"]], Float[Array, " iterations"]]
 """The last beliefs with each frame's share of the free energy, and its sum after each sweep."""
 
@@ -53,7 +53,7 @@ class _Message(NamedTuple):
 
 
 def chain(
-    initial: Gaussian, move: Transition, update: Update, evidence: Evidence, iterations: int
+    initial: Gaussian, move: Transition, update: Update, frames: Frame, iterations: int
 ) -> Sweeps:
     """A Gaussian q that keeps the dependence of each frame on the last.
 
@@ -61,11 +61,11 @@ def chain(
     the messages from the past and the future. The first forward pass is thus the filter.
     """
 
-    def forward(past: Gaussian, frame: tuple[Evidence, _Message]) -> tuple[Gaussian, _Message]:
-        evidence, future = frame
+    def forward(past: Gaussian, inputs: tuple[Frame, _Message]) -> tuple[Gaussian, _Message]:
+        frame, future = inputs
         predicted = move.predict(past)
         others = future.on(predicted)
-        belief = update(others, evidence)
+        belief = update(others, frame)
         precision = jnp.maximum(1 / belief.variance - 1 / others.variance, 0)
         shift = precision * belief.mean + (belief.mean - others.mean) / others.variance
         node = _Message(shift, precision)
@@ -75,47 +75,47 @@ def chain(
         return node.plus(future).before(move), future
 
     def sweep(carry: tuple[_Message, tuple], _: None) -> tuple[tuple, Float[Array, ""]]:
-        nodes = jax.lax.scan(forward, initial, (evidence, carry[0]))[1]
+        nodes = jax.lax.scan(forward, initial, (frames, carry[0]))[1]
         flat = _Message(jnp.zeros_like(initial.mean), jnp.zeros_like(initial.mean))
         start, futures = jax.lax.scan(backward, flat, nodes, reverse=True)
         beliefs, costs = _marginals(initial, move, start, nodes.plus(futures))
-        energies = costs + evidence.energy(beliefs).sum(axis=1)
+        energies = costs + frames.energy(beliefs).sum(axis=1)
         return (futures, (beliefs, energies)), energies.sum()
 
-    zeros = jnp.zeros_like(evidence.seen.log_power)
+    zeros = jnp.zeros_like(frames.observation.log_power)
     start = _Message(zeros, zeros), (Gaussian(zeros, zeros), zeros[:, 0])
     (_, last), history = outer_loop(sweep, start, length=iterations)
     return last, history
 
 
 def mean_field(
-    initial: Gaussian, move: Transition, update: Update, evidence: Evidence, iterations: int
+    initial: Gaussian, move: Transition, update: Update, frames: Frame, iterations: int
 ) -> Sweeps:
     """The paper's q, a product over frames. Each factor starts as `initial`, and q(ξ0) stays so."""
 
-    def forward(past: Gaussian, frame: tuple[Evidence, _Message]) -> tuple[Gaussian, tuple]:
-        evidence, future = frame
+    def forward(past: Gaussian, inputs: tuple[Frame, _Message]) -> tuple[Gaussian, tuple]:
+        frame, future = inputs
         predicted = move.predict(Gaussian(past.mean, 0.0))
-        belief = update(future.on(predicted), evidence)
+        belief = update(future.on(predicted), frame)
         error = (
             (belief.mean - predicted.mean) ** 2 + belief.variance + move.slope**2 * past.variance
         )
         energy = (LOG_2PI + jnp.log(move.variance) + error / move.variance) / 2
-        return belief, (belief, jnp.sum(energy - entropy(belief) + evidence.energy(belief)))
+        return belief, (belief, jnp.sum(energy - entropy(belief) + frame.energy(belief)))
 
     def from_next(mean: Float[Array, " bins"], exists: Bool[Array, ""]) -> _Message:
         weight = jnp.where(exists, move.slope / move.variance, 0)
         return _Message(weight * (mean - move.offset), weight * move.slope)
 
     def sweep(last: tuple[Gaussian, Array], _: None) -> tuple[tuple, Float[Array, ""]]:
-        has_next = jnp.arange(frames) < frames - 1
+        has_next = jnp.arange(count) < count - 1
         futures = jax.vmap(from_next)(jnp.roll(last[0].mean, -1, axis=0), has_next)
-        beliefs, energies = jax.lax.scan(forward, initial, (evidence, futures))[1]
+        beliefs, energies = jax.lax.scan(forward, initial, (frames, futures))[1]
         return (beliefs, energies), energies.sum()
 
-    frames = len(evidence.observed)
-    start = jax.tree.map(lambda x: jnp.broadcast_to(x, evidence.observed.shape), initial)
-    return outer_loop(sweep, (start, jnp.zeros(frames)), length=iterations)
+    count = len(frames.observed)
+    start = jax.tree.map(lambda x: jnp.broadcast_to(x, frames.observed.shape), initial)
+    return outer_loop(sweep, (start, jnp.zeros(count)), length=iterations)
 
 
 def _marginals(

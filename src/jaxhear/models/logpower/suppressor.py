@@ -12,11 +12,13 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.identifiability import everything
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import FloatLike, Module, as_float, parameter
+from jaxhear.core.module import OUTPUT_LOSS, FloatLike, Module, as_float, parameter
 from jaxhear.core.numerics import select
+from jaxhear.dsp.envelope import smoothing_rate
 from jaxhear.dsp.filterbank import FilterBank
-from jaxhear.dsp.levels import db_to_amplitude
+from jaxhear.dsp.levels import db_to_amplitude, power_at
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.logpower.bands import bands_of
 from jaxhear.models.logpower.cues import BandFollowers, BandFrame, Memory, cues, to_remember
@@ -24,13 +26,25 @@ from jaxhear.models.logpower.envelope import Envelope, EnvelopePrior
 from jaxhear.models.logpower.noise import NoisePrior
 from jaxhear.models.logpower.pitch import PitchBelief, PitchPrior
 
+__all__ = ["NoiseSuppressor", "Suppression", "SuppressorState"]
+
 MAX_ATTENUATION = 26.0
-_LEAST_POWER = 1e-20  # Below this, -200 dB full scale, float32 cannot hold the gradient.
+_DIGITAL_SILENCE = power_at(-100.0)
 _RANGE = 1e-9  # Each bin is given this share of its frame's mean power, so that none is empty.
 
 
 class SuppressorState(NamedTuple):
-    """The beliefs after `age` seconds of sound. `snr` is ln(speech / noise)."""
+    """What a suppressor has inferred.
+
+    Attributes:
+        snr: ln(speech / noise) in each bin.
+        noise: The belief about its log-power.
+        expected: The log-power expected of the next frame.
+        trace: What the recent speech in each bin adds to its `snr`.
+        memory: The followers of each band.
+        pitch: The belief about it.
+        age: The seconds of sound heard.
+    """
 
     snr: Float[Array, " bins"]
     noise: Gaussian
@@ -42,7 +56,13 @@ class SuppressorState(NamedTuple):
 
 
 class Suppression(NamedTuple):
-    """The amplitude gain of each bin, and the log-powers of the speech and noise behind it."""
+    """The result for one frame.
+
+    Attributes:
+        gain: Of the amplitude in each bin.
+        speech, noise: The log-powers behind it.
+        free_energy: -ln p(the frame's complex spectrum | earlier frames).
+    """
 
     gain: Float[Array, "*time bins"]
     speech: Float[Array, "*time bins"]
@@ -59,7 +79,7 @@ class SpeechTrace(Module):
 
     def update(self, trace: Array, hop: float, speech_share: Array, excess: Array) -> Array:
         latest = speech_share * (self.presence_weight + self.level_weight * excess)
-        return trace - jnp.expm1(-hop / self.time) * (latest - trace)
+        return trace + smoothing_rate(hop, self.time) * (latest - trace)
 
 
 class NoiseSuppressor(Filter):
@@ -71,8 +91,15 @@ class NoiseSuppressor(Filter):
     random walk. ξ - ν is the sum of an envelope, the harmonics of the pitch, the bin's own detail
     and the trace of its past, whose weights were fitted by gradient on the error of the output.
 
-    The gain is never more than `max_attenuation` dB down. A frame that is digitally silent or holds
-    a NaN changes nothing. The free energy is the surprise at a frame, given the one before.
+    The free energy is -ln p of complex spectra with these powers, given the first. Each bin is a
+    complex Student's t of 4 degrees of freedom, whose variance is the noise plus the power of the
+    estimated speech in the frame before. Frames overlap, so a plain `fit` can learn nothing from
+    it: a `Denoiser` has the density of the samples. A frame that is digitally silent or holds a
+    NaN is neither used nor scored.
+
+    Args:
+        bank: Whose frames it takes.
+        max_attenuation: The most dB by which a gain is down.
 
     >>> import jaxhear, numpy as np
     >>> suppressor = NoiseSuppressor(jaxhear.FilterBank(16000))
@@ -106,7 +133,7 @@ class NoiseSuppressor(Filter):
         self, state: SuppressorState, power: Float[Array, " bins"]
     ) -> tuple[SuppressorState, Suppression]:
         power, observed = split_missing(power)
-        heard = observed.all() & (power.mean() > _LEAST_POWER)
+        heard = observed.all() & (power.mean() > _DIGITAL_SILENCE)
         updated, surprise = self._update(state, jnp.where(heard, power + _RANGE * power.mean(), 1))
         state = select(heard, updated, state)
         floor, noise = db_to_amplitude(-self.max_attenuation), jnp.asarray(state.noise.mean)
@@ -121,6 +148,9 @@ class NoiseSuppressor(Filter):
     def cheap_step(self) -> bool:
         return True
 
+    def unidentified(self) -> dict[str, str]:
+        return everything(self, OUTPUT_LOSS)
+
     def check(self, powers: Any, /) -> None:
         require_step_shape(self, powers, self.bank.frequencies.shape)
         if jnp.iscomplexobj(powers):
@@ -131,8 +161,7 @@ class NoiseSuppressor(Filter):
     ) -> tuple[SuppressorState, Float[Array, ""]]:
         bands, hop, first = bands_of(self.bank), self.bank.hop, state.age == 0
         log_power, level = jnp.log(power), jnp.log(bands.of_bins(power))
-        start = self.noise.start(bands.in_bins(level))
-        noise = select(first, start, state.noise)
+        noise = select(first, self.noise.start(bands.in_bins(level)), state.noise)
 
         log_ratio = jnp.clip(log_power - noise.mean, -25, 25)
         ratio = jnp.exp(log_ratio)
@@ -154,10 +183,9 @@ class NoiseSuppressor(Filter):
         expected = noise.mean + jnp.log(1 + share**2 * ratio)
         noise = self.noise.update(noise, hop, log_ratio, excess, local.noise_trust, share)
         trace = self.trace.update(state.trace, hop, share, own_excess)
-        surprise = _surprise(log_power, jnp.where(first, start.mean, state.expected))
-        return SuppressorState(
-            snr, noise, expected, trace, memory, pitch, state.age + hop
-        ), surprise
+        surprise = jnp.where(first, 0, _surprise(log_power, state.expected))
+        state = SuppressorState(snr, noise, expected, trace, memory, pitch, state.age + hop)
+        return state, surprise
 
 
 def _surprise(log_power: Float[Array, " bins"], expected: Array) -> Float[Array, ""]:

@@ -6,29 +6,38 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.filter import SplitFilter, require_step_shape
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.numerics import select
+from jaxhear.core.simulation import Generative
 from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.levels import power_at
 from jaxhear.inference import gaussian_scale
 from jaxhear.inference.gaussian import Gaussian, divergence
 from jaxhear.models.logpower import smoothing
 from jaxhear.models.logpower.dynamics import LogPowerDynamics, LogPowerWalk, Transition
 from jaxhear.models.logpower.fourier import Coefficients
-from jaxhear.models.logpower.smoothing import Evidence
+from jaxhear.models.logpower.smoothing import Frame
+
+__all__ = ["LogPower", "LogPowerTracker", "SmoothedLogPower"]
 
 MAX_BINS = 65_536
 MAX_ITERATIONS = 10_000
 _SMOOTHERS = {"chain": smoothing.chain, "mean-field": smoothing.mean_field}
-_LEAST_POWER = 1e-30  # What float32 can hold with room for a gradient: -300 dB full scale.
+_NOISELESS = power_at(-200.0)  # Stands for a power of zero, whose logarithm is needed.
 
 
 class LogPower(NamedTuple):
-    """The belief about the natural logarithm of each bin's power."""
+    """The belief about the natural logarithm of each bin's power.
+
+    Attributes:
+        mean, variance: Given this frame and those before it.
+        free_energy: An upper bound on -ln p(frame | the belief before it).
+    """
 
     mean: Float[Array, "*time bins"]
     variance: Float[Array, "*time bins"]
@@ -36,7 +45,14 @@ class LogPower(NamedTuple):
 
 
 class SmoothedLogPower(NamedTuple):
-    """The belief given all frames, and the free energy: in all, after each iteration, by frame."""
+    """The belief about each bin's log-power, given all frames.
+
+    Attributes:
+        mean, variance: In each frame.
+        free_energy: An upper bound on -ln p(frames).
+        history: Its value after each iteration.
+        frame_energy: Each frame's share of it.
+    """
 
     mean: Float[Array, "*batch time bins"]
     variance: Float[Array, "*batch time bins"]
@@ -45,16 +61,24 @@ class SmoothedLogPower(NamedTuple):
     frame_energy: Float[Array, "*batch time"]
 
 
-class LogPowerTracker(SplitFilter):
+class LogPowerTracker(SplitFilter, Generative):
     """The log-power ξ of each frequency, inferred from noisy `Coefficients` z.
 
         ξ[t] ~ N(ξ[t-1], 1 / precision),   c[t] ~ CN(0, exp ξ[t]),   z[t] ~ CN(c[t], r[t])
 
     This is the model of van Erp, Şenöz and de Vries, "Variational Log-Power Spectral Tracking".
-    `dynamics` replaces the random walk. `rule` is "free-energy", the update that minimises it, or
-    one of the paper's: "sp-" (sum-product) or "vb-" (variational), and then "laplace-message",
-    "laplace-marginal" or "quadrature". A variational rule alternates `node_iterations` times
-    between c and ξ; more than one matters only near the noise.
+    The free energy of a frame is an upper bound on -ln p(z[t]) under the Gaussian belief that the
+    frames before it left. That of `smooth` is one on -ln p(z) itself.
+
+    Args:
+        bins: The number of frequencies.
+        dynamics: In place of a random walk with a precision of 1 in each bin.
+        rule: "free-energy", the update that minimises it, or one of the paper's: "sp-"
+            (sum-product) or "vb-" (variational), and then "laplace-message", "laplace-marginal"
+            or "quadrature".
+        initial_mean, initial_variance: The prior of ξ before the first frame.
+        node_iterations: How often a variational rule alternates between c and ξ. More than once
+            matters only near the noise.
 
     >>> import jaxhear, numpy as np
     >>> from jaxhear.models.logpower import Coefficients
@@ -89,6 +113,12 @@ class LogPowerTracker(SplitFilter):
         )
         self.initial_mean, self.initial_variance = map(as_float, (initial_mean, initial_variance))
 
+    @classmethod
+    def paper(cls) -> "LogPowerTracker":
+        """Section 5.1, for `ProbabilisticFourier.paper()`. The paper smooths by "mean-field"."""
+        walk = LogPowerWalk(1e-3)
+        return cls(15, walk, rule="vb-laplace-message", initial_mean=-5.0, initial_variance=1.0)
+
     def __check_init__(self) -> None:
         checked_count("bins", self.bins, MAX_BINS)
         checked_count("node_iterations", self.node_iterations, MAX_ITERATIONS)
@@ -106,26 +136,46 @@ class LogPowerTracker(SplitFilter):
     def init(self) -> Gaussian:
         return Gaussian(*map(self._per_bin, (self.initial_mean, self.initial_variance)))
 
-    def prepare(self, frame: Coefficients) -> Evidence:
-        return _evidence(frame)
+    def prepare(self, coefficients: Coefficients) -> Frame:
+        return _observe(coefficients)
 
-    def update(self, belief: Gaussian, evidence: Evidence) -> tuple[Gaussian, tuple]:
+    def update(self, belief: Gaussian, frame: Frame) -> tuple[Gaussian, tuple]:
         predicted = self._transition().predict(belief)
-        belief = self._posterior(predicted, evidence)
+        belief = self._posterior(predicted, frame)
         return belief, (predicted, belief)
 
-    def report(self, record: tuple[Gaussian, Gaussian], evidence: Evidence) -> LogPower:
+    def report(self, record: tuple[Gaussian, Gaussian], frame: Frame) -> LogPower:
         predicted, belief = record
-        energy = divergence(belief, predicted) + evidence.energy(belief)
+        energy = divergence(belief, predicted) + frame.energy(belief)
         return LogPower._make([*belief, energy.sum()])
+
+    def draw_start(self, key: PRNGKeyArray) -> Float[Array, " bins"]:
+        mean, variance = self.init()
+        return mean + jnp.sqrt(variance) * jax.random.normal(key, (self.bins,))
+
+    def draw_step(
+        self, xi: Float[Array, " bins"], key: PRNGKeyArray, noise: Float[Array, "..."] | None
+    ) -> tuple[Float[Array, " bins"], Coefficients]:
+        """ξ, and z in noise of the variance r that `simulate` got as `inputs`, or else in none."""
+        move, (change, real, imaginary) = self._transition(), jax.random.normal(key, (3, self.bins))
+        xi = move.slope * xi + move.offset + jnp.sqrt(move.variance) * change
+        noise = self._per_bin(as_float(_NOISELESS if noise is None else noise))
+        sd = jnp.exp(jnp.logaddexp(xi, jnp.log(noise)) / 2) / 2**0.5
+        return xi, Coefficients(jax.lax.complex(sd * real, sd * imaginary), noise)
 
     def smooth(
         self, frames: Coefficients, *, structure: str = "chain", iterations: int = 10
     ) -> SmoothedLogPower:
         """The posterior given all `frames`, differentiable through every iteration.
 
-        The "chain" `structure` keeps the dependence between frames. The paper's "mean-field" drops
-        it, and so understates the variance and overstates the free energy.
+        Args:
+            frames: With time first.
+            structure: "chain" keeps the dependence between frames. The paper's "mean-field" drops
+                it, and so understates the variance and overstates the free energy.
+            iterations: The number of sweeps.
+
+        Returns:
+            The beliefs and the free energy.
         """
         if structure not in _SMOOTHERS:
             raise ValueError(f"`structure` is {structure!r}: choose from {tuple(_SMOOTHERS)}.")
@@ -143,9 +193,9 @@ class LogPowerTracker(SplitFilter):
         for part in frames:
             require_step_shape(self, part, (self.bins,))
 
-    def _posterior(self, prior: Gaussian, evidence: Evidence) -> Gaussian:
-        belief = gaussian_scale.posterior(prior, evidence.seen, self.rule, self.node_iterations)
-        return select(evidence.observed, belief, prior)
+    def _posterior(self, prior: Gaussian, frame: Frame) -> Gaussian:
+        belief = gaussian_scale.posterior(prior, frame.observation, self.rule, self.node_iterations)
+        return select(frame.observed, belief, prior)
 
     def _transition(self) -> Transition:
         return Transition(*map(self._per_bin, self.dynamics.transition()))
@@ -159,13 +209,13 @@ def _smooth(
     model: LogPowerTracker, frames: Coefficients, structure: str, iterations: int
 ) -> SmoothedLogPower:
     (beliefs, energies), history = _SMOOTHERS[structure](
-        model.init(), model._transition(), model._posterior, _evidence(frames), iterations
+        model.init(), model._transition(), model._posterior, _observe(frames), iterations
     )
     return SmoothedLogPower._make([*beliefs, history[-1], history, energies])
 
 
-def _evidence(frames: Coefficients) -> Evidence:
+def _observe(frames: Coefficients) -> Frame:
     observed = jnp.isfinite(frames.mean) & jnp.isfinite(frames.variance)
     powers = power(jnp.where(observed, frames.mean, 1)), jnp.where(observed, frames.variance, 1)
-    seen = gaussian_scale.Observation(*(jnp.log(jnp.maximum(x, _LEAST_POWER)) for x in powers))
-    return Evidence(seen, observed)
+    logs = (jnp.log(jnp.maximum(x, _NOISELESS)) for x in powers)
+    return Frame(gaussian_scale.Observation(*logs), observed)
