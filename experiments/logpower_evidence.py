@@ -1,0 +1,126 @@
+"""The free energy of the denoiser, the aid and the tracker: what it costs, and what a fit does.
+
+python -m experiments.logpower_evidence [entropy] [denoiser] [aid] [coverage] picks the tables.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import jaxhear
+from experiments.common import data_file, print_table
+from jaxhear.metrics.fidelity import si_sdr
+from jaxhear.models.logpower import LogPowerAR, LogPowerTracker, LogPowerWalk
+
+RATE, SECONDS, DRAWS = 16000, 6, 200
+N3 = jaxhear.Audiogram.standard("N3")
+Scene = tuple[np.ndarray, np.ndarray]
+
+
+def scenes() -> list[Scene]:
+    """Clean and noisy speech at 5 dB. The density's constants were set on the other noises, and on
+    the first 28 talkers.
+    """
+    noises = sorted(data_file("corpus/noises").iterdir())[1::2]
+    talkers = sorted(data_file("corpus/talkers").iterdir())[-len(noises) :]
+
+    def excerpt(file: object, level: float) -> np.ndarray:
+        samples = np.resize(jaxhear.read_audio(str(file), RATE).samples[:, 0], SECONDS * RATE)
+        return np.asarray(jaxhear.at_level(samples, level))
+
+    speech = [excerpt(file, 65.0) for file in talkers]
+    return [(x, x + excerpt(file, 60.0)) for x, file in zip(speech, noises, strict=True)]
+
+
+def entropy() -> None:
+    models: dict[str, Callable[[int], jaxhear.Processor]] = {
+        "Denoiser": jaxhear.Denoiser,
+        "Denoiser, low latency": lambda rate: jaxhear.Denoiser(rate, low_latency=True),
+        "HearingAid": lambda rate: jaxhear.HearingAid(N3, rate),
+        "no canceller": lambda rate: jaxhear.HearingAid(N3, rate, canceller=False),
+        "nor suppressor": lambda r: jaxhear.HearingAid(N3, r, canceller=False, suppressor=False),
+    }
+    rows: list[list[object]] = []
+    for name, build in models.items():
+        for rate in (8000, 44100):
+            model, noise = build(rate), np.random.default_rng(0).normal(size=8 * rate)
+            excess = [
+                jaxhear.free_energy(model, sd * noise) / len(noise)
+                - np.log(2 * np.pi * np.e * sd**2) / 2
+                for sd in (1e-5, 1e-2, 1.0)
+            ]
+            rows.append([name, rate, *excess])
+    print_table(["nats a sample over the entropy", "Hz", "0 dB SPL", "60", "100"], rows, digits=3)
+
+
+def plain_fits(
+    name: str,
+    model: jaxhear.Processor,
+    wanted: Callable,
+    errors: tuple[float, ...],
+    count: int = 12,
+) -> None:
+    """Each clip is fitted on its own, from the default and with `errors` in the noise's offset."""
+
+    def judged(model: jaxhear.Processor, clean: np.ndarray, noisy: np.ndarray) -> np.ndarray:
+        output = jaxhear.process(model, noisy)
+        return np.array([jaxhear.sound_level(output), si_sdr(wanted(clean), output)])
+
+    clips, rows = scenes()[:count], []
+    default = np.array([judged(model, *clip) for clip in clips])
+    for error in errors:
+        offset = model.suppressor.noise.offset + error
+        start = eqx.tree_at(lambda m: m.suppressor.noise.offset, model, offset)
+        before = np.array([judged(start, *clip) for clip in clips]) - default
+        after = np.array([judged(jaxhear.fit(start, x[1]).model, *x) for x in clips]) - default
+        changes = before[:, 1].mean(), after[:, 1].mean(), after[:, 1].min()
+        rows.append([error, *changes, np.abs(after[:, 0]).max()])
+    header = [f"{name}: error", "SI-SDR before", "after", "worst clip", "largest change of level"]
+    print_table(header, rows)
+
+
+def denoiser() -> None:
+    for name, low_latency in (("Denoiser", False), ("low latency", True)):
+        plain_fits(name, jaxhear.Denoiser(RATE, low_latency), lambda x: x, (0.0, -2.0, 2.0))
+
+
+def aid() -> None:
+    """The reference is the default aid's output for the clean speech."""
+    for name, errors, count in (("no canceller", (0.0, -2.0), 12), ("HearingAid", (0.0,), 3)):
+        model = jaxhear.HearingAid(N3, RATE, canceller=name == "HearingAid")
+        plain_fits(name, model, lambda x, model=model: jaxhear.process(model, x), errors, count)
+
+
+def coverage() -> None:
+    rows: list[list[object]] = []
+    for truth, start in (
+        (LogPowerWalk(10.0), LogPowerWalk(3.0)),
+        (LogPowerWalk(1.0), LogPowerWalk(3.0)),
+        (LogPowerAR(4.0, coefficient=0.9, mean=-8.0), LogPowerAR(2.0, coefficient=0.7, mean=-6.0)),
+    ):
+        estimates, sds = _posteriors(*(LogPowerTracker(1, each) for each in (truth, start)))
+        for field, true in vars(truth).items():
+            found, sd = getattr(estimates, field), getattr(sds, field)
+            covered = 100 * np.mean(np.abs(found - true) < 1.96 * sd)
+            rows.append([type(truth).__name__, field, true, np.median(found), covered])
+    print_table(["dynamics", "parameter", "truth", "median estimate", "95 % cover (%)"], rows)
+
+
+@eqx.filter_jit
+def _posteriors(truth: LogPowerTracker, start: LogPowerTracker) -> tuple:
+    def fitted(key: jax.Array) -> tuple:
+        posterior = jaxhear.laplace(start, jaxhear.simulate(truth, key, 500).observations)
+        return posterior.model.dynamics, posterior.sd.dynamics
+
+    return jaxhear.batch(fitted)(jax.random.split(jax.random.key(0), DRAWS))
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The free energy of this")
+    for table in (entropy, denoiser, aid, coverage):
+        if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            table()
