@@ -246,7 +246,7 @@ class HearingAid(SpectralProcessor):
             energies = getattr(outputs, self._scorer).free_energy.reshape(len(microphones), -1)
         else:
             forecast, energies = jax.vmap(
-                lambda *own: density.input_surprise(*own, outputs.suppressor, self.bank),
+                lambda own, x: density.input_surprise(own, x, outputs.suppressor, self.bank),
                 in_axes=(0, 2),
                 out_axes=(0, 1),
             )(state.forecast, microphones)
