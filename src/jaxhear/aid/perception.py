@@ -22,7 +22,13 @@ _THRESHOLD_WIDTH_DB = 3.0
 
 
 class Listening(NamedTuple):
-    """What the microphones hear, the clean speech in it, and the listener's true audiogram."""
+    """One example for `percept_loss`.
+
+    Attributes:
+        microphones: What the aid hears.
+        clean: The speech in it.
+        audiogram: The listener's true one.
+    """
 
     microphones: Float[ArrayLike, "..."]
     clean: Float[ArrayLike, "..."]
@@ -63,9 +69,14 @@ def percept(
 
 
 def percept_loss(aid: Processor, listening: Listening) -> Float[Array, ""]:
-    """The mean square, in dB², of the aided percept less a normal ear's of the clean speech.
+    """How far the aided percept is from a normal ear's of the clean speech.
 
-    `aid` is a `HearingAid`, a `Compensator`, or a `FeedbackLoop` around one.
+    Args:
+        aid: A `HearingAid`, a `Compensator`, or a `FeedbackLoop` around one.
+        listening: The sounds and the listener.
+
+    Returns:
+        The mean square difference, in dB².
     """
     reference = getattr(aid, "reference_level", REFERENCE_LEVEL)
     output = process(aid, listening.microphones)

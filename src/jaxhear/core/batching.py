@@ -22,8 +22,13 @@ def batch(
 ) -> Callable[..., Any]:
     """Like `jax.vmap(function)`, but compiled, tiled and spread over all devices.
 
-    `in_axes` gives the batch axis of each argument, or None for one that all examples share.
-    Each device works on `tile` examples at a time. Any batch size works, and so does `jax.grad`.
+    Args:
+        function: Of one example.
+        in_axes: The batch axis of each argument, or None for one that all examples share.
+        tile: The number of examples that each device works on at a time.
+
+    Returns:
+        The function of a batch. Any batch size works, and so does `jax.grad`.
 
     >>> import jaxhear, numpy as np
     >>> model = jaxhear.ARKalman([[0.9]], variances=[1.0], noise_variance=0.1)

@@ -32,7 +32,11 @@ class Constraint(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Real(Constraint):
-    """Any finite number. `fit` moves it in units of `scale`, its typical uncertainty."""
+    """Any finite number.
+
+    Args:
+        scale: Its typical uncertainty, in units of which `fit` moves it.
+    """
 
     scale: float = 1.0
 
@@ -74,7 +78,11 @@ class Positive(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class Bounded(Constraint):
-    """From `low` to `high` inclusive, fitted on a logit scale."""
+    """An interval, fitted on a logit scale.
+
+    Args:
+        low, high: Its ends, which belong to it.
+    """
 
     low: float
     high: float

@@ -12,10 +12,16 @@ from jaxhear.core.module import is_traced
 
 
 def pad_clips(clips: Sequence[PyTree]) -> tuple[PyTree, Bool[np.ndarray, "clips time"]]:
-    """The clips stacked, with zeros after each, and the `mask` of their real steps.
+    """Stack clips of unequal length.
 
     The length is rounded up to one of two sizes an octave, so that batch after batch compiles only
     a few times. Clips of very different lengths go faster sorted into several batches.
+
+    Args:
+        clips: Each as `run` takes it.
+
+    Returns:
+        The stacked clips, with zeros after each, and the `mask` of their real steps.
 
     >>> import jaxhear, numpy as np
     >>> model = jaxhear.ARKalman([[0.9]], variances=[1.0], noise_variance=0.1)

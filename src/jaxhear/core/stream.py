@@ -22,11 +22,13 @@ _REBUILT = ("_arrays", "_skeleton")
 class Stream:
     """Feeds a processor with chunks of any size, and gives the same samples as one pass.
 
-    Each call returns the output of the blocks that it completes, and `flush` returns the rest.
-    The output lags by `processor.latency`, as that of `run` does. With `aligned`, the lag is
-    removed and the samples are those of `process`. With `wait`, the stream works on exactly that
-    many blocks at a time, which suits files: it compiles once. A stream can be pickled or
-    copied at any point, and goes on from there.
+    Each call returns the output of the blocks that it completes, and `flush` returns the rest. A
+    stream can be pickled or copied at any point, and goes on from there.
+
+    Args:
+        processor: Any `Processor`.
+        aligned: Gives the samples of `process`. Otherwise they lag by `processor.latency`.
+        wait: Works on exactly this many blocks at a time, which suits files: it compiles once.
 
     >>> import jaxhear, numpy as np
     >>> stream = jaxhear.Stream(jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 16000))

@@ -31,14 +31,17 @@ class BankState(NamedTuple):
 class FilterBank(Module):
     """Short-time Fourier analysis and resynthesis that returns its input, delayed.
 
-    Frames of `frame` seconds, `hop` apart, are analysed, and only the last `delay` seconds of each
-    are resynthesised. Where `delay` is shorter than `frame` the windows are asymmetric, which
-    keeps the frequency resolution of the long frame. `delay` counts the wait for a block to fill.
-    The defaults are the hearing aid's.
-
     Spectra are scaled so that white noise of variance v has a mean power of v in every bin.
     A constant (DC) offset is removed first: it would leak through the window into every bin,
-    where unequal gains would turn it into a buzz at the frame rate.
+    where unequal gains would turn it into a buzz at the frame rate. The defaults are the aid's.
+
+    Args:
+        sample_rate: In Hz.
+        frame: The seconds that are analysed.
+        hop: The seconds between frames.
+        delay: The last seconds of each frame, which are resynthesised. It counts the wait for a
+            block to fill. Where it is shorter than `frame` the windows are asymmetric, which keeps
+            the frequency resolution of the long frame.
     """
 
     sample_rate: int = eqx.field(static=True)

@@ -16,7 +16,13 @@ DEFAULT_LIMIT = 115.0
 
 
 class Limited(NamedTuple):
-    """A block of limited audio and the gain that it ends on. A limiter has no free energy."""
+    """One block of output.
+
+    Attributes:
+        audio: The limited samples.
+        gain: The amplitude gain on which the block ends.
+        free_energy: Zero, for a limiter has no model of its input.
+    """
 
     audio: Float[Array, "*time block"]
     gain: Float[Array, "*time"]
@@ -24,10 +30,17 @@ class Limited(NamedTuple):
 
 
 class Limiter(Processor):
-    """Keeps every sample within `level` dB SPL, and leaves quieter sound exactly as it is.
+    """Keeps every sample within a level, and leaves quieter sound exactly as it is.
 
-    Over each block the gain follows the gentlest straight line that passes under every peak. It
-    recovers with the time constant `release`. `fit` moves none of this unless told to.
+    Over each block the gain follows the gentlest straight line that passes under every peak. `fit`
+    moves none of its settings unless told to.
+
+    Args:
+        sample_rate: In Hz.
+        block_size: In samples.
+        level: The limit in dB SPL.
+        release: The time constant of its recovery, in seconds.
+        reference_level: The level in dB SPL of an RMS of 1.
     """
 
     sample_rate: int = eqx.field(static=True)

@@ -28,7 +28,11 @@ class ARState(NamedTuple):
 
 
 class SourceModels(NamedTuple):
-    """An AR model of each source, and the variance of the noise in which their sum is seen."""
+    """An AR model of each source, and the noise in which their sum is seen.
+
+    Attributes:
+        coefficients, variances, noise_variance: As in `ARKalman`.
+    """
 
     coefficients: Float[Array, "... sources order"]
     variances: Float[Array, "... sources"]
@@ -36,14 +40,24 @@ class SourceModels(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The posterior of each source's newest sample, and the mean of the one `lag` samples ago."""
+    """What is known of each source.
+
+    Attributes:
+        newest: The posterior of its newest sample.
+        lagged: The mean of the one `lag` samples ago.
+    """
 
     newest: Gaussian
     lagged: Float[Array, "*time sources"]
 
 
 class Innovation(NamedTuple):
-    """How far an observation was from its prediction, and the variance expected of that."""
+    """How far an observation was from its prediction.
+
+    Attributes:
+        error: The difference.
+        variance: That expected of the difference.
+    """
 
     error: Float[Array, "*time"]
     variance: Float[Array, "*time"]

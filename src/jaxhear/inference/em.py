@@ -8,9 +8,22 @@ from typing import NamedTuple
 
 from jaxhear.inference.gaussian import Gaussian, Values, combine, multiply
 
+__all__ = [
+    "InverseGamma",
+    "coefficient_message",
+    "combine_inverse_gamma",
+    "mean_message",
+    "variance_message",
+]
+
 
 class InverseGamma(NamedTuple):
-    """A belief about a variance v, proportional to v^(-shape-1) exp(-scale / v)."""
+    """A belief about a variance v, proportional to v^(-shape-1) exp(-scale / v).
+
+    Attributes:
+        shape: Half the number of observations that it is worth.
+        scale: Half their sum of squares.
+    """
 
     shape: Values
     scale: Values
@@ -26,12 +39,28 @@ def combine_inverse_gamma(a: InverseGamma, b: InverseGamma) -> InverseGamma:
 
 
 def mean_message(x: Gaussian, mean: Values, variance: Values) -> Gaussian:
-    """To the mean of the node N(x | mean, variance), given its estimate `mean` (rule 1)."""
+    """To the mean of the node N(x | mean, variance) (rule 1).
+
+    Args:
+        x: The message from the node's output.
+        mean, variance: The present estimates.
+
+    Returns:
+        A belief about the mean.
+    """
     return Gaussian(combine(Gaussian(mean, variance), x).mean, variance)
 
 
 def variance_message(x: Gaussian, mean: Values, variance: Values) -> InverseGamma:
-    """To the variance of N(x | mean, variance), given its estimate `variance` (rule 2)."""
+    """To the variance of the node N(x | mean, variance) (rule 2).
+
+    Args:
+        x: The message from the node's output.
+        mean, variance: The present estimates.
+
+    Returns:
+        A belief about the variance.
+    """
     posterior = combine(Gaussian(mean, variance), x)
     return InverseGamma(-0.5, ((posterior.mean - mean) ** 2 + posterior.variance) / 2)
 
@@ -39,7 +68,15 @@ def variance_message(x: Gaussian, mean: Values, variance: Values) -> InverseGamm
 def coefficient_message(
     x: Gaussian, y: Gaussian, coefficient: Values, variance: Values
 ) -> Gaussian:
-    """To the coefficient of N(y | coefficient x, variance), given its estimate (rule 3)."""
+    """To the coefficient of the node N(y | coefficient x, variance) (rule 3).
+
+    Args:
+        x, y: The messages from the node's input and output.
+        coefficient, variance: The present estimates.
+
+    Returns:
+        A belief about the coefficient.
+    """
     predicted = multiply(x, coefficient)
     total = predicted.variance + variance + y.variance
     error = (y.mean - predicted.mean) / total

@@ -10,13 +10,30 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+__all__ = [
+    "Gaussian",
+    "add",
+    "combine",
+    "divergence",
+    "divide",
+    "entropy",
+    "multiply",
+    "subtract",
+    "surprise",
+]
+
 LOG_2PI = math.log(2 * math.pi)
 
 Values: TypeAlias = Float[Array | float, "..."]
 
 
 class Gaussian(NamedTuple):
-    """Independent normal distributions N(mean, variance): also the message of a prior (rule 6)."""
+    """Independent normal distributions: also the message of a prior (rule 6).
+
+    Attributes:
+        mean: Of each.
+        variance: Zero for a known value, and infinite for a flat belief.
+    """
 
     mean: Values
     variance: Values

@@ -20,7 +20,12 @@ Signal = AudioLike
 
 
 class Scene(NamedTuple):
-    """What each microphone hears of the target and of everything else, front microphone first."""
+    """What each microphone hears, the front one first.
+
+    Attributes:
+        target: Of the wanted source.
+        noise: Of everything else.
+    """
 
     target: Float[np.ndarray, "samples microphones"]
     noise: Float[np.ndarray, "samples microphones"]

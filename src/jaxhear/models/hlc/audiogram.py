@@ -38,7 +38,11 @@ AUDIBLE_FREQUENCIES = Bounded(20.0, 20_000.0)
 
 
 class Audiogram(Module):
-    """One ear's thresholds: `levels` in dB HL at ascending `frequencies` in Hz.
+    """One ear's thresholds.
+
+    Args:
+        frequencies: In Hz, ascending.
+        levels: In dB HL.
 
     >>> from jaxhear import Audiogram
     >>> Audiogram([500, 2000], [30, 50]).at([250, 1000]).round()

@@ -19,7 +19,12 @@ from jaxhear.models.hlc.gain_filter import GainEstimate, GainFilter
 
 
 class Preference(NamedTuple):
-    """Input levels, and the gains that the listener preferred for them, in dB."""
+    """What a listener chose, in dB.
+
+    Attributes:
+        level: Of the input.
+        gain: The one that they preferred for it.
+    """
 
     level: Float[ArrayLike, "..."]
     gain: Float[ArrayLike, "..."]
@@ -30,6 +35,10 @@ class PreferenceModel(Filter):
 
     `fit` minimises their free energy through the filter. The gains show only the ratio of the
     filter's two variances, so leave one of them out of `trainable`.
+
+    Args:
+        gain_filter: Its loss is what the preferences tell.
+        noise_variance: Of a preferred gain, in dB².
     """
 
     gain_filter: GainFilter
@@ -50,7 +59,12 @@ class PreferenceModel(Filter):
 
 
 class LossBelief(NamedTuple):
-    """The product of the messages that each parameter has had, with its mode as the estimate."""
+    """The product of the messages that each parameter has had, with its mode as the estimate.
+
+    Attributes:
+        alpha, beta: About the `LinearLoss`.
+        variance: About the observation variance.
+    """
 
     alpha: Gaussian
     beta: Gaussian
@@ -58,7 +72,12 @@ class LossBelief(NamedTuple):
 
 
 class LossEstimate(NamedTuple):
-    """The estimates after a step, and the step's surprise under those before it."""
+    """The estimates after a step.
+
+    Attributes:
+        alpha, beta, observation_variance: As in `LinearLoss` and `GainFilter`.
+        free_energy: The step's surprise under the estimates before it.
+    """
 
     alpha: Float[Array, "*time"]
     beta: Float[Array, "*time"]
@@ -69,8 +88,12 @@ class LossEstimate(NamedTuple):
 class OnlineEM(Filter):
     """The paper's estimator of a `LinearLoss`, for s = alpha (s + g) + beta + N(0, variance).
 
-    It starts from flat priors at `alpha` and `beta` and an inverse-Gamma prior on the variance.
     Each step iterates the E-messages of one preference and the M-step, then keeps the product.
+
+    Args:
+        alpha, beta: Where the estimates start, under flat priors.
+        variance_shape, variance_scale: The inverse-Gamma prior of the variance.
+        iterations: In each step.
     """
 
     alpha: Float[Array, ""] = parameter(default=4.5)

@@ -17,14 +17,24 @@ _CORRECTIONS = (-17.0, -8.0, 1.0, -1.0, -2.0, -2.0)
 
 
 class FixedGains(NamedTuple):
-    """The amplitude gain of each bin. Nothing is inferred, so the free energy is zero."""
+    """The gains of one frame.
+
+    Attributes:
+        gain: The amplitude gain of each bin.
+        free_energy: Zero, for nothing is inferred.
+    """
 
     gain: Float[Array, "*time bins"]
     free_energy: Float[Array, "*time"]
 
 
 class NALR(Filter):
-    """The gains of Byrne and Dillon (1986), with the steeper rule for a severe loss."""
+    """The gains of Byrne and Dillon (1986), with the steeper rule for a severe loss.
+
+    Args:
+        bank: The filter bank whose bins are amplified.
+        hearing: The listener's audiogram.
+    """
 
     bank: FilterBank
     hearing: Audiogram
