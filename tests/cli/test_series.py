@@ -23,7 +23,8 @@ def noisy_ar3(rng):
 def run(cli, tmp_path, values, *options):
     rows = [f"{t},{'' if np.isnan(v) else v}" for t, v in enumerate(values)]
     (tmp_path / "in.csv").write_text("\n".join(["time,cost in $ or $", *rows]))
-    return cli("series", tmp_path / "in.csv", "--orders", "1-3,4", "--forecast", STEPS, *options)
+    orders = [] if "--orders" in options else ["--orders", "1-3,4"]
+    return cli("series", tmp_path / "in.csv", *orders, "--forecast", STEPS, *options)
 
 
 def test_it_finds_the_order_in_any_units(cli, tmp_path):

@@ -77,11 +77,10 @@ def _builder(
     from jaxhear.models.logpower import Denoiser
     from jaxhear.models.tvar import TVAREnhancer
 
-    tvar = functools.partial(TVAREnhancer, noise_variance=noise_variance)
     builders: dict[Method, Callable[[int], Any]] = {
         Method.logpower: functools.partial(Denoiser, low_latency=low_latency),
-        Method.tvar: tvar,
-        Method.tvar_paper: functools.partial(tvar, preset="paper"),
+        Method.tvar: functools.partial(TVAREnhancer, noise_variance=noise_variance),
+        Method.tvar_paper: functools.partial(TVAREnhancer.paper, noise_variance=noise_variance),
         Method.loco: KalmanLOCO,
         Method.wola_loco: WolaLOCO,
         Method.elko: Beamformer,

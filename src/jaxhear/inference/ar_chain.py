@@ -34,7 +34,7 @@ class Chain(NamedTuple):
 
 def posterior(
     prior: MultivariateGaussian,
-    evidence: Canonical,
+    observations: Canonical,
     coefficients: MultivariateGaussian,
     precision: Precision,
 ) -> Chain:
@@ -46,7 +46,7 @@ def posterior(
     ) -> tuple[Canonical, Transition]:
         return ar_node.eliminate(message.times(inputs[0]), inputs[1] or coefficients, precision)
 
-    inputs = evidence, coefficients if drifting else None
+    inputs = observations, coefficients if drifting else None
     message, transitions = jax.lax.scan(step, Canonical.flat(len(prior.mean)), inputs, reverse=True)
     initial, divergence = condition(prior, message)
     return Chain(initial, transitions, divergence)

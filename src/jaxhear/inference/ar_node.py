@@ -8,6 +8,12 @@ M + 1 distinct samples in (y, x). A θ of M + 1 elements has a bias as its last.
 `TVAR` calls `to_coefficients` and `to_precision`. The other rules rest on `eliminate` and
 `squared_error`, and it calls those once for all of them, with the same result.
 
+The rules share their arguments:
+
+- `previous`, `following`: the messages from x and from y.
+- `coefficients`, `precision`: the posteriors q(θ) and q(γ).
+- `joint`: the `joint_marginal`.
+
 >>> import jax.numpy as jnp
 >>> from jaxhear.inference.gamma import Gamma
 >>> state = MultivariateGaussian(jnp.array([2.0]), jnp.array([[1.0]]))

@@ -16,11 +16,11 @@ from jaxhear.inference.multivariate import (
 )
 
 
-class _Move(NamedTuple):
-    """Given w[t-1], the step in units of its prior is N(push - brake w[t-1], covariance)."""
+class _Increment(NamedTuple):
+    """Given w[t-1], the step in units of its prior is N(offset - gain w[t-1], covariance)."""
 
-    push: Float[Array, " n"]
-    brake: Float[Array, "n n"]
+    offset: Float[Array, " n"]
+    gain: Float[Array, "n n"]
     covariance: Float[Array, "n n"]
     log_determinant: Float[Array, ""]
 
@@ -36,33 +36,33 @@ def posterior(
     `prior` is of w[0], and `message_from(sources[t])` is about w[t+1]. Any drift may be zero.
     """
     size = len(drift)
-    stride = drift * inverse_sqrt(drift)
+    sd = drift * inverse_sqrt(drift)
 
-    def move_under(message: Canonical) -> _Move:
-        scaled = stride[:, None] * message.precision
-        covariance, log_precision = invert(jnp.eye(size) + scaled * stride[None])
-        push = apply(covariance, stride * message.information)
-        return _Move(push, product(covariance, scaled), covariance, -log_precision)
+    def increment_under(message: Canonical) -> _Increment:
+        scaled = sd[:, None] * message.precision
+        covariance, log_precision = invert(jnp.eye(size) + scaled * sd[None])
+        offset = apply(covariance, sd * message.information)
+        return _Increment(offset, product(covariance, scaled), covariance, -log_precision)
 
     def backward(later: Canonical, source: PyTree) -> tuple[Canonical, Array]:
         message = later.times(message_from(source))
-        push, brake, *_ = move_under(message)
-        kept = jnp.eye(size) - stride[:, None] * brake
+        offset, gain, *_ = increment_under(message)
+        kept = jnp.eye(size) - sd[:, None] * gain
         # A sum of two squares, like Joseph's form of the Kalman update, stays positive.
-        precision = product(kept.T, product(message.precision, kept)) + product(brake.T, brake)
-        remaining = message.information - apply(message.precision, stride * push)
-        information = apply(kept.T, remaining) + apply(brake.T, push)
+        precision = product(kept.T, product(message.precision, kept)) + product(gain.T, gain)
+        remaining = message.information - apply(message.precision, sd * offset)
+        information = apply(kept.T, remaining) + apply(gain.T, offset)
         return Canonical(information, (precision + precision.T) / 2), pack(*message)
 
     def forward(belief: MultivariateGaussian, packed: Array) -> tuple[Any, Any]:
         message = Canonical(*unpack(packed))
-        push, brake, *spread = move_under(message)  # Storing this would double the memory.
-        kept, added = jnp.eye(size) - stride[:, None] * brake, outer(stride, stride) * spread[0]
-        step = push - apply(brake, belief.mean)
-        wander = (product(brake, belief.covariance) * brake).sum() / 2
+        offset, gain, *spread = increment_under(message)  # Storing this would double the memory.
+        kept, added = jnp.eye(size) - sd[:, None] * gain, outer(sd, sd) * spread[0]
+        step = offset - apply(gain, belief.mean)
+        scatter = (product(gain, belief.covariance) * gain).sum() / 2
         covariance = product(kept, product(belief.covariance, kept.T)) + added
-        belief = MultivariateGaussian(belief.mean + stride * step, covariance)
-        return belief, (belief, standard_divergence(step, *spread) + wander)
+        belief = MultivariateGaussian(belief.mean + sd * step, covariance)
+        return belief, (belief, standard_divergence(step, *spread) + scatter)
 
     first, messages = jax.lax.scan(backward, Canonical.flat(size), sources, reverse=True)
     initial, divergence = condition(prior, first)

@@ -10,6 +10,8 @@ from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import FloatLike, Module, as_float, parameter
 from jaxhear.inference.gaussian import LOG_2PI
 
+__all__ = ["Gamma", "KnownPrecision", "Precision"]
+
 Count = Float[Array, "..."] | float | int
 
 
@@ -53,7 +55,11 @@ class Precision(Module):
 
 
 class KnownPrecision(Precision):
-    """A precision that no message changes."""
+    """A precision that no message changes.
+
+    Args:
+        value: The inverse of the variance.
+    """
 
     value: Float[Array, "..."] = parameter(POSITIVE)
 
@@ -80,6 +86,9 @@ class Gamma(Precision):
     """The density proportional to γ^(shape-1) exp(-rate γ).
 
     As a prior it is worth 2 `shape` errors of variance `rate / shape`.
+
+    Args:
+        shape, rate: Both positive. The mean is their ratio.
 
     >>> belief = Gamma(1.0, 1.0).condition(error_message(count=8, squared_error=2.0))
     >>> float(belief.mean)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.core.numerics import matmul
+from jaxhear.dsp.levels import least_power
 
 _UNROLLED_SIZE = 4
 _FUSED_SIZE = 12
@@ -68,7 +69,7 @@ def unpack(packed: Float[Array, " packed"]) -> tuple[Float[Array, " n"], Float[A
 
 def inverse_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """1 / sqrt(value), but zero, with a finite gradient, where `value` vanishes."""
-    positive = value > jnp.finfo(value.dtype).tiny ** 0.5
+    positive = value > least_power(value.dtype)
     return jnp.where(positive, jax.lax.rsqrt(jnp.where(positive, value, 1)), 0)
 
 

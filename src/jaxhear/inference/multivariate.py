@@ -11,9 +11,15 @@ from jaxhear.core.loops import POSTERIOR
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.matrices import Root, apply, diagonal, invert, product, root
 
+__all__ = ["Canonical", "MultivariateGaussian"]
+
 
 class MultivariateGaussian(NamedTuple):
-    """N(mean, covariance). An element whose variance is zero is known."""
+    """A belief about a vector.
+
+    Attributes:
+        mean, covariance: An element whose variance is zero is known.
+    """
 
     mean: Float[Array, "*time n"]
     covariance: Float[Array, "*time n n"]
@@ -29,7 +35,11 @@ class MultivariateGaussian(NamedTuple):
 
 
 class Canonical(NamedTuple):
-    """The message exp(informationᵀ x - xᵀ precision x / 2). Zeros say nothing about x."""
+    """The message exp(informationᵀ x - xᵀ precision x / 2).
+
+    Attributes:
+        information, precision: Zeros say nothing about x.
+    """
 
     information: Float[Array, "*time n"]
     precision: Float[Array, "*time n n"]

@@ -1,7 +1,10 @@
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 import scipy.signal
 
+import jaxhear
 from jaxhear.io.audio import read_audio
 from jaxhear.models.tvar import TVAREnhancer, enhance
 from tests.reference import tvar_speech
@@ -52,6 +55,46 @@ def test_a_steady_voice_that_seldom_pauses_is_not_taken_for_noise():
     clean = 0.1 * np.clip(20 * (np.cos(5 * t) + 0.8), 0, 1) * (np.sin(1400 * t) + np.sin(2800 * t))
     noisy = clean + 0.01 * np.random.default_rng(0).normal(size=len(t))
     assert gain(clean, noisy, enhance(noisy, RATE).audio) > 5
+
+
+def test_paper_is_the_preset():
+    by_name = TVAREnhancer(RATE, **SETTINGS[0])
+    assert eqx.tree_equal(TVAREnhancer.paper(noise_variance=1e-4), by_name)
+
+
+@pytest.mark.parametrize("settings", SETTINGS)
+def test_an_offset_is_not_heard_even_at_the_ends(settings):
+    assert np.abs(enhance(np.full(1000, 0.05), RATE, **settings).audio).max() < 1e-5  # 0 dB SPL
+
+
+def test_audio_may_be_a_column_but_not_integers():
+    noisy = syllables(0.2)
+    column, flat = (enhance(x, RATE).audio for x in (noisy[:, None], noisy))
+    np.testing.assert_array_equal(column, flat)
+    with pytest.raises(TypeError, match="must be floats"):
+        enhance(np.zeros(100, np.int16), RATE)
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.9])
+@pytest.mark.parametrize("samples", [5000, 30_000])
+def test_noise_costs_its_entropy_even_in_a_clip_shorter_than_the_lag(pole, samples):
+    innovations = np.random.default_rng(0).normal(0, 0.01, samples)
+    energy = enhance(scipy.signal.lfilter([1], [1, -pole], innovations), RATE).free_energy
+    assert 0 < energy.sum() / samples - np.log(2 * np.pi * np.e * 1e-4) / 2 < 0.1
+
+
+def test_a_plain_fit_finds_the_variance_of_the_noise_under_speech():
+    noisy = syllables(1) + np.random.default_rng(0).normal(0, 0.01, RATE)
+    for start in (1e-6, 1e-2):
+        with pytest.warns(UserWarning, match="`estimator`"), jax.debug_nans(True):
+            fitted = jaxhear.fit(TVAREnhancer(RATE, noise_variance=start), noisy[:7488], steps=20)
+        assert float(fitted.model.noise_variance) == pytest.approx(1e-4, rel=0.3)
+
+
+def test_frames_of_noise_alone_have_about_its_entropy():
+    noise = np.random.default_rng(0).normal(size=432)
+    energy = TVAREnhancer(1000, noise_window=0.3).frame_free_energy(noise)
+    assert energy / len(noise) == pytest.approx(np.log(2 * np.pi * np.e) / 2, abs=0.15)
 
 
 def test_clean_speech_is_left_alone():

@@ -174,8 +174,8 @@ def test_known_parameters_give_the_exact_evidence_and_forecast(float64):
     )
 
 
-def test_forecasts_carry_the_doubt_about_the_coefficients():
-    """Against simulated futures, in which that doubt is most of the variance."""
+def test_forecasts_carry_the_variance_of_the_coefficients():
+    """Against simulated futures, in which that is most of the variance."""
     rng, draws = np.random.default_rng(0), 100_000
     unsure = TVAR(
         1,

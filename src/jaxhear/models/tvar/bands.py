@@ -119,10 +119,8 @@ class BandAverage(SpeechEstimator):
         spectrum = jnp.maximum(snr - 1, 0) + 0.3
         start = _Fit(jnp.exp(-jnp.log(spectrum).mean()), jnp.ones(size), jnp.zeros(()))
         fit, _ = jax.lax.fori_loop(0, self.iterations, iterate, (start, spectrum))
-        process, stiffness = (
-            Gamma(1 + size, (1 + size) / fit.precision),
-            fit.precision * fit.response,
-        )
-        energy = (jnp.log1p(stiffness) + snr * stiffness / (1 + stiffness) - process.mean_log).sum()
+        process = Gamma(1 + size, (1 + size) / fit.precision)
+        precision = fit.precision * fit.response  # Of the speech in each bin.
+        energy = (jnp.log1p(precision) + snr * precision / (1 + precision) - process.mean_log).sum()
         divergence = fit.divergence + process.divergence(Gamma(1.0, self.process_rate))
-        return 1 / (1 + stiffness), energy + divergence
+        return 1 / (1 + precision), energy + divergence

@@ -11,9 +11,17 @@ from jaxhear.inference.gamma import Precision
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.multivariate import Canonical, MultivariateGaussian
 
+__all__ = ["FreeEnergy", "TVAROutput", "TVARPosterior", "TVARState"]
+
 
 class TVARState(NamedTuple):
-    """The beliefs at one instant: `samples` newest first, and `coefficients` with any bias last."""
+    """The beliefs at one instant.
+
+    Attributes:
+        samples: The last `order` of the signal, newest first.
+        coefficients: θ, with any bias last.
+        process_precision, noise_precision: γ and τ.
+    """
 
     samples: MultivariateGaussian
     coefficients: MultivariateGaussian
@@ -30,7 +38,12 @@ class TVARState(NamedTuple):
 
 
 class FreeEnergy(NamedTuple):
-    """In nats: the accuracy E[ln p(y | x)], and the complexity KL(posterior, prior)."""
+    """Its two parts, in nats.
+
+    Attributes:
+        accuracy: E[ln p(y | x)].
+        complexity: The Kullback-Leibler (KL) divergence of the posterior from the prior.
+    """
 
     accuracy: Float[Array, "..."]
     complexity: Float[Array, "..."]
@@ -42,7 +55,13 @@ class FreeEnergy(NamedTuple):
 
 
 class TVAROutput(NamedTuple):
-    """The posterior given the samples so far, and this sample's share of the free energy."""
+    """The posterior given the samples so far.
+
+    Attributes:
+        signal, coefficients, bias: The marginals of x, of θ and of the bias, if there is one.
+        process_precision, noise_precision: The beliefs about γ and τ.
+        accuracy, complexity, free_energy: This sample's share of each, in nats.
+    """
 
     signal: Gaussian
     coefficients: Gaussian
@@ -55,10 +74,14 @@ class TVAROutput(NamedTuple):
 
 
 class TVARPosterior(NamedTuple):
-    """The posterior given all samples, with the free energy after each iteration in `history`.
+    """The posterior given all samples.
 
-    `coefficients` and `bias` have a time axis if the model drifts. `state` holds the beliefs at
-    the last sample, from which to forecast or to filter on.
+    Attributes:
+        signal, coefficients, bias: Marginals. The last two have a time axis if the model drifts.
+        process_precision, noise_precision: The beliefs about γ and τ.
+        accuracy, complexity, free_energy: Of the whole series, in nats.
+        history: The free energy after each iteration.
+        state: The beliefs at the last sample, from which to forecast or to filter on.
     """
 
     signal: Gaussian

@@ -16,9 +16,16 @@ from jaxhear.models.tvar import smoothing
 from jaxhear.models.tvar.beliefs import TVARPosterior, TVARState
 from jaxhear.models.tvar.model import MAX_ITERATIONS, TVAR, checked_series
 
+__all__ = ["ModelComparison", "compare"]
+
 
 class ModelComparison(NamedTuple):
-    """Each model's posterior and free energy, in the order in which the models were given."""
+    """How the models fared, in the order in which they were given.
+
+    Attributes:
+        posteriors: Of each model.
+        free_energy: Of each model, in nats.
+    """
 
     posteriors: tuple[TVARPosterior, ...]
     free_energy: Float[Array, "*batch models"]
@@ -60,10 +67,17 @@ def compare(
     guess: Gaussian | None = None,
     accelerate: bool = False,
 ) -> ModelComparison:
-    """Smooth `y` under every model, in one compiled call. The settings are those of `TVAR.smooth`.
+    """Smooth `y` under every model, in one compiled call.
 
     Models of one kind run as a batch whatever their orders, so more orders take no more compiling.
     One whose inference breaks down, as AR(2) can on a constant, gets an infinite free energy.
+
+    Args:
+        models: Of any orders and priors.
+        y, iterations, guess, accelerate: As for `TVAR.smooth`.
+
+    Returns:
+        Each model's posterior and free energy, from which to select or to average.
 
     >>> import numpy as np
     >>> models = [TVAR.random_walk(), TVAR(1), TVAR(2)]

@@ -1,5 +1,6 @@
 """Speech enhancement by AR models that compete for each frame."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,28 +10,37 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.constraints import NON_NEGATIVE
-from jaxhear.core.driver import run
 from jaxhear.core.filter import Cascade
-from jaxhear.core.inputs import as_series, split_missing
-from jaxhear.core.module import FloatLike, as_float, parameter
+from jaxhear.core.inputs import AudioLike, in_default_precision, split_missing
+from jaxhear.core.loops import checkpointed
+from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
-from jaxhear.dsp.filterbank import BankState, power
-from jaxhear.dsp.framing import shift_in
+from jaxhear.dsp.filterbank import BankState
 from jaxhear.dsp.levels import SILENCE
+from jaxhear.dsp.offset import Offset, remove_offset
+from jaxhear.models.tvar import density
 from jaxhear.models.tvar.bands import BandAverage
 from jaxhear.models.tvar.estimator import SpeechEstimator
 from jaxhear.models.tvar.frames import FrameSelection
-from jaxhear.models.tvar.noise import noise_spectrum
+from jaxhear.models.tvar.noise import Lookahead, listen
+
+__all__ = ["Enhancement", "TVAREnhancer", "enhance"]
 
 _PRESETS = {"default": BandAverage, "paper": FrameSelection}
 _BLOCK_SECONDS = 0.072
-_NOISE_REACH_HZ = 125.0
 _BLOCKS_PER_TILE = 8
 """The frames of this many blocks are worked on at once, which bounds the memory."""
 
 
 class Enhancement(NamedTuple):
-    """The speech, and for each block the noise, the models' posteriors and the free energy."""
+    """What the enhancer makes of a block, or of all of them.
+
+    Attributes:
+        audio: The speech.
+        noise_variance: Of the noise in that speech's block.
+        probabilities: The posterior over the models, in each of its frames.
+        free_energy: -ln p(the block that has just arrived | the past).
+    """
 
     audio: Float[ArrayLike, "..."]
     noise_variance: Float[ArrayLike, "*blocks"]
@@ -38,26 +48,32 @@ class Enhancement(NamedTuple):
     free_energy: Float[ArrayLike, "*blocks"]
 
 
-class _Lookahead(NamedTuple):
-    """The samples that wait for the noise after them, and the spectra of the recent blocks."""
-
-    waiting: Float[Array, " samples"]
-    powers: Float[Array, "blocks bins"]
-
-
 class _State(NamedTuple):
-    lookahead: _Lookahead
+    lookahead: Lookahead
     estimator: BankState
+    offset: Offset
+    noise: Float[Array, " bins"]
+    history: Float[Array, " frame"]
 
 
 class TVAREnhancer(Processor, Cascade):
     """Removes steady noise from speech. It steps by about 72 ms, and runs its frames in batches.
 
-    The `preset` "paper" is the five-model system of Podusenko, Kouw and de Vries (2021), for white
-    noise. The default averages AR models by evidence in narrow bands, and takes any noise spectrum.
+    The default averages AR models by evidence in narrow bands, and takes any noise spectrum.
 
-    Unless the `noise_variance` of white noise is given, the noise is inferred from the
-    `noise_window` seconds around each block, which adds half of that time to the latency.
+    The free energy is -ln p of the input as it arrives. In each hop between frames,
+
+        y[t] = Σ a[k] y[t-k] + N(0, v),    k = 1 ... hop,
+
+    with the spectrum √(P² + N²), where P is the smoothed periodogram of the frame before, and N is
+    the noise as it was known by then. That sets a, and the scale of v's inverse gamma law. The
+    paper's quantity is `frame_free_energy`.
+
+    Args:
+        sample_rate: In Hz.
+        preset: "default", or "paper" for what `paper` gives.
+        noise_variance: Of white noise. By default the noise is inferred, whatever its spectrum.
+        noise_window: The seconds around each block that it is inferred from. Half is latency.
 
     >>> import jaxhear, numpy as np
     >>> noise = np.random.default_rng(0).normal(size=8000)
@@ -90,6 +106,19 @@ class TVAREnhancer(Processor, Cascade):
         blocks = round(noise_window * sample_rate / self.block_size)
         self.noise_blocks = blocks if noise_variance is None else 0
 
+    @classmethod
+    def paper(
+        cls,
+        sample_rate: int = 8000,
+        *,
+        noise_variance: FloatLike | None = None,
+        noise_window: float = 3.0,
+    ) -> "TVAREnhancer":
+        """The five-model system of Podusenko, Kouw and de Vries (2021), for white noise."""
+        return cls(
+            sample_rate, preset="paper", noise_variance=noise_variance, noise_window=noise_window
+        )
+
     @property
     def sample_rate(self) -> int:
         return self.estimator.bank.sample_rate
@@ -102,79 +131,114 @@ class TVAREnhancer(Processor, Cascade):
     def latency(self) -> int:
         return self.noise_blocks // 2 * self.block_size + self.estimator.latency
 
-    def init(self) -> _State:
-        waiting = jnp.zeros(self.noise_blocks // 2 * self.block_size)
-        powers = jnp.zeros((self.noise_blocks, len(self.estimator.bank.frequencies)))
-        overlap = jnp.zeros(self.estimator.latency)
-        return _State(_Lookahead(waiting, powers), BankState(overlap, overlap))
-
     @property
     def checkpoint_steps(self) -> int:
         return _BLOCKS_PER_TILE
 
+    def unidentified(self) -> dict[str, str]:
+        unused = {"noise_variance": "a model that was built with one"} if self.noise_blocks else {}
+        return {"estimator": OUTPUT_LOSS} | unused
+
+    def init(self) -> _State:
+        bank, overlap = self.estimator.bank, jnp.zeros(self.estimator.latency)
+        waiting, bins = jnp.zeros(self.noise_blocks // 2 * self.block_size), len(bank.frequencies)
+        return _State(
+            Lookahead(waiting, jnp.zeros((self.noise_blocks, bins))),
+            BankState(overlap, overlap),
+            Offset(*jnp.zeros(3)),
+            jnp.full(bins, jnp.maximum(self.noise_variance, SILENCE)),
+            jnp.zeros(bank.frame_size),
+        )
+
     def cascade(
         self, state: _State, blocks: Float[Array, "blocks size"]
     ) -> tuple[_State, Enhancement]:
+        return self._enhance(state, blocks, blocks)[:2]
+
+    def frame_free_energy(self, audio: AudioLike) -> Float[Array, ""]:
+        """The variational free energy of the frames of `audio`, by which their models compete.
+
+        Frames overlap, so each counts only for the share of it that is new.
+        """
+        samples = jnp.pad(self.as_input(audio), (0, self.latency), constant_values=jnp.nan)
+        return _frame_free_energy(*in_default_precision((self, self.as_steps(samples))))
+
+    def _enhance(
+        self, state: _State, blocks: Array, scored: Array
+    ) -> tuple[_State, Enhancement, Float[Array, " frames"]]:
         """Infer the noise block by block, and then the speech in all their frames at once."""
-        lookahead, (due, noise) = jax.lax.scan(
-            lambda lookahead, block: self._listen(lookahead, block), state.lookahead, blocks
+        bank, (samples, observed) = self.estimator.bank, split_missing(blocks)
+        offset, samples = remove_offset(state.offset, samples, self.sample_rate)
+        lookahead, due = state.lookahead, jnp.where(observed, samples, blocks)
+        noise = jnp.full((len(blocks), len(state.noise)), self.noise_variance)
+        if self.noise_blocks:
+            lookahead, (due, noise) = jax.lax.scan(partial(listen, bank), lookahead, due)
+        noise, hops = jnp.maximum(noise, SILENCE), self.block_size // bank.block_size
+        following, estimate = self.estimator(
+            state.estimator, due.reshape(-1, bank.block_size), noise.repeat(hops, 0)
         )
-        noise = jnp.maximum(noise, SILENCE)
-        hops = due.reshape(-1, self.estimator.bank.block_size)
-        each_hop = jnp.repeat(noise, len(hops) // len(blocks), axis=0)
-        following, (audio, probabilities, energies) = self.estimator(
-            state.estimator, hops, each_hop
+        known = jnp.concatenate([state.noise[None], noise[:-1]]).repeat(hops, 0)
+        history, energy = density.score(
+            bank, state.history, scored.reshape(-1, bank.block_size), known
         )
-        return _State(lookahead, following), Enhancement(
-            audio.reshape(blocks.shape),
+        output = Enhancement(
+            estimate.audio.reshape(blocks.shape),
             noise.mean(1),
-            probabilities.reshape(len(blocks), -1, probabilities.shape[1]),
-            energies.reshape(len(blocks), -1).sum(1),
+            estimate.probabilities.reshape(len(blocks), hops, -1),
+            energy.reshape(-1, hops).sum(1),
+        )
+        return (
+            _State(lookahead, following, offset, noise[-1], history),
+            output,
+            estimate.free_energy,
         )
 
-    def _listen(self, state: _Lookahead, block: Float[Array, " size"]) -> tuple[_Lookahead, tuple]:
-        """The block that is now due, and the spectrum of the noise around it."""
-        if not self.noise_blocks:
-            return state, (block, jnp.full(state.powers.shape[1], self.noise_variance))
-        signal = jnp.concatenate([state.waiting, block])
-        powers = shift_in(state.powers, self._block_power(signal)[None])
-        noise = noise_spectrum(powers, round(_NOISE_REACH_HZ / self.estimator.bank.frequencies[1]))
-        return _Lookahead(signal[len(block) :], powers), (signal[: len(block)], noise)
 
-    def _block_power(self, signal: Float[Array, " samples"]) -> Float[Array, " bins"]:
-        """The mean spectrum of the newest block, or zeros if a gap or digital silence is in it."""
-        bank = self.estimator.bank
-        recent, _ = split_missing(signal[-(self.block_size + bank.latency) :])
-        hops = recent.reshape(-1, bank.block_size)
-        state = bank.init()._replace(history=recent[: bank.latency])
-        _, spectra = bank.analyse(state, hops[bank.latency // bank.block_size :])
-        return jnp.where((hops != 0).any(1).all(), power(spectra).mean(0), 0)
+@eqx.filter_jit
+def _frame_free_energy(model: TVAREnhancer, blocks: Array) -> Array:
+    def score(state: _State, blocks: Array) -> tuple[_State, Array]:
+        state, _, energies = model._enhance(state, blocks, blocks)
+        return state, energies.reshape(len(blocks), -1)
+
+    start = model.init()
+    absent = start.lookahead._replace(waiting=jnp.full_like(start.lookahead.waiting, jnp.nan))
+    return checkpointed(score, start._replace(lookahead=absent), blocks, _BLOCKS_PER_TILE)[1].sum()
 
 
 def enhance(
-    audio: ArrayLike | list,
+    audio: AudioLike,
     sample_rate: int,
     *,
     noise_variance: float | None = None,
     preset: str = "default",
 ) -> Enhancement:
-    """A `TVAREnhancer`'s outputs for one channel, with the length and alignment of the input.
+    """Run a `TVAREnhancer` over a whole signal. It compiles once for all lengths.
 
-    It compiles once for all lengths, and its working memory is bounded. To differentiate the
-    result, call `process` on a `TVAREnhancer` instead.
+    Its working memory is bounded. To differentiate the result, call `process` instead.
+
+    Args:
+        audio: One channel of floats.
+        sample_rate, noise_variance, preset: As for `TVAREnhancer`.
+
+    Returns:
+        Its outputs in NumPy arrays, all aligned with the input. The audio has its length too.
     """
     enhancer = TVAREnhancer(sample_rate, preset=preset, noise_variance=noise_variance)
-    samples = np.asarray(audio)
-    if samples.dtype.kind != "f":
-        samples = np.asarray(as_series(samples))
-    enhancer.check_audio(samples)
-    tile, lag = _BLOCKS_PER_TILE * enhancer.block_size, enhancer.latency
+    samples, lag = np.asarray(enhancer.as_input(audio)), enhancer.latency
+    tile = _BLOCKS_PER_TILE * enhancer.block_size
     state, tiles = eqx.filter_jit(TVAREnhancer.init)(enhancer), []
     for start in range(0, len(samples) + lag, tile):
         part = samples[start : start + tile]
-        blocks = np.pad(part, (0, tile - len(part))).reshape(_BLOCKS_PER_TILE, -1)
-        state, outputs = run(enhancer, blocks, state=state)
+        heard, scored = (
+            np.pad(part, (0, tile - len(part)), constant_values=end).reshape(_BLOCKS_PER_TILE, -1)
+            for end in (0, np.nan)
+        )
+        state, outputs, _ = _enhance_tile(enhancer, state, *in_default_precision((heard, scored)))
         tiles.append(jax.device_get(outputs))
-    speech, *others = jax.tree.map(lambda *parts: np.concatenate(parts), *tiles)
+    speech, noise, probabilities, energy = jax.tree.map(lambda *x: np.concatenate(x), *tiles)
     kept = slice(enhancer.noise_blocks // 2, -(-(len(samples) + lag) // enhancer.block_size))
-    return Enhancement(speech.reshape(-1)[lag:][: len(samples)], *(x[kept] for x in others))
+    speech = speech.reshape(-1)[lag:][: len(samples)]
+    return Enhancement(speech, noise[kept], probabilities[kept], energy[: kept.stop - kept.start])
+
+
+_enhance_tile = eqx.filter_jit(TVAREnhancer._enhance)

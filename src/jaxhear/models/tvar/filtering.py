@@ -26,7 +26,11 @@ Precisions = tuple[Precision, Precision]
 
 
 class Forecast(NamedTuple):
-    """Each coming sample: the hidden `signal`, and the `observation` of it in noise."""
+    """Each coming sample.
+
+    Attributes:
+        signal, observation: The mean and variance of x, and of y.
+    """
 
     signal: Gaussian
     observation: Gaussian

@@ -6,18 +6,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.filter import SplitFilter, require_step_shape
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
+from jaxhear.core.simulation import Generative
 from jaxhear.inference.gamma import Gamma, KnownPrecision, Precision
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.multivariate import MultivariateGaussian
-from jaxhear.models.tvar import filtering, smoothing
+from jaxhear.models.tvar import filtering, simulation, smoothing
 from jaxhear.models.tvar.beliefs import TVAROutput, TVARPosterior, TVARState, split_bias
 from jaxhear.models.tvar.filtering import Forecast
+from jaxhear.models.tvar.simulation import TVARDraw
+
+__all__ = ["TVAR"]
 
 MAX_ORDER = 128
 MAX_ITERATIONS = 100_000
@@ -33,20 +37,24 @@ class TVARPrior(Module):
     variance: Float[Array, "..."] = parameter(NON_NEGATIVE, learned=False)
 
 
-class TVAR(SplitFilter):
+class TVAR(SplitFilter, Generative):
     """An autoregressive signal x, whose coefficients θ may drift, observed in noise as y:
 
         θ[t] = θ[t-1] + N(0, drift I)
         x[t] = Σ θ[t, k] x[t-1-k] + bias + N(0, 1 / process_precision)
         y[t] = x[t] + N(0, 1 / noise_precision)
 
-    `coefficients`, `bias` and `initial` are the priors of θ[0], of the bias if there is one, and
-    of the samples before the first. A variance of zero makes a value known. Each precision is a
-    known number or has a `Gamma` prior, by default Gamma(1, 1). The defaults suit a series of
-    about unit variance. `iterations` counts the variational updates for each filtered sample.
-
+    The free energy bounds -ln p(y), and equals it if θ, the bias and both precisions are known.
     After Podusenko, Kouw and de Vries, "Message Passing-Based Inference for Time-Varying
-    Autoregressive Models", Entropy 23(6):683, 2021.
+    Autoregressive Models", Entropy 23(6):683, 2021. The defaults suit a series of unit variance.
+
+    Args:
+        order: The number of coefficients.
+        drift: The variance of each one's step.
+        coefficients, bias, initial: The priors of θ[0], of the bias if there is one, and of the
+            samples before the first. A variance of zero makes a value known.
+        process_precision, noise_precision: A known number or a `Gamma` prior, by default (1, 1).
+        iterations: The variational updates for each filtered sample.
 
     >>> import numpy as np
     >>> model = TVAR(2, noise_precision=100.0, process_precision=Gamma(1.0, 0.01))
@@ -121,6 +129,15 @@ class TVAR(SplitFilter):
         fields = signal, *split_bias(weights, self.order), *precisions, *energy, energy.total
         return TVAROutput._make(fields)
 
+    def draw_start(self, key: PRNGKeyArray) -> TVARDraw:
+        return simulation.draw_start(self.init(), key)
+
+    def draw_step(self, hidden: TVARDraw, key: PRNGKeyArray, _: Any) -> tuple[TVARDraw, Array]:
+        return simulation.draw_step(hidden, self.drift if self.drifts else 0.0, key)
+
+    def unidentified(self) -> dict[str, str]:
+        return {} if self.drifts else {"drift": "a model that was built with a drift above zero"}
+
     @property
     def small_step(self) -> bool:
         return True
@@ -138,11 +155,17 @@ class TVAR(SplitFilter):
         guess: Gaussian | None = None,
         accelerate: bool = False,
     ) -> TVARPosterior:
-        """The posterior given all of `y`, in which NaN is a missing sample.
+        """Minimise the free energy of a whole series, by iterations that never raise it.
 
-        It starts from a least-squares fit to `y`, or to a `guess` at the signal. With `accelerate`
-        each iteration starts a little further along the last one's path, which needs far fewer of
-        them when both precisions are unknown. Either way the free energy never rises.
+        Args:
+            y: The series, in which NaN is missing.
+            iterations: The sweeps over all factors.
+            guess: At the signal. The start is a least-squares fit to it, or else to `y`.
+            accelerate: Start each iteration a little further along the last one's path, which
+                needs far fewer of them when both precisions are unknown.
+
+        Returns:
+            The posterior given all of `y`.
         """
         y, guess = checked_series(self, y, guess)
         iterations = checked_count("iterations", iterations, MAX_ITERATIONS)

@@ -6,13 +6,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxhear.core.module import as_float
+from jaxhear.dsp.prediction import Predictor, autocorrelation, levinson
 from jaxhear.inference.gamma import Gamma
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.tvar.comparison import compare
 from jaxhear.models.tvar.model import TVAR
+
+__all__ = ["SeriesReport", "analyse_series"]
 
 MIN_VALUES = 8
 MAX_SIZE = 50_000_000
@@ -23,7 +26,13 @@ _ITERATIONS = 50
 
 
 class SeriesReport(NamedTuple):
-    """In the series' own units. All but `free_energy` and `probabilities` are of the best order."""
+    """What was found, in the series' own units.
+
+    Attributes:
+        order: The best one.
+        free_energy, probabilities: Of each order.
+        coefficients, signal, noise_variance, forecast: Under the best order.
+    """
 
     order: int
     free_energy: dict[int, float]
@@ -41,6 +50,14 @@ def analyse_series(
 
     The series is standardised, so that vague priors mean the same in any units. The free energy
     has separate minima for little and for much noise, so each order starts from both.
+
+    Args:
+        values: The series, in which NaN is missing.
+        orders: Those to compare.
+        steps: How many to forecast.
+
+    Returns:
+        The best order and its posterior.
     """
     observed = values[~np.isnan(values)]
     _check(len(values), observed, orders)
@@ -105,15 +122,19 @@ def _check(length: int, observed: np.ndarray, orders: Sequence[int]) -> None:
         raise ValueError(f"The series reaches {peak:g}: rescale it to between 1e-100 and 1e100.")
 
 
+@jax.jit
+def _predictor(y: Float[Array, " time"]) -> Predictor:
+    """The series has unit variance, and a floor 90 dB below that."""
+    return levinson(autocorrelation(y, min(12, len(y) // 4)).at[0].add(1e-9))
+
+
 def _guesses(y: Float[np.ndarray, " time"]) -> list[Gaussian]:
     """Wiener estimates of the signal, if given shares of the floor of its spectrum are noise."""
     times, observed = np.arange(len(y)), ~np.isnan(y)
     filled = np.interp(times, times[observed], y[observed])
-    lags = min(12, len(y) // 4)
-    correlation = np.array([filled[k:] @ filled[: len(y) - k] for k in range(lags + 1)]) / len(y)
-    correlation[0] += 1e-9
-    whitener = scipy.linalg.solve_toeplitz(correlation, np.eye(lags + 1)[0])
-    spectrum = whitener[0] / np.abs(np.fft.rfft(whitener, 2 * len(y))[:-1]) ** 2
+    coefficients, variance = jax.device_get(_predictor(as_float(filled)))
+    response = np.fft.rfft(np.append(1, -coefficients), 2 * len(y))[:-1]
+    spectrum = variance / np.abs(response) ** 2
     guesses = []
     for noise in np.multiply(_NOISE_SHARES, np.quantile(spectrum, 0.1)):
         gain = np.maximum(1 - noise / spectrum, 0.1)

@@ -1,0 +1,111 @@
+"""The free energies of TVAR and its enhancer: as densities, under a plain fit, and for intervals.
+
+python -m experiments.tvar_evidence [enhancer] [coverage]
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+import jaxhear
+from experiments.common import print_table, recording
+from jaxhear import Gaussian
+from jaxhear.metrics.fidelity import si_sdr
+from jaxhear.models.tvar import TVAR, Gamma, TVAREnhancer, enhance
+
+RATE, SECONDS, DRAWS, STEPS = 8000, 4, 200, 1000
+
+
+def enhancer() -> None:
+    white = np.random.default_rng(0).normal(0, 0.01, 8 * RATE)
+    entropy = np.log(2 * np.pi * np.e * 1e-4) / 2
+    models = {"default": TVAREnhancer(RATE), "paper": TVAREnhancer.paper(RATE)}
+    nats = {name: jaxhear.free_energy(model, white) / len(white) for name, model in models.items()}
+    print_table(["white noise", "over the entropy"], [[k, v - entropy] for k, v in nats.items()], 3)
+
+    rows = []
+    for talker, snr in (("vctk_p225_f", 5), ("vctk_p226_m", 0), ("vctk_p226_m", 13)):
+        clean = recording(f"speech/{talker}", RATE)[RATE:][: SECONDS * RATE]
+        variance = clean.var() / 10 ** (snr / 10)
+        noisy = clean + white[: len(clean)] * variance**0.5 / 0.01
+        right = scores(clean, noisy, variance)
+        for factor in (1, 0.01, 100):
+            start = TVAREnhancer(RATE, noise_variance=factor * variance)
+            fitted = float(jaxhear.fit(start, noisy, steps=25).model.noise_variance)
+            before, after = (scores(clean, noisy, v) - right for v in (factor * variance, fitted))
+            rows.append([f"{talker} at {snr} dB", factor, fitted / variance, before[1], *after])
+    header = ["start / truth", "fitted / truth", "SI-SDR at the start", "level", "SI-SDR"]
+    print_table(["in dB over the true variance's", *header], rows)
+
+
+def scores(
+    clean: Float[np.ndarray, " n"], noisy: Float[np.ndarray, " n"], variance: float
+) -> Float[np.ndarray, " 2"]:
+    speech = np.asarray(enhance(noisy, RATE, noise_variance=variance).audio)
+    return np.array([20 * np.log10(speech.std()), si_sdr(clean, speech)])
+
+
+def coverage() -> None:
+    def known(theta: list[float], process: float, noise: float) -> TVAR:
+        prior = Gaussian(np.array(theta), 0.0)
+        return TVAR(
+            2, coefficients=prior, process_precision=process, noise_precision=noise, iterations=1
+        )
+
+    def drifting(drift: float, process: float) -> TVAR:
+        prior = Gaussian(np.array([0.0, -0.2]), 0.0)
+        return TVAR(
+            2, drift=drift, coefficients=prior, process_precision=process, noise_precision=1e3
+        )
+
+    def unknown(rate: float) -> TVAR:
+        prior = Gaussian(0.5, 0.01)
+        return TVAR(1, coefficients=prior, process_precision=Gamma(5, rate), noise_precision=1e3)
+
+    rows = [
+        *covered(
+            ["θ₁", "θ₂", "γ", "τ"],
+            (known([1.2, -0.7], 1, 2), known([0.5, 0.0], 2, 1)),
+            lambda m: (m.coefficients.mean, m.process_precision.value, m.noise_precision.value),
+        ),
+        *covered(
+            ["drift", "γ, with drift"],
+            (drifting(5e-5, 1), drifting(2e-4, 2)),
+            lambda m: (m.drift, m.process_precision.value),
+        ),
+        *covered(
+            ["rate of γ's prior"], (unknown(5), unknown(1)), lambda m: (m.process_precision.rate,)
+        ),
+    ]
+    header = ["truth", "median", "median sd", "% covered", "on a log scale"]
+    print_table(["parameter", *header], rows)
+
+
+def covered(names: list[str], models: tuple[TVAR, TVAR], parameters: Callable) -> list[list]:
+    """Fit draws from the first of `models`, starting at the second."""
+
+    def interval(key: Array) -> tuple:
+        y = jaxhear.simulate(models[0], key, STEPS).observations
+        found = jaxhear.laplace(models[1], y, trainable=parameters, steps=25)
+        return parameters(found.model), parameters(found.sd)
+
+    keys, truth = jax.random.split(jax.random.key(0), DRAWS), np.hstack(parameters(models[0]))
+    value, sd = (np.column_stack(part) for part in jaxhear.batch(interval)(keys))
+    plain = np.abs(value - truth) < 1.96 * sd
+    logarithmic = np.abs(np.log(np.abs(value / truth))) < 1.96 * sd / np.abs(value)
+    columns = truth, np.median(value, 0), np.median(sd, 0), plain.mean(0), logarithmic.mean(0)
+    return [
+        [name, *(f"{x:.3g}" for x in row[:3]), *(f"{100 * x:.1f}" for x in row[3:])]
+        for name, *row in zip(names, *columns, strict=True)
+    ]
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The free energy of this")
+    for part in (enhancer, coverage):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
