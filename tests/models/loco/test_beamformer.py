@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import equinox as eqx
 import numpy as np
 import pytest
 from scipy.signal import csd, lfilter, welch
@@ -22,6 +25,12 @@ def test_the_default_is_the_plain_reference(float64):
     np.testing.assert_allclose(outputs.audio.ravel(), beam, atol=1e-7)
     energies = reference.surprise(mixture[:1280], RATE, model.block_size, 0.01)
     np.testing.assert_allclose(outputs.free_energy[:20], energies, rtol=1e-6)
+
+
+def test_a_file_from_before_the_predictor_is_the_model_that_it_was():
+    loaded = jaxhear.load(Path(__file__).parents[2] / "io/format_1/Beamformer.json")
+    assert eqx.tree_equal(loaded, Beamformer(8000, block_size=8))
+    assert loaded.init().offsets is None
 
 
 @pytest.mark.parametrize("spacing", [0.01, 0.02, 0.035])

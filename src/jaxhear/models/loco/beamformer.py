@@ -74,7 +74,7 @@ class BeamState(NamedTuple):
         powers, matching, null: Of what matches the levels, learns the leak and places the null.
         steering: As the last block left it.
         beam, cardioids: The samples that the equaliser needs, and those that wait for it.
-        offsets: Of the microphones' sum and difference.
+        offsets: Of the microphones' sum and difference, or None to leave them in.
         predictor: Of what predicts the microphones.
     """
 
@@ -85,7 +85,7 @@ class BeamState(NamedTuple):
     steering: Steering
     beam: Float[Array, " past"]
     cardioids: Float[Array, "ahead 2"]
-    offsets: Offset
+    offsets: Offset | None
     predictor: density.PredictorState
 
 
@@ -109,7 +109,8 @@ class Beamformer(PairProcessor):
 
     Args:
         sample_rate: In Hz.
-        block_size: In samples. The default is 4 ms.
+        block_size: In samples. The default is 4 ms. A constant offset is removed unless blocks
+            are shorter, for those cannot tell it from rumble.
         spacing: Of the microphones, in metres.
         matched: Whether to learn the microphones' sensitivities and their response to the front.
             `spacing` need then only be right to within a factor of two.
@@ -188,7 +189,7 @@ class Beamformer(PairProcessor):
             Steering(Balance(one, one, zero), zero, zero + self.beta_range[0], jnp.zeros(taps)),
             jnp.zeros(taps - 1),
             jnp.zeros((ahead, 2)),
-            Offset(*jnp.zeros((3, 2))),
+            Offset(*jnp.zeros((3, 2))) if self.block_size >= self.sample_rate // 250 else None,
             density.unheard(),
         )
 
@@ -213,9 +214,10 @@ class Beamformer(PairProcessor):
     def _filter(self, state: BeamState, blocks: Array) -> tuple[BeamState, Paths]:
         """The fixed filters. Where either microphone is missing, they hear silence at both."""
         observed = jnp.isfinite(blocks).all(-1, keepdims=True)
-        offsets, blocks = remove_offsets(
-            state.offsets, jnp.where(observed, blocks, 0), self.sample_rate
-        )
+        if (offsets := state.offsets) is not None:
+            offsets, blocks = remove_offsets(
+                offsets, jnp.where(observed, blocks, 0), self.sample_rate
+            )
         filters, paths = self.filters(state.filters, jnp.where(observed, blocks, 0))
         return state._replace(offsets=offsets, filters=filters), paths
 
