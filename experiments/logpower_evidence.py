@@ -1,6 +1,6 @@
 """The free energy of the denoiser, the aid and the tracker: what it costs, and what a fit does.
 
-python -m experiments.logpower_evidence [entropy] [denoiser] [aid] [coverage] picks the tables.
+python -m experiments.logpower_evidence [NAME ...] picks among the functions that end this file.
 """
 
 import sys
@@ -88,32 +88,40 @@ def denoiser() -> None:
         plain_fits(name, jaxhear.Denoiser(RATE, low_latency), lambda x: x, (0.0, -2.0, 2.0))
 
 
+def open_aid() -> None:
+    """With no canceller. An aid's reference is its default's output for the clean speech."""
+    model = jaxhear.HearingAid(N3, RATE, canceller=False)
+    plain_fits("no canceller", model, lambda x: jaxhear.process(model, x), (0.0, -2.0))
+
+
 def aid() -> None:
-    """The reference is the default aid's output for the clean speech."""
-    for name, errors, count in (("no canceller", (0.0, -2.0), 12), ("HearingAid", (0.0,), 3)):
-        model = jaxhear.HearingAid(N3, RATE, canceller=name == "HearingAid")
-        plain_fits(name, model, lambda x, model=model: jaxhear.process(model, x), errors, count)
+    """A gradient through the canceller is slow, so this takes two clips."""
+    model = jaxhear.HearingAid(N3, RATE)
+    plain_fits("HearingAid", model, lambda x: jaxhear.process(model, x), (0.0,), count=2)
 
 
 def coverage() -> None:
     rows: list[list[object]] = []
-    for truth, start in (
-        (LogPowerWalk(10.0), LogPowerWalk(3.0)),
-        (LogPowerWalk(1.0), LogPowerWalk(3.0)),
-        (LogPowerAR(4.0, coefficient=0.9, mean=-8.0), LogPowerAR(2.0, coefficient=0.7, mean=-6.0)),
+    start = LogPowerAR(2.0, coefficient=0.7, mean=-6.0)
+    for *dynamics, steps in (
+        (LogPowerWalk(10.0), LogPowerWalk(3.0), 500),
+        (LogPowerWalk(1.0), LogPowerWalk(3.0), 500),
+        (LogPowerAR(4.0, coefficient=0.9, mean=-8.0), start, 2000),
     ):
-        estimates, sds = _posteriors(*(LogPowerTracker(1, each) for each in (truth, start)))
+        truth = dynamics[0]
+        estimates, sds = _posteriors(*(LogPowerTracker(1, each) for each in dynamics), steps)
         for field, true in vars(truth).items():
             found, sd = getattr(estimates, field), getattr(sds, field)
             covered = 100 * np.mean(np.abs(found - true) < 1.96 * sd)
-            rows.append([type(truth).__name__, field, true, np.median(found), covered])
-    print_table(["dynamics", "parameter", "truth", "median estimate", "95 % cover (%)"], rows)
+            rows.append([type(truth).__name__, steps, field, true, np.median(found), covered])
+    header = ["dynamics", "frames", "parameter", "truth", "median estimate", "95 % cover (%)"]
+    print_table(header, rows)
 
 
 @eqx.filter_jit
-def _posteriors(truth: LogPowerTracker, start: LogPowerTracker) -> tuple:
+def _posteriors(truth: LogPowerTracker, start: LogPowerTracker, steps: int) -> tuple:
     def fitted(key: jax.Array) -> tuple:
-        posterior = jaxhear.laplace(start, jaxhear.simulate(truth, key, 500).observations)
+        posterior = jaxhear.laplace(start, jaxhear.simulate(truth, key, steps).observations)
         return posterior.model.dynamics, posterior.sd.dynamics
 
     return jaxhear.batch(fitted)(jax.random.split(jax.random.key(0), DRAWS))
@@ -121,6 +129,6 @@ def _posteriors(truth: LogPowerTracker, start: LogPowerTracker) -> tuple:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The free energy of this")
-    for table in (entropy, denoiser, aid, coverage):
+    for table in (entropy, denoiser, open_aid, aid, coverage):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             table()

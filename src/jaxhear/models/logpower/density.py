@@ -25,7 +25,6 @@ from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import OUTPUT_LOSS
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import SILENCE
-from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.inference.predictive import (
     Tracked,
     nothing_tracked,
@@ -69,7 +68,7 @@ def input_surprise(
         return tracked_surprise(state, blocks, bank.sample_rate)
     samples, observed = split_missing(blocks)
     complete = observed.all(axis=1)
-    powers = jax.scipy.fft.dct(samples, norm="ortho") ** 2
+    powers = _dct(samples) ** 2
     padded = jnp.pad(powers, [(0, 0), (_NEIGHBOURS // 2,) * 2], mode="symmetric")
     recent = sum(padded[:, k : k + bank.block_size] for k in range(_NEIGHBOURS)) / _NEIGHBOURS
     noise = jnp.exp(suppression.noise[:, _nearest_bins(bank)]).mean(axis=1)
@@ -93,11 +92,22 @@ def unidentified_by_input(suppressor: Any) -> dict[str, str]:
 
 def _mixture_surprise(powers: Float[Array, "*shape"], forecast: Forecast) -> Float[Array, "*shape"]:
     noise = forecast.noise + SILENCE
-    log_variance = jnp.log(_STEADY_SCALE * noise)
-    steady = -(LOG_2PI + log_variance + powers * jnp.exp(-log_variance)) / 2
+    root = jax.lax.rsqrt(2 * _STEADY_SCALE * noise)
+    steady = root * jnp.exp(-powers * root**2) / math.sqrt(math.pi)
     scale = _FROM_RECENT * forecast.recent + _FROM_NOISE * noise
-    changing = jnp.log(scale) - 1.5 * jnp.log(2 * scale + powers)
-    return -jnp.logaddexp(math.log(_STEADY_SHARE) + steady, math.log1p(-_STEADY_SHARE) + changing)
+    changing = scale * jax.lax.rsqrt(2 * scale + powers) ** 3
+    density = _STEADY_SHARE * steady + (1 - _STEADY_SHARE) * changing
+    return -jnp.log(density + jnp.finfo(density.dtype).tiny)
+
+
+def _dct(blocks: Float[Array, "time block"]) -> Float[Array, "time block"]:
+    """By Makhoul's method. `jax.scipy.fft.dct` works out its phases anew for every block."""
+    size = blocks.shape[1]
+    spectra = jnp.fft.rfft(jnp.hstack([blocks[:, ::2], blocks[:, 1::2][:, ::-1]]))
+    k = np.arange(spectra.shape[1])[None]
+    phases = np.exp(-0.5j * np.pi * k / size) * np.sqrt(np.where(k, 2, 1) / size)
+    spectra *= jnp.asarray(phases, spectra.dtype)
+    return jnp.hstack([spectra.real, -spectra.imag[:, (size - 1) // 2 : 0 : -1]])
 
 
 def _nearest_bins(bank: FilterBank) -> np.ndarray:
