@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import soxr
 
-from jaxhear import Audiogram, Compensator, at_level, process, read_audio, write_audio
+from jaxhear import Audiogram, Compensator, at_level, load, process, read_audio, write_audio
 
 RATE = 16000
 KEYS = {"frequencies", "levels", "sd", "free_energy", "rule", "delay", "residual"}
@@ -47,6 +47,8 @@ def test_two_ears_at_another_rate_each_get_their_delay_and_warning(cli, data):
     assert "Left ear" not in result.err
     assert "Right ear: The calibration looks wrong: the preferred version is 6 dB" in result.err
     assert "--output-level 120" in result.err
+    cli("fit", "in.wav", "liked.wav", "left.json", "--rule", "restoration", "--ear", "left")
+    assert load("left.json").right is None
 
 
 def test_unrelated_recordings_are_refused(cli, tmp_path):

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxhear.cli import console, options
+from jaxhear.cli.fits import print_summaries, save_ears, summary
 from jaxhear.cli.process import Rule
 
 
@@ -29,8 +30,7 @@ def fit(
     """Infer the audiogram from a recording and the version that the listener preferred."""
     from jaxhear.io.audio import split_channel
     from jaxhear.io.files import check_output
-    from jaxhear.io.saving import save
-    from jaxhear.models.hlc import Ears, fit_audiogram
+    from jaxhear.models.hlc import fit_audiogram
 
     check_output(target, split_channel(source)[0], split_channel(preferred)[0])
     pairs, rate, preferred_rate = _read_pairs(source, preferred, ear)
@@ -40,31 +40,23 @@ def fit(
     to_input_scale = 10 ** ((output_level - input_level) / 20)
     fits = {}
     for side, (recording, liked) in pairs.items():
-        with console.progress(f"Fitting {side}"), warnings.catch_warnings(record=True) as doubts:
+        with (
+            console.progress(f"Fitting {side or 'the ear'}"),
+            warnings.catch_warnings(record=True) as doubts,
+        ):
             warnings.simplefilter("always", UserWarning)
             fits[side] = fit_audiogram(recording, liked * to_input_scale, rate, **settings)
         for doubt in doubts:
             _pass_on(doubt, side if len(pairs) == 2 else None, input_level, output_level)
         if not fits[side].converged:
-            console.warn(f"The fit of {side} stopped before it had converged.")
-    models = [fitted.compensator for fitted in fits.values()]
-    save(Ears(*models) if len(models) == 2 else models[0], target)
-    results = {
-        side: {
-            "frequencies": console.decimals(fitted.audiogram.frequencies),
-            "levels": console.decimals(fitted.audiogram.levels),
-            "sd": console.decimals(fitted.sd),
-            "free_energy": fitted.free_energy,
-            "rule": fitted.rule,
-            "delay": fitted.delay,
-            "residual": round(fitted.residual, 3),
-        }
-        for side, fitted in fits.items()
+            console.warn(f"The fit of {side or 'the ear'} stopped before it had converged.")
+    save_ears({side: fitted.compensator for side, fitted in fits.items()}, target)
+    summaries = {
+        side: summary(each, rule=each.rule, delay=each.delay, residual=round(each.residual, 3))
+        for side, each in fits.items()
     }
-    if as_json:
-        console.print_json(next(iter(results.values())) | (results if len(results) == 2 else {}))
-    else:
-        _print_tables(results)
+    describe = "Rule {rule}, delay {delay:.4f} s, residual {residual:.1f} dB".format
+    print_summaries(summaries, describe, as_json=as_json)
 
 
 def _pass_on(
@@ -77,7 +69,9 @@ def _pass_on(
     warnings.warn(message, doubt.category, stacklevel=2)
 
 
-def _read_pairs(source: str, preferred: str, ear: options.Ear) -> tuple[dict[str, Any], int, int]:
+def _read_pairs(
+    source: str, preferred: str, ear: options.Ear
+) -> tuple[dict[str | None, Any], int, int]:
     """The recording and its preferred version for each ear to be fitted, and their rates."""
     from jaxhear.io.audio import AudioFile, read_audio
     from jaxhear.models.hlc.audiogram_fit import MAX_SECONDS
@@ -91,16 +85,9 @@ def _read_pairs(source: str, preferred: str, ear: options.Ear) -> tuple[dict[str
     liked, liked_rate = read_audio(preferred)
     if liked.shape[1] == 1 and recording.shape[1] == 2 and ear == "both":
         raise ValueError(f"{source} is stereo but {preferred} is not: choose with --ear or FILE:N.")
-    sides = {"left": 0, "right": -1} if ear == "both" else {ear.value: -(ear == "right")}
+    sides: dict[str | None, int] = (
+        {"left": 0, "right": -1} if ear == "both" else {ear.value: -(ear == "right")}
+    )
     if liked.shape[1] == 1 and ear == "both":
-        sides = {"the ear": 0}
+        sides = {None: 0}
     return {side: (recording[:, i], liked[:, i]) for side, i in sides.items()}, rate, liked_rate
-
-
-def _print_tables(results: dict[str, Any]) -> None:
-    for side, result in results.items():
-        print(f"Audiogram of {side}: free energy {result['free_energy']:.1f} nats")
-        print("Rule {rule}, delay {delay:.4f} s, residual {residual:.1f} dB".format(**result))
-        print(f"{'Hz':>6}{'dB HL':>8}{'sd':>7}")
-        for row in zip(result["frequencies"], result["levels"], result["sd"], strict=True):
-            print("{:>6g}{:>8.1f}{:>7.1f}".format(*row))

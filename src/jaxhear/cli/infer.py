@@ -6,7 +6,14 @@ from typing import Annotated, Any
 import typer
 
 from jaxhear.cli import console, options
+from jaxhear.cli.fits import print_summaries, save_ears, summary
 from jaxhear.cli.process import Rule
+
+_DESCRIPTION = (
+    "Loudness is normal from {recruitment:.0f} dB HL. {unexplained:.0%} of the evidence "
+    "contradicts the fit.\nRule {rule}, with {taste[level]:+z.1f} dB, {taste[tilt]:+z.1f} dB an "
+    "octave and {taste[compression]:+z.2f} of compression"
+)
 
 
 def infer(
@@ -41,9 +48,7 @@ def infer(
     from jaxhear.io.answers import Scales
     from jaxhear.io.evidence import read_evidence
     from jaxhear.io.results import check_figure_output, write_figure
-    from jaxhear.io.saving import save
     from jaxhear.listener import fit_hearing
-    from jaxhear.models.hlc import Ears
 
     check_figure_output(plot, *sources, beside=out)
     if len({Path(source).resolve() for source in sources}) < len(sources):
@@ -60,14 +65,9 @@ def infer(
 
         write_figure(plot, posterior_figure(fits))
     if out:
-        save(aids[None] if None in aids else Ears(aids.get("left"), aids.get("right")), out)
-    results = {side: _summary(fit) for side, fit in fits.items()}
-    if as_json:
-        named = {side: result for side, result in results.items() if side}
-        console.print_json(next(iter(results.values())) | named)
-    else:
-        for side, result in results.items():
-            _print_table(side, result)
+        save_ears(aids, out)
+    summaries = {side: _summary(fit) for side, fit in fits.items()}
+    print_summaries(summaries, _DESCRIPTION.format, as_json=as_json)
 
 
 def _by_ear(evidence: dict[str | None, list[Any]], ear: options.Ear) -> dict[str | None, list[Any]]:
@@ -82,27 +82,10 @@ def _by_ear(evidence: dict[str | None, list[Any]], ear: options.Ear) -> dict[str
 
 def _summary(fit: Any) -> dict[str, Any]:
     taste = console.decimals(fit.listener.taste)
-    return {
-        "frequencies": console.decimals(fit.audiogram.frequencies),
-        "levels": console.decimals(fit.audiogram.levels),
-        "sd": console.decimals(fit.sd),
-        "free_energy": float(fit.free_energy),
-        "rule": fit.listener.rule,
-        "recruitment": round(float(fit.listener.recruitment), 2),
-        "taste": dict(zip(("level", "tilt", "compression"), taste, strict=True)),
-        "unexplained": round(float(fit.unexplained), 4),
-    }
-
-
-def _print_table(side: str | None, result: dict[str, Any]) -> None:
-    print(f"Audiogram of {side or 'the ear'}: free energy {result['free_energy']:.1f} nats")
-    print(f"{'Hz':>6}{'dB HL':>8}{'sd':>7}")
-    for row in zip(result["frequencies"], result["levels"], result["sd"], strict=True):
-        print("{:>6g}{:>8.1f}{:>7.1f}".format(*row))
-    print(
-        "Loudness is normal from {recruitment:.0f} dB HL. On top of {rule}: {level:+z.1f} dB, "
-        "{tilt:+z.1f} dB an octave, {compression:+z.2f} of compression.".format(
-            **result, **result["taste"]
-        )
+    return summary(
+        fit,
+        rule=fit.listener.rule,
+        recruitment=round(float(fit.listener.recruitment), 2),
+        taste=dict(zip(("level", "tilt", "compression"), taste, strict=True)),
+        unexplained=round(float(fit.unexplained), 4),
     )
-    print(f"{result['unexplained']:.0%} of the evidence contradicts this.")

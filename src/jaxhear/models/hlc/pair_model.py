@@ -19,11 +19,10 @@ from jaxhear.core.numerics import matmul
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_power, power_to_db
 from jaxhear.models.hlc.adjustment import adjustment
-from jaxhear.models.hlc.audiogram import Audiogram, normal_threshold
+from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.bands import BAND_CENTRES
 from jaxhear.models.hlc.pair import ATTACK_OCTAVES, RELEASE_OCTAVES, SLICES, THIRDS, Pair
 from jaxhear.models.hlc.prescription import RULES, prescribe
-from jaxhear.models.hlc.restoration import LoudnessRestoration
 from jaxhear.models.hlc.speech import speech_levels
 
 __all__ = ["Aid", "gain_rules", "predict"]
@@ -138,11 +137,7 @@ def _gains(
 
 
 def _steady_gains(stage: Any, thresholds: Array, levels: Array) -> Array:
-    stage = eqx.tree_at(lambda stage: stage.hearing.levels, stage, thresholds)
-    if not isinstance(stage, LoudnessRestoration):
-        return stage.gains(levels)
-    levels -= normal_threshold(BAND_CENTRES)
-    return stage._restrain(stage.gain_filter.loss.inverse(levels) - levels)
+    return eqx.tree_at(lambda stage: stage.hearing.levels, stage, thresholds).gains(levels)
 
 
 def _widened(levels: Array, width: Array) -> Array:

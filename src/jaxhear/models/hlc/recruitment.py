@@ -5,8 +5,6 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import parameter
-from jaxhear.models.hlc.audiogram import normal_threshold
-from jaxhear.models.hlc.bands import BAND_CENTRES
 from jaxhear.models.hlc.gain_filter import GainFilter
 from jaxhear.models.hlc.restoration import LoudnessRestoration
 
@@ -19,8 +17,3 @@ class RecruitingRestoration(LoudnessRestoration):
     @property
     def gain_filter(self) -> GainFilter:
         return eqx.tree_at(lambda f: f.loss.recruitment, super().gain_filter, self.recruitment)
-
-    def gains(self, levels: Float[Array, " bands"]) -> Float[Array, " bands"]:
-        """The gain in dB on which each band settles, for steady band `levels` in dB SPL."""
-        hearing_levels = levels - normal_threshold(BAND_CENTRES)
-        return self._restrain(self.gain_filter.loss.inverse(hearing_levels) - hearing_levels)

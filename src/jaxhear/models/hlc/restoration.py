@@ -135,6 +135,11 @@ class LoudnessRestoration(Cascade):
         per_frame = self.drift * jnp.full(len(BAND_CENTRES), self.bank.hop)
         return GainFilter(loss, per_frame, self.tolerance)
 
+    def gains(self, levels: Float[Array, " bands"]) -> Float[Array, " bands"]:
+        """The gain in dB on which each band settles, for steady band `levels` in dB SPL."""
+        hearing_levels = levels - normal_threshold(BAND_CENTRES)
+        return self._restrain(self.gain_filter.loss.inverse(hearing_levels) - hearing_levels)
+
     def init(self) -> BandState:
         return BandState(jnp.zeros(len(BAND_CENTRES)), self.gain_filter.init())
 
