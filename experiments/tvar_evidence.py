@@ -95,6 +95,7 @@ def covered(names: list[str], models: tuple[TVAR, TVAR], parameters: Callable) -
 
     keys, truth = jax.random.split(jax.random.key(0), DRAWS), np.hstack(parameters(models[0]))
     value, sd = (np.column_stack(part) for part in jaxhear.batch(interval)(keys))
+    sd = np.where(np.isfinite(sd), sd, 0)  # An infinite interval does not count as covering.
     plain = np.abs(value - truth) < 1.96 * sd
     logarithmic = np.abs(np.log(np.abs(value / truth))) < 1.96 * sd / np.abs(value)
     columns = truth, np.median(value, 0), np.median(sd, 0), plain.mean(0), logarithmic.mean(0)

@@ -95,7 +95,7 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
 
 
 def root(matrix: Float[Array, "n n"]) -> Root:
-    """A square root of `matrix`, which may be singular. No derivative passes through it."""
+    """A square root of `matrix`, which may be singular."""
     size = len(matrix)
 
     def eliminate(rows: Array, index: Array, floor: Array) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ def root(matrix: Float[Array, "n n"]) -> Root:
         row *= inverse_sqrt(jnp.maximum(_take(row, index), floor))
         return rows - outer(row[:size], row), row
 
-    _, rows = _over_pivots(eliminate, jnp.hstack([jax.lax.stop_gradient(matrix), jnp.eye(size)]))
+    _, rows = _over_pivots(eliminate, jnp.hstack([matrix, jnp.eye(size)]))
     factor, inverse = jnp.triu(rows[:, :size]).T, rows[:, size:]
     return Root(factor, inverse, jnp.eye(size) - product(factor, inverse))
 

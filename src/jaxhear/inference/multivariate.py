@@ -91,7 +91,10 @@ def _condition(
 
 @_condition.defjvp
 def _condition_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    """In terms of the results alone, so that no derivative passes through a factorisation."""
+    """In terms of the results alone, so that no gradient passes through a factorisation.
+
+    The root must still be differentiable: for a second derivative in a loop, JAX drops this rule.
+    """
     (prior, message, _), (d_prior, d_message, _) = primals, tangents
     posterior, divergence, kept = _condition(*primals)
     posterior, kept = jax.tree.map(lambda x: checkpoint_name(x, POSTERIOR), (posterior, kept))

@@ -207,6 +207,15 @@ def test_the_smoothed_free_energy_is_differentiable_in_every_parameter(float64):
         assert np.sum(np.asarray(slope)) == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
+def test_the_filtered_free_energy_has_a_second_derivative(float64):
+    def energy(drift):
+        return jaxhear.free_energy(TVAR(1, drift=drift, iterations=2), Y)
+
+    slopes = jax.jit(lambda drift: jax.jvp(jax.grad(energy), (drift,), (1.0,)))
+    up, down = (float(slopes(0.02 + d)[0]) for d in (1e-6, -1e-6))
+    assert float(slopes(0.02)[1]) == pytest.approx((up - down) / 2e-6, rel=1e-5)
+
+
 def test_a_long_sharp_resonance_smooths_in_float32():
     rng, theta = np.random.default_rng(0), np.array([1.95, -0.99])
     x = scipy.signal.lfilter([1], [1, *-theta], rng.normal(size=100_000))
