@@ -12,15 +12,18 @@ import jaxhear
 from experiments import feedback_scenes as scenes
 from experiments.common import keep_figure, print_table
 from experiments.feedback_scenes import DURATION, RATE, READINGS_PER_SECOND, Trace
-from jaxhear.models.feedback import Canceller, FeedbackCanceller, FrequencyShift
+from jaxhear.models.feedback import Canceller, CancellerTuning, FeedbackCanceller, FrequencyShift
 from jaxhear.plots.figures import new_figure
 from jaxhear.scenes.trial import run_trial
 
 SOURCES = (*scenes.HELD_OUT_TALKERS, scenes.MUSIC)
+FIXED = FeedbackCanceller(RATE, tuning=CancellerTuning(prior_margin=0.0))
 SYSTEMS = {
     "default": (FeedbackCanceller(RATE), True),
     "default, no shift": (FeedbackCanceller(RATE), False),
+    "fixed prior, no shift": (FIXED, False),
 }
+VARIANTS = [(stretch, delay) for stretch in (1.0, 1.25, 1.5) for delay in (0.0, 0.001, 0.002)]
 AFTER_CHANGE = (DURATION // 2 + 1) * READINGS_PER_SECOND - 1
 
 
@@ -47,7 +50,21 @@ def spread(values: np.ndarray) -> str:
     return f"{values.mean():.1f} ({values.min():.1f})"
 
 
+def another_device() -> None:
+    paths = np.stack([scenes.in_the_ear(*variant) for variant in VARIANTS])
+    rows = []
+    for name in SOURCES:
+        sound = scenes.segments(name, len(paths))
+        for label, canceller in {"default": FeedbackCanceller(RATE), "fixed prior": FIXED}.items():
+            rows.append(
+                [label, name, *scenes.settled(simulate(canceller, True, paths, paths, sound))]
+            )
+    print("The in-the-ear path, stretched and delayed: added stable gain in the last 5 s, dB")
+    print_table(["", "", *(f"{x:g}, {1000 * delay:g} ms" for x, delay in VARIANTS)], rows)
+
+
 def main() -> None:
+    another_device()
     free, phone = (
         scenes.measured_paths(name)[scenes.HELD_OUT_PATHS] for name in ("free_field", "phone_near")
     )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from experiments.common import data_file, recording
 from jaxhear.dsp.levels import db_to_amplitude
-from jaxhear.io.audio import read_response
+from jaxhear.io.audio import read_audio, read_response
 from jaxhear.metrics.feedback import (
     added_stable_gain,
     maximum_stable_gain,
@@ -42,6 +42,15 @@ class Trace(NamedTuple):
 def measured_paths(name: str, sample_rate: int = RATE) -> Float[np.ndarray, "paths taps"]:
     """The 30 paths of "free_field" or "phone_near"."""
     return read_response(data_file(f"feedback/{name}.wav"), sample_rate).T
+
+
+def in_the_ear(stretch: float = 1.0, delay: float = 0.0) -> Float[np.ndarray, " taps"]:
+    """Another device's path, `stretch` times as long and `delay` seconds later, in 160 taps."""
+    taps, rate = read_audio(data_file("feedback/in_the_ear.wav"))
+    spacing, instants = stretch * RATE / rate, np.arange(160) - delay * RATE
+    band = min(1, 1 / spacing)
+    kernel = band * np.sinc(band * (instants - spacing * np.arange(len(taps))[:, None]))
+    return (taps[:, 0] @ kernel).astype(np.float32)
 
 
 def with_noise(signal: Float[np.ndarray, " n"], seed: int, snr: float = 30.0) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Fit the default canceller's tuning by gradient through the closed loop, and print it.
 
 The fit sees half of the measured paths, two of the talkers, babble and synthetic chords, and
-never the recorded music. The paths are also delayed and stretched, to stand for other devices.
+never the recorded music or the measured in-the-ear path. The paths are also delayed and stretched,
+and two scenes in five have a made-up path with strong low resonances, to stand for other devices.
 """
 
 from typing import Any, NamedTuple
@@ -16,26 +17,29 @@ from experiments import feedback_scenes as scenes
 from experiments.common import recording
 from experiments.feedback_scenes import RATE
 from jaxhear.models.feedback import CancellerTuning, FeedbackCanceller
-from jaxhear.models.feedback.tuning import PRIOR_FREQUENCIES
 from jaxhear.scenes.paths import MovingPath
 
-SCENES, MINIBATCH, EPOCHS = 80, 8, 8
+SCENES, MINIBATCH, EPOCHS = 80, 8, 4
 DURATION, CHANGE_AT, TAPS = 14, 11.5, 128
 
 START: dict[str, Any] = {
-    "prior_decay": 1700.0,
-    "drift": 6e-4,
-    "change": 1.8,
-    "least_size": 1.5e-3,
-    "memory": 0.4,
-    "motion_weights": (8.0, 0.5, 0.7),
-    "motion_threshold": 8.5,
-    "source_smoothing": 0.007,
-    "source_weights": (0.15, 0.45, 0.45),
-    "trust": 0.8,
-    "tap_steps": (0.04, 1.6),
-    "tap_thresholds": (0.15, 0.08),
+    "prior": (-75.7, -72.9, -57.0, -36.8, -37.9, -30.0, -22.6, -30.7, -46.7, -31.1, -52.0, -70.5),
+    "prior_decay": 1660.0,
+    "drift": 0.000191,
+    "change": 3.6,
+    "least_size": 0.00286,
+    "memory": 1.34,
+    "motion_weights": (5.99, 0.877, 0.667),
+    "motion_threshold": 9.1,
+    "source_smoothing": 0.0122,
+    "source_weights": (0.0652, 0.545, 0.394),
+    "trust": 0.859,
+    "tap_steps": (0.06, 1.63),
+    "tap_thresholds": (0.1, 0.015),
+    "prior_margin": 3.73,
+    "tap_decay": 1200.0,
 }
+"""The best tuning for two partitions. Its prior began as the mean power of the measured paths."""
 
 
 class Scene(NamedTuple):
@@ -67,9 +71,20 @@ def another_device(paths: Float[np.ndarray, "2 n"], rng: np.random.Generator) ->
     return paths @ kernel * 10 ** (rng.uniform(-3, 6) / 20)
 
 
+def resonant_device(rng: np.random.Generator) -> Float[np.ndarray, "2 taps"]:
+    """A strong path with two low resonances, before and after they move by up to a tenth."""
+    s = 1j * np.fft.rfftfreq(1024, 1 / RATE)
+    centres = np.exp(rng.uniform(np.log([550, 1700]), np.log([1100, 3400])))
+    dampings, delay = rng.uniform(0.25, 0.5, (2, 1)), rng.uniform(0.0003, 0.0025)
+    both = np.stack([centres, centres * rng.uniform(0.9, 1.1, 2)])[..., None]
+    peaks = np.prod(both**2 / (s**2 + dampings * both * s + both**2), axis=1)
+    pair = np.fft.irfft(s**3 / (s + 2000) * peaks * np.exp(-2 * np.pi * s * delay))[:, :TAPS]
+    return pair * 10 ** (rng.uniform(-15, 0) / 20) / np.abs(np.fft.rfft(pair[0], 1024)).max()
+
+
 def training_scenes(count: int, seed: int = 0) -> Scene:
     """Paths that hold, jump or glide between the free field and the phone."""
-    rng = np.random.default_rng(seed)
+    rng, other = np.random.default_rng(seed), np.random.default_rng(seed + 1)
     measured = np.stack([scenes.measured_paths(name) for name in ("free_field", "phone_near")], 1)
     names = [f"speech/{talker}" for talker in scenes.FITTED_TALKERS] + ["noise/babble_restaurant"]
     recordings = [recording(name) for name in names]
@@ -87,21 +102,12 @@ def training_scenes(count: int, seed: int = 0) -> Scene:
             else np.pad(pair, [(0, 0), (0, TAPS - pair.shape[1])])
         )
         course = courses[rng.choice(4, p=[0.25, 0.6, 0.1, 0.05])][:, None]
+        if index % 5 in (1, 3):
+            pair, course = resonant_device(other), courses[int(other.random() < 0.4)][:, None]
         source = scenes.with_noise(sound, index, snr=rng.uniform(25, 40))
         over_limit = -3.0 if rng.random() < 0.7 else rng.uniform(0, 6)
         drawn.append((source, pair[0] + course * (pair[1] - pair[0]), over_limit))
     return Scene(*(np.array(column, np.float32) for column in zip(*drawn, strict=True)))
-
-
-def measured_prior(paths: Float[np.ndarray, "paths taps"]) -> Float[np.ndarray, " knots"]:
-    """The mean power of the paths in dB, falling by 25 dB an octave beyond their band.
-
-    It is lowered where the sound is not shifted, and where the estimate would be biased.
-    """
-    knots = np.array(PRIOR_FREQUENCIES)
-    level = 10 * np.log10(np.mean(np.abs(np.fft.rfft(paths, 512)) ** 2, 0))
-    lowered = 25 * np.log2(np.maximum(2 * knots / RATE, 1)) + np.interp(knots, [400, 800], [30, 0])
-    return np.interp(knots, np.fft.rfftfreq(512, 1 / RATE), level) - lowered
 
 
 def added_gain(canceller: FeedbackCanceller, scene: Scene) -> Float[Array, " readings"]:
@@ -112,25 +118,24 @@ def added_gain(canceller: FeedbackCanceller, scene: Scene) -> Float[Array, " rea
 
 
 def loss(canceller: FeedbackCanceller, scene: Scene) -> Float[Array, ""]:
-    """The root of the feedback that is left, which makes the worst moments count most."""
-    return jnp.mean(10 ** (-added_gain(canceller, scene) / 40))
+    """The root of the feedback that is left after 2 s, which makes the worst moments count most."""
+    return jnp.mean(10 ** (-added_gain(canceller, scene)[2 * scenes.READINGS_PER_SECOND :] / 40))
 
 
 def main() -> None:
     data = training_scenes(SCENES)
-    prior = measured_prior(np.asarray(data.paths[:, -1]))
-    print("Starting prior:", prior.round(1).tolist())
-    rate = optax.cosine_decay_schedule(0.12, (EPOCHS - 1) * SCENES // MINIBATCH, alpha=0.15)
+    rate = optax.cosine_decay_schedule(0.08, EPOCHS * SCENES // MINIBATCH, alpha=0.15)
     fitted = jaxhear.fit(
-        FeedbackCanceller(RATE, tuning=CancellerTuning(prior=prior, fading=0.0, **START)),
+        FeedbackCanceller(RATE, tuning=CancellerTuning(**START)),
         data,
         loss=loss,
+        trainable=lambda canceller: tuple(getattr(canceller.tuning, name) for name in START),
         optimizer=optax.chain(optax.clip_by_global_norm(0.1), optax.adam(rate, b1=0.8)),
         steps=EPOCHS,
         batch_size=MINIBATCH,
         callback=lambda epoch, value: print(f"Epoch {epoch}: {value:.4f}", flush=True),
     )
-    for name in ("prior", *START):
+    for name in START:
         values = [float(f"{x:.3g}") for x in np.ravel(getattr(fitted.model.tuning, name))]
         print(f'    "{name}": {tuple(values) if len(values) > 1 else values[0]},')
 

@@ -1,11 +1,13 @@
-"""The cancellers of Bernardi et al. 2017 and their closed loop, in plain NumPy.
+"""The cancellers of Bernardi et al. 2017, the default one and their closed loop, in plain NumPy.
 
 Each canceller is called with a block of the microphone and of the loudspeaker, and returns the
-microphone less the predicted feedback. Transforms are full complex DFTs, as in the paper.
+microphone less the predicted feedback. The paper's transforms are full complex DFTs.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
-from numpy.fft import fft, ifft
+from numpy.fft import fft, ifft, irfft, rfft
 
 
 def prediction_filter(signal, order):
@@ -81,6 +83,76 @@ class Partitioned:
             self.power = 0.9 * self.power + 0.1 * np.abs(U) ** 2
             self.F = self.F + self.constrained(0.01 * U.conj() * E / (5e-5 + self.power))
         return d
+
+
+class Default:
+    """`FeedbackCanceller` at 16 kHz, on the 97 bins of a real DFT. `t` is its tuning."""
+
+    KNOTS = (0, 375, 550, 800, 1200, 1800, 2600, 4000, 6000, 8000, 12000, 20000)
+    block_size, order, hop, hz = 64, 7, 0.004, np.arange(97) * 16000 / 192
+
+    def __init__(self, tuning):
+        self.t = t = SimpleNamespace(**{k: np.asarray(v) for k, v in vars(tuning).items()})
+        self.u, self.y, self.d = np.zeros(192 + 7), np.zeros(64 + 7), np.zeros(160)
+        decibels = np.interp(self.hz, self.KNOTS, t.prior + np.r_[0, 0, t.device_level])
+        self.shape = 10 ** (decibels / 10) + 1e-11
+        self.path, self.P, self.prior = np.zeros(128), self.shape, self.shape
+        self.F = self.displacement = self.travel = self.error_power = 0
+
+    def infer_prior(self, F):
+        expected, levels = self.t.prior_margin * abs(F) ** 2 + 0.9 * self.P, []
+        for peak in np.eye(8):
+            band = np.interp(self.hz, self.KNOTS[2:10], peak) * (self.hz > 450)
+            levels.append(np.clip(np.sum(band * expected) / np.sum(band * self.shape), 1, 1e6))
+        share = np.clip((self.hz - 250) / 200, 0, 1)
+        prior = self.shape * np.exp(share * np.interp(self.hz, self.KNOTS[2:10], np.log(levels)))
+        self.P, self.prior = 1 / (1 / self.P - 1 / self.prior + 1 / prior), prior
+
+    def add_process_noise(self, F, x):
+        t, kept = self.t, np.exp(-self.hop / self.t.memory)
+        most = np.minimum(
+            self.prior, self.shape + 0.1 * self.error_power.mean() / (np.mean(x**2) + 1e-14)
+        )
+        size = 1 / (1 / (abs(F) ** 2 + t.least_size * self.prior) + 1 / most)
+        self.displacement = kept * self.displacement + F - self.F
+        self.travel, self.F = kept**2 * self.travel + abs(F - self.F) ** 2, F
+        ratio = abs(self.displacement) ** 2 / (self.travel + 1e-4 * self.P)
+        pooled = np.average(ratio, weights=size), ratio, np.average(ratio, weights=size)
+        odds = np.exp(-t.motion_threshold)
+        for weight, mean in zip(t.motion_weights, pooled, strict=True):
+            odds = odds * ((1 + mean) / 2) ** weight
+        noise = self.hop * (t.drift + t.change * odds / (1 + odds)) * size
+        self.P = np.minimum(self.P + noise, self.prior)
+
+    def tap_steps(self):
+        window, t = np.hanning(19)[1:-1], self.t
+        envelope = np.convolve(self.path**2, window / window.sum(), "same")
+        threshold = t.tap_thresholds @ [self.P.mean() / 128, envelope.mean()]
+        early = 10 ** (-t.tap_decay * np.arange(128) / 16000 / 10)
+        least, most = early * t.tap_steps[0], t.tap_steps[1]
+        return least + (most - least) * envelope / (envelope + threshold / early)
+
+    def __call__(self, y, u):
+        t, self.y, self.u = self.t, push(self.y, y), push(self.u, u)
+        residual = self.y - np.convolve(self.u, self.path, "valid")[1:]
+        self.d = push(self.d, residual[7:])
+        j, _ = prediction_filter(self.d, self.order)
+        e, x = np.convolve(residual, j, "valid"), np.convolve(self.u, j, "valid")
+        F, U, E = rfft(self.path, 192), rfft(x), rfft(np.concatenate([np.zeros(128), e]))
+
+        kept = np.exp(-self.hop / t.source_smoothing)
+        self.error_power = kept * self.error_power + (1 - kept) * abs(E) ** 2 / 64
+        now, lately, overall = t.source_weights
+        source = now * abs(E) ** 2 / 64 + lately * self.error_power + overall * np.mean(e**2)
+
+        self.infer_prior(F)
+        self.add_process_noise(F, x)
+        K = self.P * U.conj() / (self.P * abs(U) ** 2 + 128 * source)
+        faded = (1 - np.exp(-self.hop * t.fading)) / (1 + self.prior / 1e-8)
+        step, loss = (irfft(change)[:128] for change in (K * E, faded * F))
+        self.path = self.path + self.tap_steps() * step - loss
+        self.P = self.P * (1 - t.trust * (K * U).real / 3)
+        return residual[7:]
 
 
 class SampleBySample:

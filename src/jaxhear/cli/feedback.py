@@ -145,12 +145,15 @@ def _read_path(name: str, sample_rate: int) -> Any:
 
 
 def _stages(algorithm: str, shift: float | None, sample_rate: int) -> dict[str, Any]:
-    from jaxhear.models.feedback import FrequencyShift, named_canceller
+    from jaxhear.models.feedback import CancellerTuning, FrequencyShift, named_canceller
     from jaxhear.models.feedback.shift import DEFAULT_SHIFT
 
-    canceller = None if algorithm == "none" else named_canceller(algorithm, sample_rate)
     if shift is None:
         shift = DEFAULT_SHIFT if algorithm == "default" else 0.0
+    unshifted = algorithm == "default" and shift == 0  # Its bias would raise an inferred prior.
+    fixed: dict[str, Any] = {"prior_margin": 0.0}
+    settings = {"tuning": CancellerTuning(**fixed)} if unshifted else {}
+    canceller = None if algorithm == "none" else named_canceller(algorithm, sample_rate, **settings)
     block_size = None if canceller is None else canceller.block_size
     shifter = FrequencyShift(sample_rate, block_size=block_size, shift=shift)
     return {"canceller": canceller, "forward": [shifter]}

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhear.core.driver import advance
+from jaxhear.core.identifiability import of_stage
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
@@ -16,9 +17,17 @@ from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS
 from jaxhear.models.feedback.amplifier import DEFAULT_SATURATION, saturate
 from jaxhear.scenes.paths import MAX_TAPS, MovingPath
 
+__all__ = ["FeedbackLoop", "Looped"]
+
 
 class LoopState(NamedTuple):
-    """`loudspeaker` ends with what is still to be played, and `elapsed` counts blocks."""
+    """What a `FeedbackLoop` remembers.
+
+    Attributes:
+        device: The device's state.
+        loudspeaker: What was played lately, and then what is still to be played.
+        elapsed: The number of blocks so far, up to the last change of path.
+    """
 
     device: Any
     loudspeaker: Float[Array, "*batch samples"]
@@ -26,7 +35,13 @@ class LoopState(NamedTuple):
 
 
 class Looped(NamedTuple):
-    """What was played and picked up during a block, the true path, and the device's own output."""
+    """One block of a `FeedbackLoop`.
+
+    Attributes:
+        audio, microphone: What was played, and what was picked up.
+        path: The true path.
+        device, free_energy: The device's own output, and its free energy.
+    """
 
     audio: Float[Array, "*time block"]
     microphone: Float[Array, "..."]
@@ -39,9 +54,13 @@ class FeedbackLoop(Processor):
     """Any `device` with its loudspeaker heard by its microphones: y = v + f * u, u = device(y).
 
     The input is the sound v as it would reach the microphones without feedback, and the output is
-    the loudspeaker's u. The device's block n is played during block n + 1, or `delay` seconds
-    later still. The loudspeaker clips at `saturation` dB SPL, where an RMS of 1 is 100 dB, and is
-    exact below. `path` has the shape (taps,) or (taps, microphones), or is a `MovingPath`.
+    the loudspeaker's u. The device's block n is played during block n + 1.
+
+    Args:
+        device: Any processor.
+        path: Of the shape (taps,) or (taps, microphones), or a `MovingPath`.
+        delay: Further seconds before a block is played.
+        saturation: The level in dB SPL at which the loudspeaker clips, where an RMS of 1 is 100 dB.
 
     >>> import jaxhear, numpy as np
     >>> from jaxhear.models.feedback import Amplifier
@@ -108,6 +127,9 @@ class FeedbackLoop(Processor):
     @property
     def cheap_step(self) -> bool:
         return True
+
+    def unidentified(self) -> dict[str, str]:
+        return of_stage(self, "device")
 
     def init(self) -> LoopState:
         samples = self.path.responses.shape[1] - 1 + self.block_size + self.delay_size

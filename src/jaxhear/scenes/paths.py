@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.module import FloatLike, Module, as_float, parameter
 
+__all__ = ["MovingPath", "synthetic_path"]
+
 MAX_TAPS = 1 << 16
 
 _RESONANCES = ((900, 500, 0.03), (2700, 900, 0.55), (3700, 1100, -1.0), (5200, 1400, 0.3))
@@ -19,8 +21,10 @@ _RESONANCES = ((900, 500, 0.03), (2700, 900, 0.55), (3700, 1100, -1.0), (5200, 1
 class MovingPath(Module):
     """Impulse responses that hold in turn, each for `interval` seconds, and the last for ever.
 
-    `responses` has the shape (turns, taps), or (turns, taps, microphones). A loop rounds
-    `interval` to whole blocks. The paths are the truth, so `fit` leaves them alone.
+    Args:
+        responses: Of the shape (turns, taps) or (turns, taps, microphones). They are the truth, so
+            `fit` leaves them alone.
+        interval: In seconds. A loop rounds it to whole blocks.
 
     >>> MovingPath.abrupt([0.0, 0.1], [0.0, 0.2, -0.1], at=10.0).responses.shape
     (2, 3)
@@ -64,8 +68,16 @@ class MovingPath(Module):
     ) -> "MovingPath":
         """A draw of F(κ+1) = α F(κ) + N(κ), eq. 23a of Bernardi et al., for `duration` seconds.
 
-        `process_noise` is the variance that each tap gains in an `interval`: a number, or its
-        spectrum at equal steps from zero to half the sample rate. α is the `transition`.
+        Args:
+            start: The first response.
+            process_noise: The variance that each tap gains in an interval: a number, or its
+                spectrum at equal steps from zero to half the sample rate.
+            duration, interval: In seconds.
+            transition: α.
+            seed: For the draw.
+
+        Returns:
+            A response for each interval.
         """
         first, density = np.asarray(start, float), np.atleast_1d(np.asarray(process_noise, float))
         if not (density >= 0).all() or not 0 <= transition <= 1 or not 0 < interval <= duration:
@@ -84,10 +96,17 @@ class MovingPath(Module):
 def synthetic_path(
     sample_rate: int, *, peak: float = -18.0, delay: float = 0.0005
 ) -> Float[np.ndarray, " taps"]:
-    """A path like that of a vented behind-the-ear aid, 6 ms long after a `delay` in seconds.
+    """A path like that of a vented behind-the-ear aid.
 
-    It rings at the resonances of a receiver and its tube, passes next to nothing below 500 Hz, and
-    has a gain of `peak` dB near 3.5 kHz.
+    It rings at the resonances of a receiver and its tube, and passes next to nothing below 500 Hz.
+
+    Args:
+        sample_rate: In Hz.
+        peak: Its highest gain in dB, which lies near 3.5 kHz.
+        delay: The seconds before it starts.
+
+    Returns:
+        The impulse response, which lasts for 6 ms after the delay.
 
     >>> path = synthetic_path(16000)
     >>> len(path), round(20 * np.log10(np.abs(np.fft.rfft(path, 4096)).max()))

@@ -15,11 +15,19 @@ from jaxhear.core.loops import outer_loop
 from jaxhear.dsp.framing import stretches
 from jaxhear.scenes.loop import FeedbackLoop
 
+__all__ = ["Trial", "run_trial", "trial_in_parts"]
+
 _READINGS_IN_A_PART = 40
 
 
 class Trial(NamedTuple):
-    """The true and estimated paths at `times` seconds, and signals aligned with the source."""
+    """A run of the closed loop.
+
+    Attributes:
+        times: Of the readings, in seconds.
+        paths, estimates: The true and the estimated path at each.
+        cancelled, played: The canceller's output and the loudspeaker's, aligned with the source.
+    """
 
     times: Float[Array | np.ndarray, "*batch readings"]
     paths: Float[Array | np.ndarray, "*batch readings true_taps"]
@@ -32,9 +40,15 @@ class Trial(NamedTuple):
 def run_trial(
     loop: FeedbackLoop, source: Float[ArrayLike, " samples"], *, interval: float = 0.1
 ) -> Trial:
-    """Play `source` into a loop round an `Amplifier`, and keep the paths every `interval` seconds.
+    """Play a sound into a loop, and keep the paths only at intervals.
 
-    The interval is rounded down to whole blocks. The paths in between are never stored.
+    Args:
+        loop: A loop round an `Amplifier`.
+        source: The sound as it would reach the microphone without feedback.
+        interval: The seconds between readings, rounded down to whole blocks.
+
+    Returns:
+        The readings and the signals.
     """
     apart, samples = _samples_apart(loop, interval), jnp.shape(source)[0]
     padded = jnp.pad(source, (0, loop.latency + -(samples + loop.latency) % apart))
@@ -44,9 +58,15 @@ def run_trial(
 def trial_in_parts(
     loop: FeedbackLoop, chunks: Iterable[np.ndarray], samples: int, *, interval: float = 0.1
 ) -> Iterator[Trial]:
-    """`run_trial` in constant memory, for chunks of that many `samples` in all.
+    """`run_trial` in constant memory.
 
-    Joining each field of the parts gives the whole trial.
+    Args:
+        loop, interval: As for `run_trial`.
+        chunks: The source, piece by piece.
+        samples: Their length in all.
+
+    Returns:
+        Parts whose fields, joined, give the whole trial.
     """
     apart, state = _samples_apart(loop, interval), eqx.filter_jit(FeedbackLoop.init)(loop)
     size, tail = _READINGS_IN_A_PART * apart, np.zeros(loop.latency, np.float32)

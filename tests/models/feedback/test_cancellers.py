@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-import scipy.stats
 
 import jaxhear
 from jaxhear.dsp.prediction import autocorrelation, levinson
+from jaxhear.metrics.feedback import misadjustment
 from jaxhear.models.feedback import (
     ALGORITHMS,
     FDKF,
@@ -16,7 +16,7 @@ from jaxhear.models.feedback import (
     FeedbackCanceller,
     named_canceller,
 )
-from jaxhear.models.feedback.source import fit_source, surprise
+from jaxhear.models.feedback.source import fit_source
 from jaxhear.scenes.loop import FeedbackLoop
 from jaxhear.scenes.paths import MovingPath, synthetic_path
 from tests.reference import feedback as reference
@@ -54,6 +54,18 @@ def test_matches_numpy_in_the_closed_loop(name, settings, plain, float64):
     np.testing.assert_allclose(cancelled.path, estimates, atol=1e-8)
 
 
+def test_the_default_matches_numpy_while_it_raises_its_prior(float64):
+    source, path = coloured(32000), np.array([0, 0, 0.2, 0.3, 0.1, -0.2, -0.3, -0.1])
+    tuning = CancellerTuning(device_level=np.linspace(-3, 3, 10))
+    canceller, plain = FeedbackCanceller(RATE, tuning=tuning), reference.Default(tuning)
+    loop = FeedbackLoop(Amplifier(RATE, canceller=canceller, gain=-3.0, delay=0.006), path)
+    cancelled = jaxhear.run(loop, source.reshape(-1, loop.block_size))[1].device.cancelled
+    signal, estimates = reference.block_loop(plain, source, path, 10**-0.15, 96)
+    assert (plain.prior / plain.shape).max() > 10
+    np.testing.assert_allclose(np.ravel(cancelled.audio), signal, atol=1e-8)
+    np.testing.assert_allclose(cancelled.path, estimates, atol=1e-8)
+
+
 def test_free_energy_is_lowest_near_the_true_process_noise():
     """Open loop, on a path drawn from eq. 23a."""
     true, rng = 1e-6, np.random.default_rng(0)
@@ -71,28 +83,40 @@ def test_free_energy_is_lowest_near_the_true_process_noise():
     assert true / 2 <= best <= true * 2
 
 
-def test_source_model_against_scipy_and_plain_autodiff(float64):
+def test_source_model_against_plain_autodiff(float64):
     recent, direction = coloured(40), coloured(40, seed=1)
 
     @jax.jit
     def both(recent):
         fits = (lambda x: fit_source(x, 5), lambda x: levinson(autocorrelation(x, 5)))
-        implicit, plain = (jax.jvp(fit, (recent,), (direction,)) for fit in fits)
-        return implicit, plain, surprise(plain[0], jax.numpy.asarray(direction), 40)
+        return [jax.jvp(fit, (recent,), (direction,)) for fit in fits]
 
-    implicit, plain, energy = jax.tree.map(np.asarray, both(recent))
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7), implicit, plain)
-    errors = np.convolve(direction, [1, *-plain[0].coefficients], "valid")
-    density = scipy.stats.multivariate_t(shape=plain[0].variance * np.eye(35), df=40)
-    assert energy == pytest.approx(-density.logpdf(errors))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-7), *both(recent))
 
 
-def test_a_missing_block_leaves_the_estimate_and_costs_nothing():
+def test_a_block_with_a_missing_sample_leaves_the_estimate():
     canceller, played = NLMS(RATE, length=0.0005), coloured(60)
     heard = np.where(np.arange(60) == 35, np.nan, 0.5 * played)
     _, outputs = jax.tree.map(np.asarray, jaxhear.run(canceller, canceller.blocks(heard, played)))
     assert (np.diff(outputs.path, axis=0).any(axis=1) == [1, 1, 1, 0, 1, 1, 1]).all()
-    assert outputs.free_energy[4] == 0 == outputs.audio[4, 3]
+    assert outputs.audio[4, 3] == 0
+
+
+def test_pem_afrow_whitens_away_an_echo_that_has_no_source_over_it():
+    """The predictor inverts the path, so the whitened loudspeaker is weakest at the path's peak."""
+    played, path = np.random.default_rng(0).normal(scale=0.1, size=2 * RATE), synthetic_path(RATE)
+    source = np.random.default_rng(1).normal(scale=0.02, size=2 * RATE)
+    echo = np.convolve(played, path)[: 2 * RATE]
+
+    def error(order, heard):
+        canceller = NLMS.paper(order=order, step_size=0.01)
+        return misadjustment(
+            path, jaxhear.run(canceller, canceller.blocks(heard, played))[1].path[-1]
+        )
+
+    assert error(0, echo) < -20
+    assert error(14, echo) > -3
+    assert error(14, echo + source) < -12
 
 
 @pytest.mark.parametrize("rate", [8000, 11025, 44100, 192000])
@@ -112,7 +136,7 @@ def test_every_algorithm_fits_the_papers_delay_at_any_rate(rate):
         (lambda: FDKF(RATE, transition=1.5), "between 0 and 1"),
         (lambda: FDKF(RATE, prior=[1.0, 2.0]), r"shape \(81,\)"),
         (lambda: FeedbackCanceller(RATE, partition=0.0), "at least one sample"),
-        (lambda: FeedbackCanceller(RATE, length=2.0), "partitions"),
+        (lambda: FeedbackCanceller(RATE, length=4.0), "partitions"),
         (lambda: CancellerTuning(prior=[0.0]), "must have the shape"),
         (lambda: FDKF(RATE).blocks(np.zeros(5), np.zeros(6)), "one length"),
         (lambda: jaxhear.run(FDKF(RATE), np.zeros((2, 80))), "canceller.blocks"),

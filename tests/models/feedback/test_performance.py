@@ -51,6 +51,13 @@ def test_the_default_on_recordings_left_out_of_the_fit(name, least, data):
     assert simulate(canceller, source, free, phone)[0][109] >= 12
 
 
+@pytest.mark.parametrize(("name", "least"), [("arctic_aew_m", 20), (scenes.MUSIC, 13)])
+@pytest.mark.parametrize(("stretch", "delay"), [(1.0, 0.0), (1.25, 0.001)])
+def test_the_default_learns_another_device(name, least, stretch, delay, data):
+    path, source = scenes.in_the_ear(stretch, delay)[:100], scenes.segments(name, 1)[0]
+    assert simulate(FeedbackCanceller(RATE), source, path)[0][-50:].mean() >= least
+
+
 def test_only_the_loop_without_a_canceller_howls_15_db_over_the_limit():
     source, rising = scenes.ar_noise(1)[0] / 100, {"over_limit": 15.0, "rise": 18.0}
     assert excess(simulate(FeedbackCanceller(RATE), source, **rising)[1], source) < 1.5

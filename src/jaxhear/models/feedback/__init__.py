@@ -1,4 +1,8 @@
-"""Acoustic feedback cancellation, after Bernardi, van Waterschoot, Wouters and Moonen."""
+"""Acoustic feedback cancellation, after Bernardi, van Waterschoot, Wouters and Moonen.
+
+The paper is in `canceller`, `source`, `partitions`, `fdkf`, `baselines` and `amplifier`. The other
+files go beyond it: the `default` canceller with its `prior`, `motion` and `tuning`, and the shifts.
+"""
 
 from jaxhear.models.feedback.algorithms import ALGORITHMS, named_canceller
 from jaxhear.models.feedback.amplifier import Amplifier

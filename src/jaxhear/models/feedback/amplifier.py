@@ -10,17 +10,29 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import NON_NEGATIVE, Bounded
 from jaxhear.core.driver import advance
+from jaxhear.core.identifiability import of_stage
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import FloatLike, as_float, parameter
+from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS, db_to_amplitude
 from jaxhear.models.feedback.canceller import MAX_SAMPLES, Cancelled, Canceller, CancellerInput
 
+__all__ = ["Amplified", "Amplifier"]
+
 DEFAULT_SATURATION = 140.0
 
 
 class AmplifierState(NamedTuple):
+    """What an `Amplifier` remembers.
+
+    Attributes:
+        canceller, forward: The states of its parts.
+        queue: The samples that are being delayed.
+        playing: The block that the loudspeaker plays next.
+        shortfall: The dB that the gain has yet to rise.
+    """
+
     canceller: Any
     forward: tuple[Any, ...]
     queue: Float[Array, "*batch queued"]
@@ -29,7 +41,13 @@ class AmplifierState(NamedTuple):
 
 
 class Amplified(NamedTuple):
-    """The block to play next, and the outputs of the canceller and of each forward stage."""
+    """An `Amplifier`'s output.
+
+    Attributes:
+        audio: The block to play next.
+        cancelled, forward: The outputs of its parts.
+        free_energy: That of the first part, which alone hears the microphone, or else zero.
+    """
 
     audio: Float[Array, "*time block"]
     cancelled: Cancelled
@@ -40,10 +58,16 @@ class Amplified(NamedTuple):
 class Amplifier(Processor):
     """u = G (y - f * u), where G is the `forward` processors in turn, a `gain` in dB and a delay.
 
-    Each output block is taken to be played during the next, as `FeedbackLoop` does. `delay` is the
-    seconds from microphone to loudspeaker, with that block and the latency of `forward`. It is the
-    least possible unless given. The gain starts `rise` dB lower, and climbs at `rise_rate` dB a
-    second. Peaks are clipped at `saturation` dB SPL, before the canceller sees them.
+    Each output block is taken to be played during the next, as `FeedbackLoop` does.
+
+    Args:
+        sample_rate: In Hz.
+        canceller, forward: The parts, which must share a block size.
+        gain: In dB.
+        delay: The seconds from microphone to loudspeaker, with that block and the latency of
+            `forward`. By default it is the least possible.
+        rise, rise_rate: The gain starts `rise` dB lower, and climbs at `rise_rate` dB a second.
+        saturation: Peaks are clipped at this level in dB SPL, before the canceller sees them.
 
     >>> from jaxhear.models.feedback import FDKF
     >>> Amplifier(16000, canceller=FDKF(16000), gain=20.0, delay=0.008).latency
@@ -55,10 +79,10 @@ class Amplifier(Processor):
     sample_rate: int = eqx.field(static=True)
     block_size: int = eqx.field(static=True)
     latency: int = eqx.field(static=True)
-    gain: Float[Array, ""] = parameter(Bounded(-200.0, 200.0), learned=False)
-    rise: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False)
-    rise_rate: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False)
-    saturation: Float[Array, ""] = parameter(SOUND_LEVELS, learned=False)
+    gain: Float[Array, ""] = parameter(Bounded(-200.0, 200.0), learned=False, needs=OUTPUT_LOSS)
+    rise: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False, needs=OUTPUT_LOSS)
+    rise_rate: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False, needs=OUTPUT_LOSS)
+    saturation: Float[Array, ""] = parameter(SOUND_LEVELS, learned=False, needs=OUTPUT_LOSS)
 
     def __init__(
         self,
@@ -112,6 +136,16 @@ class Amplifier(Processor):
     def _forward_latency(self) -> int:
         return sum(stage.latency for stage in self.forward)
 
+    def unidentified(self) -> dict[str, str]:
+        needs = super().unidentified()
+        needs |= {f"forward.{index}": OUTPUT_LOSS for index in range(len(self.forward))}
+        if self.canceller is not None:
+            needs |= of_stage(self, "canceller")
+        elif self.forward:
+            del needs["forward.0"]
+            needs |= {f"forward.0.{x}": need for x, need in self.forward[0].unidentified().items()}
+        return needs
+
     def init(self) -> AmplifierState:
         return AmplifierState(
             None if self.canceller is None else self.canceller.init(),
@@ -141,7 +175,7 @@ class Amplifier(Processor):
         audio, queue = jnp.split(queue, [self.block_size])
         risen = self.rise_rate * (self.block_size / self.sample_rate)
         shortfall = jnp.where(state.shortfall > risen, state.shortfall - risen, 0)
-        energy = sum((output.free_energy for output in outputs[1:]), cancelled.free_energy)
+        energy = outputs[1 if self.canceller is None and self.forward else 0].free_energy
         state = AmplifierState(canceller, tuple(stages), queue, audio, shortfall)
         return state, Amplified(audio, cancelled, tuple(outputs[1:]), energy)
 

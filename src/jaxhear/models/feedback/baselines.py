@@ -1,5 +1,7 @@
 """The gradient-descent cancellers that the paper compares with."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,13 +11,15 @@ from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL
 from jaxhear.core.loops import inner_loop
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
-from jaxhear.models.feedback.canceller import Canceller, Evidence, Update
+from jaxhear.models.feedback.canceller import LOOP_LOSS, Canceller, Observation, Update
 from jaxhear.models.feedback.partitions import (
     PartitionedCanceller,
     correction,
     paper_sizes,
     transform,
 )
+
+__all__ = ["FDAF", "NLMS"]
 
 _LARGEST_TAP = 1e3
 
@@ -25,14 +29,16 @@ class FDAF(PartitionedCanceller):
 
         F(κ+1) = F(κ) + G¹⁰ μ conj(U) E / (δ + |U|²)    (Bernardi et al. 2017, eq. 73)
 
-    μ is the `step_size` and δ the `regularisation`. The sizes are set as for `FDKF`. |U|² is
-    averaged, with the share `smoothing` kept from block to block. Zero gives the equation as
-    printed, which can diverge, so the taps are bounded.
+    Args:
+        sample_rate, length, partitions, overlap, order, window: As for `FDKF`.
+        step_size, regularisation: μ and δ.
+        smoothing: The share of |U|² that is kept from block to block. Zero gives the equation as
+            printed, which can diverge, so the taps are bounded.
     """
 
-    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL)
-    regularisation: Float[Array, ""] = parameter(POSITIVE)
-    smoothing: Float[Array, ""] = parameter(UNIT_INTERVAL)
+    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL, needs=LOOP_LOSS)
+    regularisation: Float[Array, ""] = parameter(POSITIVE, needs=LOOP_LOSS)
+    smoothing: Float[Array, ""] = parameter(UNIT_INTERVAL, needs=LOOP_LOSS)
 
     def __init__(
         self,
@@ -53,6 +59,11 @@ class FDAF(PartitionedCanceller):
         self.step_size, self.regularisation = as_float(step_size), as_float(regularisation)
         self.smoothing = as_float(smoothing)
 
+    @classmethod
+    def paper(cls, sample_rate: int = 16000, **settings: Any) -> "FDAF":
+        """The paper's settings, which are the defaults. `settings` choose among its variants."""
+        return cls(sample_rate, **settings)
+
     @property
     def span(self) -> int:
         return self.partition_size
@@ -64,7 +75,7 @@ class FDAF(PartitionedCanceller):
         self,
         path: Float[Array, " taps"],
         played: Float[Array, "partitions bins"],
-        evidence: Evidence,
+        evidence: Observation,
     ) -> Update:
         spectra = transform(path, evidence, self.partitions)
         played = self.smoothing * played + (1 - self.smoothing) * power(spectra.loudspeaker)
@@ -80,6 +91,14 @@ class NLMS(Canceller):
 
     The path moves at every sample. For PEM-AFROW, u and e are whitened by a predictor that is
     fitted once in each block, to the output that the path at the start of the block would give.
+    That suits feedback, where the wanted sound is the louder. With an echo alone the predictor is
+    fitted to the echo, and takes away the frequencies where the path is strong. One step size
+    serves all frequencies, so those are hardly learned: use `order=0` or `FDKF` there.
+
+    Args:
+        sample_rate, length, order, window: As for `FDKF`.
+        block_size: In samples, by default as many as the path has.
+        step_size, regularisation: μ and δ.
     """
 
     sample_rate: int = eqx.field(static=True)
@@ -87,8 +106,8 @@ class NLMS(Canceller):
     taps: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
     window_size: int = eqx.field(static=True)
-    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL)
-    regularisation: Float[Array, ""] = parameter(POSITIVE)
+    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL, needs=LOOP_LOSS)
+    regularisation: Float[Array, ""] = parameter(POSITIVE, needs=LOOP_LOSS)
 
     def __init__(
         self,
@@ -106,10 +125,15 @@ class NLMS(Canceller):
         self.block_size = self.taps if block_size is None else block_size
         self.step_size, self.regularisation = as_float(step_size), as_float(regularisation)
 
+    @classmethod
+    def paper(cls, sample_rate: int = 16000, **settings: Any) -> "NLMS":
+        """The paper's settings, which are the defaults. Its PEM-AFROW has `order=14`."""
+        return cls(sample_rate, **settings)
+
     def init_adaptation(self) -> None:
         return None
 
-    def adapt(self, path: Float[Array, " taps"], adaptation: None, evidence: Evidence) -> Update:
+    def adapt(self, path: Float[Array, " taps"], adaptation: None, evidence: Observation) -> Update:
         newest_first = jnp.stack([evidence.whitened_loudspeaker, evidence.loudspeaker])[:, ::-1]
 
         def each_sample(moved: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:

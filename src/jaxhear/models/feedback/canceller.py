@@ -9,24 +9,40 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import as_series, split_missing
-from jaxhear.dsp.convolution import convolve, pad_to
+from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.framing import shift_in
 from jaxhear.dsp.prediction import Predictor
-from jaxhear.models.feedback.source import fit_source, silent_source, surprise, whiten
+from jaxhear.inference.predictive import prediction_errors, student_surprise
+from jaxhear.models.feedback.source import QUIETEST_SOURCE, fit_source, next_variance
+
+__all__ = ["Cancelled", "Canceller", "CancellerInput", "Observation", "Update"]
 
 MAX_SAMPLES = 1 << 16
 MAX_ORDER = 64
 
+LOOP_LOSS = "a `loss` through the closed loop, such as the stable gain on a known path"
+
 
 class CancellerInput(NamedTuple):
-    """What the microphone picked up and what the loudspeaker played, at the same instants."""
+    """Two signals at the same instants.
+
+    Attributes:
+        microphone: What was picked up.
+        loudspeaker: What was played.
+    """
 
     microphone: Any
     loudspeaker: Any
 
 
 class Cancelled(NamedTuple):
-    """The microphone less the predicted feedback, and the path as estimated after the block."""
+    """A canceller's output.
+
+    Attributes:
+        audio: The microphone less the predicted feedback.
+        path: The estimate after the block.
+        free_energy: -ln p(block of the microphone | the loudspeaker, the past).
+    """
 
     audio: Float[Array, "*time block"]
     path: Float[Array, "*time taps"]
@@ -34,6 +50,15 @@ class Cancelled(NamedTuple):
 
 
 class CancellerState(NamedTuple):
+    """What a canceller remembers.
+
+    Attributes:
+        path: The estimate.
+        adaptation: Whatever else `adapt` needs.
+        source: The predictor of the wanted sound.
+        microphone, loudspeaker, audio: The latest samples of both inputs and of the output.
+    """
+
     path: Float[Array, "*batch taps"]
     adaptation: Any
     source: Predictor
@@ -42,8 +67,14 @@ class CancellerState(NamedTuple):
     audio: Float[Array, "*batch cancelled"]
 
 
-class Evidence(NamedTuple):
-    """The whitened error of the present estimate, its usual variance, and the signal behind it."""
+class Observation(NamedTuple):
+    """What `adapt` learns from.
+
+    Attributes:
+        error: The whitened error of the present estimate.
+        variance: That of the source's predictor, from before the block.
+        whitened_loudspeaker, loudspeaker: The samples behind the error, whitened and as played.
+    """
 
     error: Float[Array, " span"]
     variance: Float[Array, ""]
@@ -51,8 +82,16 @@ class Evidence(NamedTuple):
     loudspeaker: Float[Array, " played"]
 
 
+Evidence = Observation  # Its name in the first release.
+
+
 class Update(NamedTuple):
-    """The next estimate. One that moves within the block also gives the feedback it has found."""
+    """What `adapt` returns.
+
+    Attributes:
+        path, adaptation: For the next block.
+        further_feedback: What an estimate that moves within the block has found there.
+    """
 
     path: Float[Array, " taps"]
     adaptation: Any
@@ -60,12 +99,16 @@ class Update(NamedTuple):
 
 
 class Canceller(Filter):
-    """An adaptive estimate f of the path in y = f * u + v, by the prediction-error method.
+    """An adaptive estimate of the path f, by the prediction-error method.
 
-    The wanted sound v is autoregressive, of order `order`, and is fitted to the last `window_size`
-    samples of the output y - f * u. Its inverse whitens u and y, which removes most of the bias
-    that a closed loop causes. The free energy is -ln p(block of y | u, earlier y), from the path
-    and the source as they were estimated before the block. A subclass says how f adapts.
+        y = f * u + v,    J * v = white noise, whose variance in each block is inverse gamma
+
+    The filter J, of order `order`, is fitted to the last `window_size` samples of the output
+    y - f * u. It whitens u and y, which removes most of the bias that a closed loop causes. A
+    subclass says how f adapts, and how uncertain it is.
+
+    The free energy is -ln p(block of y | u, earlier y), from f and J as they were before the block.
+    The whitened errors are Student's t, with the source's variance plus `feedback_variance`.
     """
 
     sample_rate: eqx.AbstractVar[int]
@@ -98,14 +141,23 @@ class Canceller(Filter):
         """What `adapt` remembers, before the first block."""
 
     @abc.abstractmethod
-    def adapt(self, path: Float[Array, " taps"], adaptation: Any, evidence: Evidence, /) -> Update:
-        """Improve `path`. For a block with missing samples, the whitened evidence is zero."""
+    def adapt(
+        self, path: Float[Array, " taps"], adaptation: Any, evidence: Observation, /
+    ) -> Update:
+        """Improve `path`. For a block with missing samples, the whitened signals are zero."""
+
+    def feedback_variance(self, adaptation: Any, whitened: Float[Array, " played"], /) -> ArrayLike:
+        """The power that the path's uncertainty adds to the errors, for the `whitened` loudspeaker.
+
+        Without a belief about the path it is zero, and J's variance holds what feedback is left.
+        """
+        return 0.0
 
     def init(self) -> CancellerState:
         return CancellerState(
             jnp.zeros(self.taps),
             self.init_adaptation(),
-            silent_source(self.order),
+            Predictor(jnp.zeros(self.order), QUIETEST_SOURCE * jnp.ones(())),
             microphone=jnp.zeros(self.span + self.order),
             loudspeaker=jnp.zeros(self.span + self.order + self.taps),
             audio=jnp.zeros(max(self.window_size, self.order + self.block_size)),
@@ -119,28 +171,46 @@ class Canceller(Filter):
         microphone = shift_in(state.microphone, jnp.where(observed, heard, feedback[-size:]))
         residual = microphone - feedback
 
+        def whitened(source: Predictor) -> tuple[Array, Array]:
+            both = prediction_errors(source, jnp.concatenate([residual, loudspeaker]))
+            return both[: self.span], both[self.span + self.order :]
+
+        errors, played = whitened(state.source)
+        variance, freedom = next_variance(state.source, state.audio[-self.window_size :])
+        variance += self.feedback_variance(state.adaptation, played)
+        energy = student_surprise(errors[-size:], variance, freedom, observed & known.all())
+
         recent = shift_in(state.audio, residual[-size:])[-self.window_size :]
         source = fit_source(recent, self.order)
-        both = jnp.where(complete, whiten(source, jnp.concatenate([residual, loudspeaker])), 0)
-        played = loudspeaker[self.order :]
-        evidence = Evidence(both[: self.span], state.source.variance, both[-len(played) :], played)
+        errors, played = (jnp.where(complete, x, 0) for x in whitened(source))
+        evidence = Observation(errors, state.source.variance, played, loudspeaker[self.order :])
         path, adaptation, further_feedback = self.adapt(state.path, state.adaptation, evidence)
 
         audio = shift_in(state.audio, residual[-size:] - further_feedback)
-        energy = surprise(state.source, audio[-size - self.order :], self.window_size)
         state = CancellerState(path, adaptation, source, microphone, loudspeaker, audio)
-        return state, Cancelled(audio[-size:], path, jnp.where(complete, energy, 0))
+        return state, Cancelled(audio[-size:], path, energy)
 
     def blocks(self, microphone: ArrayLike | list, loudspeaker: ArrayLike | list) -> CancellerInput:
         """Cut a recorded pair into the steps that `run` takes, with zeros to fill the last."""
-        pair = [as_series(signal) for signal in (microphone, loudspeaker)]
-        if pair[0].ndim != 1 or pair[0].shape != pair[1].shape:
+        return self._cut(microphone, loudspeaker, 0.0)
+
+    def as_steps(self, data: Any, /) -> Any:
+        """Blocks as they are, or a pair (microphone, loudspeaker) cut into blocks."""
+        pair = isinstance(data, tuple | list) and len(data) == 2
+        if pair and jnp.ndim(data[0]) == 1:
+            return self._cut(data[0], data[1], jnp.inf)  # Missing, but no trap for jax_debug_nans.
+        return data
+
+    def _cut(self, microphone: Any, loudspeaker: Any, unheard: float) -> CancellerInput:
+        heard, played = as_series(microphone), as_series(loudspeaker)
+        if heard.ndim != 1 or heard.shape != played.shape:
             raise ValueError(
                 "The microphone and the loudspeaker must be mono and of one length, but have the "
-                f"shapes {pair[0].shape} and {pair[1].shape}. Use `batch` for several pairs."
+                f"shapes {heard.shape} and {played.shape}. Use `batch` for several pairs."
             )
-        length = len(pair[0]) + -len(pair[0]) % self.block_size
-        return CancellerInput(*(pad_to(x, length).reshape(-1, self.block_size) for x in pair))
+        rest = 0, -len(heard) % self.block_size
+        padded = jnp.pad(heard, rest, constant_values=unheard), jnp.pad(played, rest)
+        return CancellerInput(*(x.reshape(-1, self.block_size) for x in padded))
 
     def check(self, xs: Any, /) -> None:
         shapes = [getattr(x, "shape", ())[1:] for x in xs] if isinstance(xs, tuple) else None

@@ -1,4 +1,4 @@
-"""The default canceller: a Kalman filter that knows hearing aids and notices a change of path."""
+"""The default canceller: a Kalman filter that learns its device and notices a change of path."""
 
 import math
 from typing import NamedTuple
@@ -8,42 +8,62 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhear.core.inputs import in_default_precision
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import db_to_power
-from jaxhear.models.feedback.canceller import Evidence, Update
-from jaxhear.models.feedback.motion import Course, follow, probability_of_motion
+from jaxhear.models.feedback.canceller import Observation, Update
+from jaxhear.models.feedback.motion import PathChange, add_step, probability_of_motion
 from jaxhear.models.feedback.partitions import (
     PartitionedCanceller,
     constrain,
     correction,
     transform,
 )
+from jaxhear.models.feedback.prior import inferred_prior, prior_shape
 from jaxhear.models.feedback.source import QUIETEST_SOURCE
-from jaxhear.models.feedback.tuning import PRIOR_FREQUENCIES, CancellerTuning
+from jaxhear.models.feedback.tuning import CancellerTuning
 
-_LEAST_PRIOR = 1e-11
-"""A path gain of -110 dB, which no forward gain makes audible."""
+__all__ = ["FeedbackCanceller"]
 
 _NEGLIGIBLE_PRIOR = 1e-8
 _ENVELOPE_WIDTH = 0.001
+_LARGEST_CHANGE = 0.1
+"""Beyond the fixed prior, the largest path that moves, over the one that the error implies."""
 
 
 class PathBelief(NamedTuple):
-    """The variance of the path's spectrum, the estimate's course, and the recent error power."""
+    """What the canceller knows of each bin of the path, beside its mean.
+
+    Attributes:
+        variance: The posterior's.
+        change: The estimate's recent steps.
+        error_power: The recent power of the whitened error.
+        prior: The prior's variance, at the level that has been inferred.
+    """
 
     variance: Float[Array, "*batch partitions bins"]
-    course: Course
+    change: PathChange
     error_power: Float[Array, "*batch 1 bins"]
+    prior: Float[Array, "*batch partitions bins"]
 
 
 class FeedbackCanceller(PartitionedCanceller):
-    """PEM-PBFDKF with a prior learned from hearing aids and a process noise inferred online.
+    """PEM-FDKF that infers the level of its prior and its process noise while it runs.
 
-        F(0) ~ N(0, prior),    F(κ+1) ~ N(F(κ), (drift + p(moving) change) |F|²),    in each bin
+        F(0) ~ N(0, level × prior),    F(κ+1) ~ N(F(κ), (drift + p(moving) change) |F|²)
 
-    The path is `length` seconds long, in partitions of `partition` seconds. The block is the
-    hearing aid's unless given. It is tuned to have a `FrequencyShift` in the forward path.
+    This holds in each bin, with a level for each band. It is tuned to have a `FrequencyShift` in
+    the forward path. In a closed loop without one, fix the level with `prior_margin=0`.
+
+    Args:
+        sample_rate: In Hz.
+        block_size: In samples, by default the hearing aid's.
+        length: Of the path, in seconds.
+        partition: The seconds in each part of it, by default 8 ms, or 4 ms where that fits better.
+            Where the path rings across a boundary, it is cancelled less well.
+        order, window: Of the source's predictor, and the seconds to which it is fitted.
+        tuning: The parameters.
 
     >>> import jaxhear, numpy as np
     >>> from jaxhear.metrics.feedback import misadjustment
@@ -63,64 +83,81 @@ class FeedbackCanceller(PartitionedCanceller):
         *,
         block_size: int | None = None,
         length: float = 0.008,
-        partition: float = 0.004,
+        partition: float | None = None,
         order: int = 7,
         window: float = 0.01,
         tuning: CancellerTuning | None = None,
     ) -> None:
-        if not (0 < length < math.inf and 1 <= partition * sample_rate < math.inf):
+        unit = 0.004 if partition is None else partition
+        if not (0 < length < math.inf and 1 <= unit * sample_rate < math.inf):
             raise ValueError(
                 "`length` must be positive and `partition` at least one sample, but got "
-                f"{length} and {partition} seconds at {sample_rate} Hz."
+                f"{length} and {unit} seconds at {sample_rate} Hz."
             )
         self.tuning = CancellerTuning() if tuning is None else tuning
         self.sample_rate, self.order = sample_rate, order
         self.block_size = FilterBank(sample_rate).block_size if block_size is None else block_size
-        self.partitions = math.ceil(length / partition - 1e-6)
-        self.taps = self.partitions * int(partition * sample_rate + 1e-6)
+        units = math.ceil(length / unit - 1e-6)
+        self.partitions = units // 2 if partition is None and units % 2 == 0 else units
+        self.taps = units * int(unit * sample_rate + 1e-6)
         self.window_size = round(window * sample_rate)
 
     def init_adaptation(self) -> PathBelief:
-        prior = self._prior()
+        prior = self._prior_shape()
         zero = jnp.zeros_like(prior)
         origin = jax.lax.complex(zero, zero)
-        return PathBelief(prior, Course(origin, origin, zero), zero[:1])
+        return PathBelief(prior, PathChange(origin, origin, zero), zero[:1], prior)
 
-    def adapt(self, path: Float[Array, " taps"], belief: PathBelief, evidence: Evidence) -> Update:
+    def adapt(
+        self, path: Float[Array, " taps"], belief: PathBelief, evidence: Observation
+    ) -> Update:
         tuning, hop = self.tuning, self.block_size / self.sample_rate
-        spectra, prior = transform(path, evidence, self.partitions), self._prior()
-
-        size = power(spectra.path) + tuning.least_size * prior
-        size /= 1 + size / prior
-        course = follow(belief.course, spectra.path, jnp.exp(-hop / tuning.memory))
-        moving = probability_of_motion(course, belief.variance, size, tuning)
-        process_noise = hop * (tuning.drift + moving * tuning.change) * size
-        variance = jnp.minimum(belief.variance + process_noise, prior)
+        spectra = transform(path, evidence, self.partitions)
 
         latest, kept = power(spectra.error) / self.span, jnp.exp(-hop / tuning.source_smoothing)
         error_power = kept * belief.error_power + (1 - kept) * latest
         now, lately, overall = tuning.source_weights
         source = now * latest + lately * error_power + overall * jnp.mean(evidence.error**2)
 
+        shape, found = self._prior_shape(), tuning.prior_margin * power(spectra.path)
+        prior = inferred_prior(shape, found, belief.variance, self._frequencies)
+        # The prior's share of the precision is exchanged, and the data's stays.
+        variance = belief.variance
+        variance /= 1 + (variance / prior - variance / belief.prior)
+
+        # A change too large for the error would let a biased estimate feed its own growth.
+        played = jnp.mean(evidence.whitened_loudspeaker**2) + QUIETEST_SOURCE
+        size = power(spectra.path) + tuning.least_size * prior
+        size /= 1 + size / jnp.minimum(prior, shape + _LARGEST_CHANGE * error_power.mean() / played)
+        change = add_step(belief.change, spectra.path, jnp.exp(-hop / tuning.memory))
+        moving = probability_of_motion(change, variance, size, tuning)
+        process_noise = hop * (tuning.drift + moving * tuning.change) * size
+        variance = jnp.minimum(variance + process_noise, prior)
+
         tap_variance = variance / self.partition_size
         explained = tap_variance * power(spectra.loudspeaker)
         total = explained.sum(0, keepdims=True) + source + QUIETEST_SOURCE
         steps = self._tap_steps(path, tap_variance.mean(1).sum())
         path += steps * correction(spectra, tap_variance / total, self.taps, self.span)
-        seen = self.span / (self.span + self.partition_size)
-        variance *= 1 - tuning.trust * seen * explained / total
+        new = self.span / (self.span + self.partition_size)
+        variance *= 1 - tuning.trust * new * explained / total
 
         faded = (1 - jnp.exp(-hop * tuning.fading)) / (1 + prior[:1] / _NEGLIGIBLE_PRIOR)
         path -= constrain(apply_gain(spectra.path, faded), self.taps, self.span)
-        return Update(path, PathBelief(variance, course, error_power))
+        return Update(path, PathBelief(variance, change, error_power, prior))
 
-    def _prior(self) -> Float[Array, "partitions bins"]:
-        frequencies = np.fft.rfftfreq(self.partition_size + self.span, 1 / self.sample_rate)
-        knots = np.eye(len(PRIOR_FREQUENCIES))
-        shares = np.stack([np.interp(frequencies, PRIOR_FREQUENCIES, knot) for knot in knots])
-        level = jnp.sum(self.tuning.prior[:, None] * jnp.asarray(shares), 0, keepdims=True)
+    def feedback_variance(
+        self, belief: PathBelief, whitened: Float[Array, " played"]
+    ) -> Float[Array, ""]:
+        return self._explained(belief.variance, whitened)
+
+    @property
+    def _frequencies(self) -> Float[np.ndarray, " bins"]:
+        return np.fft.rfftfreq(self.partition_size + self.span, 1 / self.sample_rate)
+
+    def _prior_shape(self) -> Float[Array, "partitions bins"]:
         lags = jnp.arange(float(self.partitions)) * self.partition_size / self.sample_rate
-        return db_to_power(level - self.tuning.prior_decay * lags[:, None]) + _LEAST_PRIOR
+        return prior_shape(in_default_precision(self.tuning), self._frequencies, lags)
 
     def _tap_steps(
         self, path: Float[Array, " taps"], variance: Float[Array, ""]
@@ -132,4 +169,7 @@ class FeedbackCanceller(PartitionedCanceller):
         least, most = self.tuning.tap_steps
         of_variance, of_mean = self.tuning.tap_thresholds
         threshold = of_variance * variance + of_mean * envelope.mean()
-        return least + (most - least) * envelope / (envelope + threshold)
+        lags = jnp.arange(float(self.taps)) / self.sample_rate
+        early = db_to_power(-self.tuning.tap_decay * lags)
+        large = early * envelope / (early * envelope + threshold)
+        return large * most + (1 - large) * early * least

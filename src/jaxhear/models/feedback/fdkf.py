@@ -1,44 +1,81 @@
 """The paper's frequency-domain Kalman filters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL
 from jaxhear.core.module import FloatLike, as_float, parameter
-from jaxhear.dsp.filterbank import power
-from jaxhear.models.feedback.canceller import Evidence, Update
+from jaxhear.core.simulation import Generative
+from jaxhear.dsp.convolution import convolve
+from jaxhear.dsp.filterbank import apply_gain, power
+from jaxhear.dsp.framing import shift_in
+from jaxhear.models.feedback.canceller import CancellerInput, Observation, Update
 from jaxhear.models.feedback.partitions import (
     PartitionedCanceller,
+    constrain,
     correction,
     paper_sizes,
     transform,
 )
 from jaxhear.models.feedback.source import QUIETEST_SOURCE
 
+__all__ = ["FDKF"]
+
 _NOISE_SMOOTHING = 0.91
+_DRAWN_SOURCE = 0.1
+_OPEN_LOOP = "naming it in `trainable`, and a loudspeaker that is independent of the wanted sound"
 
 
 class Uncertainty(NamedTuple):
-    """The paper's P⁺ and M Φ_NN."""
+    """What the filter knows of each bin of the path, beside its mean.
+
+    Attributes:
+        variance: The paper's P⁺.
+        process_noise: Its M Φ_NN.
+    """
 
     variance: Float[Array, "*batch partitions bins"]
     process_noise: Float[Array, "*batch partitions bins"]
 
 
-class FDKF(PartitionedCanceller):
+class Echo(NamedTuple):
+    """The hidden state of a simulation.
+
+    Attributes:
+        path: The true impulse response during the block.
+        loudspeaker: The samples that it has acted on.
+    """
+
+    path: Float[Array, "*time taps"]
+    loudspeaker: Float[Array, "*time played"]
+
+
+class FDKF(PartitionedCanceller, Generative):
     """PEM-FDKF, or with several `partitions` PEM-PBFDKF (Bernardi et al. 2017, eq. 68).
 
         F(κ+1) = α F(κ) + N(κ),    Y(κ) = Σ U(κ) F(κ) + E(κ),    in each bin
 
-    The path is `length` seconds long, and a block is a partition divided by `overlap`. α is the
-    `transition` and P(0) the `prior`. `process_noise` is Φ_NN, the variance that each tap gains in
-    a block. Left out, it is estimated from (1 - α²) E|F|². Both take a number or one for each bin.
-    The defaults are the paper's. Its source power Φ_EE is `robust`: it comes from the very error
-    that it scales, which softens each update. Otherwise Φ_EE is the predictor's variance from
-    before the block, which suits a stationary source and is the choice for fitting Φ_NN.
+    `simulate` draws the path, and a white source with an RMS of 0.1. Its `inputs` are blocks of
+    the loudspeaker, by default white with an RMS of 1.
+
+    Args:
+        sample_rate: In Hz.
+        length: Of the path, in seconds.
+        partitions: The number of equal parts of the path.
+        overlap: The number of blocks in a partition.
+        order, window: Of the source's predictor, and the seconds to which it is fitted.
+        transition: α.
+        prior: P(0), which is 2 × the taps of a partition × the variance of each. It and
+            `process_noise` take a number or one for each bin.
+        process_noise: Φ_NN, the variance that each tap gains in a block. Left out, it is estimated
+            from (1 - α²) E|F|².
+        robust: Whether Φ_EE comes from the very error that it scales, as in the paper, which
+            softens each update. Otherwise it is the predictor's variance from before the block,
+            which suits a stationary source and is the choice for measuring Φ_NN.
 
     >>> import jaxhear, numpy as np
     >>> played = np.random.default_rng(0).normal(size=8000)
@@ -50,7 +87,7 @@ class FDKF(PartitionedCanceller):
 
     estimates_noise: bool = eqx.field(static=True)
     robust: bool = eqx.field(static=True)
-    transition: Float[Array, ""] = parameter(UNIT_INTERVAL)
+    transition: Float[Array, ""] = parameter(UNIT_INTERVAL, needs=_OPEN_LOOP)
     prior: Float[Array, "..."] = parameter(POSITIVE)
     process_noise: Float[Array, "..."] = parameter(NON_NEGATIVE)
 
@@ -84,6 +121,15 @@ class FDKF(PartitionedCanceller):
                     f"({self.partitions}, {bins}), but has {getattr(self, name).shape}."
                 )
 
+    @classmethod
+    def paper(cls, sample_rate: int = 16000, **settings: Any) -> "FDKF":
+        """The paper's settings, which are the defaults. `settings` choose among its variants."""
+        return cls(sample_rate, **settings)
+
+    def unidentified(self) -> dict[str, str]:
+        unused = {"process_noise": "an FDKF that is built with one"} if self.estimates_noise else {}
+        return super().unidentified() | unused
+
     @property
     def span(self) -> int:
         return self.partition_size
@@ -93,7 +139,7 @@ class FDKF(PartitionedCanceller):
         return Uncertainty(variance, jnp.zeros_like(variance))
 
     def adapt(
-        self, path: Float[Array, " taps"], adaptation: Uncertainty, evidence: Evidence
+        self, path: Float[Array, " taps"], adaptation: Uncertainty, evidence: Observation
     ) -> Update:
         spectra, size = transform(path, evidence, self.partitions), 2 * self.span
         variance, process_noise = adaptation
@@ -106,9 +152,39 @@ class FDKF(PartitionedCanceller):
         variance = self.transition**2 * variance + process_noise
 
         instant = jnp.maximum(power(spectra.error) / self.span, jnp.mean(evidence.error**2))
-        source = instant if self.robust else evidence.variance
+        after_silence = evidence.variance < 2 * QUIETEST_SOURCE
+        source = instant if self.robust else jnp.where(after_silence, instant, evidence.variance)
         explained = variance * power(spectra.loudspeaker)
         total = explained + size * (source + QUIETEST_SOURCE)
         path += correction(spectra, variance / total, self.taps, self.span)
         variance *= 1 - self.span / size * explained / total
         return Update(self.transition * path, Uncertainty(variance, process_noise))
+
+    def feedback_variance(
+        self, adaptation: Uncertainty, whitened: Float[Array, " played"]
+    ) -> Float[Array, ""]:
+        predicted = self.transition**2 * adaptation.variance + adaptation.process_noise
+        return self._explained(predicted / 2, whitened)
+
+    def draw_start(self, key: PRNGKeyArray) -> Echo:
+        path = self._draw_taps(key, self.prior / (2 * self.span))
+        return Echo(path, jnp.zeros(self.taps - 1 + self.block_size))
+
+    def draw_step(self, echo: Echo, key: PRNGKeyArray, played: Any) -> tuple[Echo, CancellerInput]:
+        if played is not None and jnp.shape(played) != (self.block_size,):
+            raise ValueError(f"`inputs` must be blocks of {self.block_size} loudspeaker samples.")
+        path_key, sound_key = jax.random.split(key)
+        source, white = jax.random.normal(sound_key, (2, self.block_size))
+        played = white if played is None else played
+        stationary = (1 - self.transition) * (1 + self.transition) * self.prior / (2 * self.span)
+        noise = self._draw_taps(
+            path_key, stationary if self.estimates_noise else self.process_noise
+        )
+        echo = Echo(self.transition * echo.path + noise, shift_in(echo.loudspeaker, played))
+        heard = convolve(echo.loudspeaker, echo.path) + _DRAWN_SOURCE * source
+        return echo, CancellerInput(heard, played)
+
+    def _draw_taps(self, key: PRNGKeyArray, spectrum: Array) -> Float[Array, " taps"]:
+        white = jnp.fft.rfft(jax.random.normal(key, (self.partitions, 2 * self.span)))
+        gain = jnp.broadcast_to(jnp.sqrt(spectrum), white.shape)
+        return constrain(apply_gain(white, gain), self.taps, self.span)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxhear.dsp.convolution import pad_to
-from jaxhear.dsp.filterbank import apply_gain
+from jaxhear.dsp.filterbank import apply_gain, power
 from jaxhear.dsp.framing import frame
-from jaxhear.models.feedback.canceller import Canceller, Evidence
+from jaxhear.models.feedback.canceller import Canceller, Observation
 
 MAX_PARTITIONS = 256
 
@@ -37,16 +37,29 @@ class PartitionedCanceller(Canceller):
         """The taps in each partition."""
         return self.taps // self.partitions
 
+    def _explained(
+        self, variance: Float[Array, "partitions bins"], whitened: Float[Array, " played"]
+    ) -> Float[Array, ""]:
+        """The power of f * u, where each bin of f has zero mean and this `variance`."""
+        size = self.partition_size + self.span
+        spectra = jnp.fft.rfft(frame(whitened, size, self.partition_size)[::-1])
+        return jnp.sum(variance * power(spectra)) / (size * spectra.shape[1])
+
 
 class Spectra(NamedTuple):
-    """The paper's F and U for each partition, and its E, by an unnormalised DFT."""
+    """Unnormalised DFTs.
+
+    Attributes:
+        path, loudspeaker: The paper's F and U, for each partition.
+        error: Its E.
+    """
 
     path: Complex[Array, "partitions bins"]
     loudspeaker: Complex[Array, "partitions bins"]
     error: Complex[Array, "1 bins"]
 
 
-def transform(path: Float[Array, " taps"], evidence: Evidence, partitions: int) -> Spectra:
+def transform(path: Float[Array, " taps"], evidence: Observation, partitions: int) -> Spectra:
     """All three in one call, at the size M = L + V of a partition plus the span of the errors."""
     length = len(path) // partitions
     size = length + len(evidence.error)

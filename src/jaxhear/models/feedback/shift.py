@@ -15,6 +15,8 @@ from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.framing import shift_in
 from jaxhear.models.feedback.canceller import MAX_SAMPLES
 
+__all__ = ["FrequencyShift", "Shifted"]
+
 DEFAULT_SHIFT = 10.0
 DEFAULT_CROSSOVER = 400.0
 
@@ -24,12 +26,24 @@ _STOP_BAND = 1e-4
 
 
 class ShiftState(NamedTuple):
+    """What a `FrequencyShift` remembers.
+
+    Attributes:
+        history: The latest input.
+        turns: The phase of the shift, in turns.
+    """
+
     history: Float[Array, "*batch past"]
     turns: Float[Array, "*batch"]
 
 
 class Shifted(NamedTuple):
-    """A block of shifted audio. A shift has no free energy."""
+    """A `FrequencyShift`'s output.
+
+    Attributes:
+        audio: The shifted block.
+        free_energy: Zero, for a shift observes nothing.
+    """
 
     audio: Float[Array, "*time block"]
     free_energy: Float[Array, "*time"]
@@ -43,6 +57,10 @@ class FrequencyShift(Processor):
     `high` passes positive frequencies only. Low harmonics, whose mistuning is easy to hear and
     where a hearing aid hardly feeds back, stay where they are. Both filters have minimum phase, so
     there is no latency, only a group delay: under 1 ms, except within an octave of the crossover.
+
+    Args:
+        sample_rate, shift, crossover: In Hz.
+        block_size: In samples, by default the hearing aid's.
 
     >>> import jaxhear, numpy as np
     >>> tone = np.sin(2 * np.pi * 2000 * np.arange(16000) / 16000)

@@ -1,53 +1,37 @@
 """The autoregressive model of the wanted sound, which whitens the signals and scores them."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear.dsp.convolution import convolve, pad_to
-from jaxhear.dsp.levels import REFERENCE_LEVEL
-from jaxhear.dsp.prediction import Predictor, levinson
+from jaxhear.dsp.convolution import pad_to
+from jaxhear.dsp.levels import power_at
+from jaxhear.dsp.prediction import Predictor, autocorrelation, levinson
 from jaxhear.inference.matrices import apply, product
 
-QUIETEST_SOURCE = 10 ** ((-40 - REFERENCE_LEVEL) / 10)
-"""The power of -40 dB SPL, which keeps divisions finite in digital silence."""
+QUIETEST_SOURCE = power_at(-40.0)
+"""A power that keeps divisions finite in digital silence."""
 
-
-def silent_source(order: int) -> Predictor:
-    """The model of a source that has not been heard yet."""
-    return Predictor(jnp.zeros(order), QUIETEST_SOURCE * jnp.ones(()))
+_LEAST_FREEDOM, _MOST_FREEDOM = 0.1, 16.0
 
 
 def fit_source(recent: Float[Array, " window"], order: int) -> Predictor:
     """The predictor of `recent`, by the autocorrelation method."""
-    correlation = convolve(pad_to(recent, len(recent) + order), recent[::-1]) / len(recent)
-    return _yule_walker(correlation + QUIETEST_SOURCE * jnp.eye(1, order + 1)[0])
+    return _yule_walker(autocorrelation(recent, order) + QUIETEST_SOURCE * jnp.eye(1, order + 1)[0])
 
 
-def whiten(source: Predictor, signal: Float[Array, " samples"]) -> Float[Array, " errors"]:
-    """The prediction error of `signal`, whose first `order` samples serve only as history."""
-    return convolve(signal, _whitening_filter(source)) if source.coefficients.size else signal
+def next_variance(
+    source: Predictor, recent: Float[Array, " window"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The variance of the next errors of a fit to `recent`, and its degrees of freedom.
 
-
-def surprise(source: Predictor, signal: Float[Array, " samples"], seen: int) -> Float[Array, ""]:
-    """-ln p of `signal` after its first `order` samples, given a fit to `seen` earlier ones.
-
-    The variance is known only from those samples, so the errors are jointly Student's t.
+    It is Akaike's final prediction error. Zeros, as before the start and in a gap, say nothing.
     """
-    errors = whiten(source, signal)
-    count, scatter = len(errors), seen * source.variance
-    return (
-        (seen + count) / 2 * jnp.log1p(jnp.sum(errors**2) / scatter)
-        + count / 2 * jnp.log(jnp.pi * scatter)
-        + (math.lgamma(seen / 2) - math.lgamma((seen + count) / 2))
-    )
-
-
-def _whitening_filter(source: Predictor) -> Float[Array, " taps"]:
-    return jnp.concatenate([jnp.ones(1), -source.coefficients])
+    window, order = len(recent), len(source.coefficients)
+    seen = jnp.sum(recent != 0, dtype=recent.dtype) + _LEAST_FREEDOM
+    variance = source.variance * window / seen * ((window + order) / (window - order))
+    return variance, jnp.minimum(seen, _MOST_FREEDOM)
 
 
 @jax.custom_jvp
@@ -62,7 +46,7 @@ def _implicit_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pr
     The Gohberg-Semencul formula gives the inverse of the Toeplitz matrix from j alone.
     """
     source = _yule_walker(*primals)
-    j, order = _whitening_filter(source), len(source.coefficients)
+    j, order = jnp.append(1.0, -source.coefficients), len(source.coefficients)
     padded = pad_to(j, 2 * order + 1)  # Zero at indices past either end.
     row, lag = np.ogrid[: order + 1, : order + 1]
     imbalance = apply(padded[row - lag] + jnp.where(lag > 0, padded[row + lag], 0), *tangents)

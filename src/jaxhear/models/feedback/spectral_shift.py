@@ -12,9 +12,16 @@ from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.models.feedback.shift import DEFAULT_CROSSOVER, DEFAULT_SHIFT, check_shift
 
+__all__ = ["Rotation", "SpectralShift"]
+
 
 class Rotation(NamedTuple):
-    """The complex gain of each bin. A shift has no free energy."""
+    """A `SpectralShift`'s output.
+
+    Attributes:
+        gain: The complex gain of each bin.
+        free_energy: Zero, for a shift observes nothing.
+    """
 
     gain: Complex[Array, "*time bins"]
     free_energy: Float[Array, "*time"]
@@ -25,6 +32,10 @@ class SpectralShift(Filter):
 
     Unlike `FrequencyShift` it adds no group delay. The phase moves in steps, which leaves sidebands
     at the frame rate: 36 dB down for the defaults, and higher for a larger shift.
+
+    Args:
+        bank: The device's filter bank.
+        shift, crossover: In Hz.
 
     >>> import jaxhear, numpy as np
     >>> aid = jaxhear.HearingAid(

@@ -1,0 +1,123 @@
+"""What the cancellers' free energy is worth: on white noise, in a plain fit, and for intervals.
+
+python -m experiments.feedback_evidence [white_noise] [plain_fit] [coverage]
+"""
+
+import sys
+import warnings
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+import jaxhear
+from experiments import feedback_scenes as scenes
+from experiments.common import print_table
+from experiments.feedback_scenes import RATE
+from jaxhear.metrics.feedback import added_stable_gain
+from jaxhear.metrics.fidelity import si_sdr
+from jaxhear.models.feedback import (
+    FDKF,
+    Canceller,
+    CancellerTuning,
+    FeedbackCanceller,
+    named_canceller,
+)
+from jaxhear.scenes.trial import run_trial
+
+SECONDS, STEPS, DRAWS = 8, 25, 200
+
+
+def white_noise() -> None:
+    source, played = np.random.default_rng(0).normal(scale=0.01, size=(2, SECONDS * RATE))
+    heard = source + np.convolve(played, scenes.measured_paths("free_field")[6])[: len(source)]
+    entropy, rows = np.log(2 * np.pi * np.e * 0.01**2) / 2, []
+    for name in ("default", "pem-fdkf", "pem-fdaf", "nlms"):
+        energy = float(jaxhear.free_energy(named_canceller(name, RATE), (heard, played)))
+        rows.append([name, energy / len(source) - entropy])
+    print_table(["", "nats a sample over the entropy"], rows, digits=3)
+
+
+def loop_of(canceller: Canceller, path: Array) -> Any:
+    shifted = isinstance(canceller, FeedbackCanceller)
+    return scenes.closed_loop(canceller, scenes.at_half_time(path, path), shifted=shifted)
+
+
+@eqx.filter_jit
+def record(canceller: Canceller, path: Array, source: Array) -> tuple[Array, Array]:
+    loop = loop_of(canceller, path)
+    outputs = jaxhear.run(loop, loop.blocks(source))[1]
+    return outputs.microphone, outputs.audio
+
+
+@partial(jaxhear.batch, in_axes=(None, None, 0))
+def scores(canceller: Canceller, path: Array, source: Array) -> tuple[Array, ...]:
+    """The added stable gain in the second half, and the output's level and SI-SDR."""
+    loop = loop_of(canceller, path)
+    trial = run_trial(loop, source, interval=0.5)
+    gain = added_stable_gain(trial.paths, trial.estimates, latency=loop.latency)[SECONDS:].mean()
+    level = jaxhear.sound_level(trial.cancelled) - jaxhear.sound_level(source)
+    return gain, level, si_sdr(source, trial.cancelled)
+
+
+def plain_fit() -> None:
+    def default(**wrong: Any) -> FeedbackCanceller:
+        return FeedbackCanceller(RATE, tuning=CancellerTuning(**wrong))
+
+    def paper(prior: float = 1.6e-2, process_noise: float = 1e-10) -> FDKF:
+        return FDKF(RATE, prior=prior, process_noise=process_noise)
+
+    behind = np.pad(scenes.measured_paths("free_field")[scenes.USUAL_PATH], (0, 60))
+    speech = scenes.segments("vctk_p226_m", 1, SECONDS)[0]
+    others = np.concatenate(
+        [scenes.segments(name, 2, SECONDS) for name in (*scenes.HELD_OUT_TALKERS, scenes.MUSIC)]
+    )
+    noises = scenes.ar_noise(7, SECONDS)
+    on_speech, on_noise = (behind, speech, others), (behind, noises[0], noises[1:])
+    cases: dict[str, tuple[Canceller, Canceller, tuple]] = {
+        "default": (default(), default(), on_speech),
+        "default, in the ear": (default(), default(), (scenes.in_the_ear(), speech, others)),
+        "default, level -40 dB": (default(), default(device_level=[-40.0] * 10), on_speech),
+        "default, level +30 dB": (default(), default(device_level=[30.0] * 10), on_speech),
+        "default, drift 0.3": (default(), default(drift=0.3), on_speech),
+        "FDKF": (FDKF(RATE), FDKF(RATE), on_speech),
+        "FDKF on AR noise": (paper(), paper(), on_noise),
+        "FDKF on AR noise, prior 1e-8": (paper(), paper(1e-8, 1e-14), on_noise),
+        "FDKF on AR noise, process noise 1e-6": (paper(), paper(process_noise=1e-6), on_noise),
+    }
+    rows = []
+    for label, (recorder, start, (path, source, tests)) in cases.items():
+        with warnings.catch_warnings(action="ignore"):
+            fitted = jaxhear.fit(start, record(recorder, path, source), steps=STEPS).model
+        before, after = (np.mean(scores(x, path, tests), axis=1) for x in (start, fitted))
+        rows.append([label, before[0], after[0], *(after - before)[1:]])
+    print("Fitted to one closed-loop recording, and tested on other sound, in dB")
+    print_table(["", "gain before", "gain after", "change in level", "change in SI-SDR"], rows)
+
+
+def coverage() -> None:
+    @partial(jaxhear.batch, in_axes=(None, 0))
+    def estimate(true: FDKF, key: PRNGKeyArray) -> tuple[Array, Array]:
+        drawn = jaxhear.simulate(true, key, 500).observations
+        start = eqx.tree_at(lambda model: model.process_noise, true, 3 * true.process_noise)
+        found = jaxhear.laplace(start, drawn, trainable=lambda model: model.process_noise, steps=10)
+        return found.model.process_noise, found.sd.process_noise
+
+    rows, keys = [], jax.random.split(jax.random.key(0), DRAWS)
+    for order, robust in ((0, False), (2, False), (2, True)):
+        true = FDKF(RATE, length=0.001, order=order, prior=1e-3, process_noise=2e-7, robust=robust)
+        found, sd = map(np.asarray, estimate(true, keys))
+        ratio = found / 2e-7
+        covered = np.abs(np.log(ratio)) < 1.96 * sd / found
+        rows.append([f"order={order}, robust={robust}", np.median(ratio), 100 * covered.mean()])
+    print(f"FDKF's process noise from {DRAWS} of its own draws, with intervals on a log scale")
+    print_table(["", "median over the truth", "covered by 95 % intervals, %"], rows, digits=2)
+
+
+if __name__ == "__main__":
+    for part in (white_noise, plain_fit, coverage):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

@@ -1,0 +1,56 @@
+"""The default canceller's hierarchical prior: a shape over frequency, and a level in each band.
+
+    F ~ N(0, level × shape) in each bin,    p(level) ∝ a negative power of the level, from 1 up
+
+The level is inferred by expectation maximisation, with one iteration in each block.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxhear.dsp.bands import triangles
+from jaxhear.dsp.levels import db_to_power
+from jaxhear.models.feedback.tuning import PRIOR_FREQUENCIES, CancellerTuning
+
+_LEAST_PRIOR = 1e-11
+"""A path gain of -110 dB, which no forward gain makes audible."""
+
+_SHRINKAGE = 0.9
+"""The pull of p(level): where the data say nothing, the level falls by this factor in a block."""
+
+_HIGHEST_LEVEL = 1e6
+_UNSHIFTED, _SHIFTED = 250.0, 450.0
+"""In Hz. Sound that is not shifted biases the estimate, so it is no evidence of the level."""
+
+
+def prior_shape(
+    tuning: CancellerTuning, frequencies: Float[np.ndarray, " bins"], lags: Float[Array, " parts"]
+) -> Float[Array, "parts bins"]:
+    """The least variance of each bin, for partitions that start at `lags` seconds."""
+    shares = jnp.asarray(triangles(np.array(PRIOR_FREQUENCIES), frequencies))
+    knots = tuning.prior + jnp.pad(tuning.device_level, (2, 0))
+    gain = jnp.sum(knots[:, None] * shares, 0, keepdims=True)
+    return db_to_power(gain - tuning.prior_decay * lags[:, None]) + _LEAST_PRIOR
+
+
+def inferred_prior(
+    shape: Float[Array, "parts bins"],
+    found: Float[Array, "parts bins"],
+    variance: Float[Array, "parts bins"],
+    frequencies: Float[np.ndarray, " bins"],
+) -> Float[Array, "parts bins"]:
+    """`shape`, raised in each band to the path's expected power: that `found`, and the `variance`.
+
+    The bins that are not shifted take a falling share of the lowest band's level.
+    """
+    bands = triangles(np.array([x for x in PRIOR_FREQUENCIES if x > _SHIFTED]), frequencies)
+    pooling = bands * (frequencies > _SHIFTED)
+    used = pooling.any(1)
+    spreading = bands * np.interp(frequencies, [_UNSHIFTED, _SHIFTED], [0, 1])
+    expected, least = (
+        jnp.sum(jnp.asarray(pooling[used]) * x.sum(0, keepdims=True), 1, keepdims=True)
+        for x in (found + _SHRINKAGE * variance, shape)
+    )
+    levels = jnp.log(jnp.clip(expected / least, 1, _HIGHEST_LEVEL))
+    return shape * jnp.exp(jnp.sum(levels * jnp.asarray(spreading[used]), 0, keepdims=True))
