@@ -26,10 +26,11 @@ def scenes() -> list[Scene]:
     the first 28 talkers.
     """
     noises = sorted(data_file("corpus/noises").iterdir())[1::2]
-    talkers = sorted(data_file("corpus/talkers").iterdir())[-len(noises) :]
+    talkers = sorted(data_file("corpus/talkers").iterdir())[100 : 100 + len(noises)]
 
     def excerpt(file: object, level: float) -> np.ndarray:
-        samples = np.resize(jaxhear.read_audio(str(file), RATE).samples[:, 0], SECONDS * RATE)
+        whole = jaxhear.read_audio(str(file), RATE).samples[:, 0]
+        samples = np.resize(whole[-SECONDS * RATE :], SECONDS * RATE)
         return np.asarray(jaxhear.at_level(samples, level))
 
     speech = [excerpt(file, 65.0) for file in talkers]
@@ -78,8 +79,9 @@ def plain_fits(
         before = np.array([judged(start, *clip) for clip in clips]) - default
         after = np.array([judged(jaxhear.fit(start, x[1]).model, *x) for x in clips]) - default
         changes = before[:, 1].mean(), after[:, 1].mean(), after[:, 1].min()
-        rows.append([error, *changes, np.abs(after[:, 0]).max()])
-    header = [f"{name}: error", "SI-SDR before", "after", "worst clip", "largest change of level"]
+        rows.append([error, *changes, int(np.sum(after[:, 1] < -0.3)), np.abs(after[:, 0]).max()])
+    header = [f"{name}: error", "SI-SDR before", "after", "worst clip", "clips that lose 0.3 dB"]
+    header.append("largest change of level")
     print_table(header, rows)
 
 

@@ -129,9 +129,9 @@ def test_the_density_of_a_block_is_that_of_its_docstring(level):
 
     expected, x = [vague(block) for block in blocks], dct(blocks[:2], norm="ortho")
     if level:
-        scale = np.sqrt(0.39 * uniform_filter1d(x[0] ** 2, 5) + 0.07 * noise)
-        steady = stats.norm.pdf(x[1], scale=np.sqrt(1.08 * noise))
-        expected[1] = -np.log(0.43 * steady + 0.57 * stats.t.pdf(x[1], 2, scale=scale)).sum()
+        scale = np.sqrt(0.5 * uniform_filter1d(x[0] ** 2, 5) + 0.12 * noise)
+        steady = stats.norm.pdf(x[1], scale=np.sqrt(0.9 * noise))
+        expected[1] = -np.log(0.37 * steady + 0.63 * stats.t.pdf(x[1], 2, scale=scale)).sum()
     np.testing.assert_allclose(jaxhear.run(model, blocks)[1].free_energy, expected, rtol=1e-4)
 
 

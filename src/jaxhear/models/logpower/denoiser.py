@@ -47,7 +47,7 @@ class Denoiser(SpectralProcessor, Cascade):
     Its free energy is -ln p(input). Each coefficient of a block's cosine transform is either the
     noise that the suppressor has tracked so far, or more of what the block before held:
 
-        x ~ 0.43 N(0, 1.08 noise) + 0.57 t₂(0, 0.39 recent + 0.07 noise)
+        x ~ 0.37 N(0, 0.9 noise) + 0.63 t₂(0, 0.5 recent + 0.12 noise)
 
     This tells `suppressor.noise.offset`, which sets how high the estimate of the noise settles.
 

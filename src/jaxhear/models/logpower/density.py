@@ -3,7 +3,7 @@
 Blocks do not overlap, and their cosine transform (DCT) is orthonormal, so the density of its
 coefficients x is that of the samples. Each is steady noise, or more of what was just heard:
 
-    x ~ 0.43 N(0, 1.08 noise) + 0.57 t₂(0, 0.39 recent + 0.07 noise)
+    x ~ 0.37 N(0, 0.9 noise) + 0.63 t₂(0, 0.5 recent + 0.12 noise)
 
 `noise` is the suppressor's estimate at that frequency before the block came, and `recent` the mean
 x² of the five nearest coefficients of the block before. t₂ is Student's t of 2 degrees of freedom
@@ -33,8 +33,8 @@ from jaxhear.inference.predictive import (
 )
 from jaxhear.models.logpower.suppressor import NoiseSuppressor
 
-_STEADY_SHARE, _STEADY_SCALE = 0.43, 1.08
-_FROM_RECENT, _FROM_NOISE = 0.39, 0.07
+_STEADY_SHARE, _STEADY_SCALE = 0.37, 0.9
+_FROM_RECENT, _FROM_NOISE = 0.5, 0.12
 _NEIGHBOURS = 5
 _VAGUE = 0.1
 """The degrees of freedom of a block's level at the start, after silence, and in or after a gap."""
