@@ -28,16 +28,24 @@ def enhancer() -> None:
     print_table(["white noise", "over the entropy"], [[k, v - entropy] for k, v in nats.items()], 3)
 
     rows = []
-    for talker, snr in (("vctk_p225_f", 5), ("vctk_p226_m", 0), ("vctk_p226_m", 13)):
+    kitchen = recording("noise/kitchen_dishes", RATE)
+    for talker, name, noise, snr in (
+        ("vctk_p225_f", "white", white, 5),
+        ("vctk_p226_m", "white", white, 0),
+        ("vctk_p226_m", "white", white, 13),
+        ("vctk_p226_m", "kitchen", kitchen, 5),
+    ):
         clean = recording(f"speech/{talker}", RATE)[RATE:][: SECONDS * RATE]
-        variance = clean.var() / 10 ** (snr / 10)
-        noisy = clean + white[: len(clean)] * variance**0.5 / 0.01
+        variance, noise = clean.var() / 10 ** (snr / 10), noise[: len(clean)]
+        noisy = clean + noise * (variance / noise.var()) ** 0.5
         right = scores(clean, noisy, variance)
         for factor in (1, 0.01, 100):
             start = TVAREnhancer(RATE, noise_variance=factor * variance)
             fitted = float(jaxhear.fit(start, noisy, steps=25).model.noise_variance)
             before, after = (scores(clean, noisy, v) - right for v in (factor * variance, fitted))
-            rows.append([f"{talker} at {snr} dB", factor, fitted / variance, before[1], *after])
+            rows.append(
+                [f"{talker}, {name}, {snr} dB", factor, fitted / variance, before[1], *after]
+            )
     header = ["start / truth", "fitted / truth", "SI-SDR at the start", "level", "SI-SDR"]
     print_table(["in dB over the true variance's", *header], rows)
 
