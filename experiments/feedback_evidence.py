@@ -80,8 +80,8 @@ def plain_fit() -> None:
     cases: dict[str, tuple[Canceller, Canceller, tuple]] = {
         "default": (default(), default(), on_speech),
         "default, in the ear": (default(), default(), (scenes.in_the_ear(), speech, others)),
-        "default, level -40 dB": (default(), default(device_level=[-40.0] * 10), on_speech),
-        "default, level +30 dB": (default(), default(device_level=[30.0] * 10), on_speech),
+        "default, level -14 dB": (default(), default(device_level=[-14.0] * 10), on_speech),
+        "default, prior -20 dB": (default(), default(prior=default().tuning.prior - 20), on_speech),
         "default, drift 0.3": (default(), default(drift=0.3), on_speech),
         "FDKF": (FDKF(RATE), FDKF(RATE), on_speech),
         "FDKF on AR noise": (paper(), paper(), on_noise),

@@ -37,7 +37,8 @@ _FITTED: dict[str, Any] = {
     "prior_margin": 3.17,
     "tap_decay": 740.0,
 }
-"""From experiments/fit_feedback.py, on the paths distributed with Linh Tran's PEM-AFC code."""
+"""From experiments/fit_feedback.py, on the paths distributed with Linh Tran's PEM-AFC code.
+`change` was then raised from 3.66, for a quicker recovery after a change of path."""
 
 
 _NO_OFFSETS = (0.0,) * len(PRIOR_FREQUENCIES[2:])
@@ -69,9 +70,9 @@ class CancellerTuning(Module):
         prior_margin: The prior rises in each band to this many times the estimate's power, which
             leaves room for the path to change. With zero the prior is fixed.
         tap_decay: The dB by which a tap counts as smaller for each second that it lags.
-        device_level: The dB that a device adds to `prior` at each frequency from 550 Hz up. A plain
-            `fit` learns this and `drift`. Lower sound is not shifted, so in a closed loop a wide
-            prior there would pass for a good one, by predicting the wanted sound.
+        device_level: The dB, up to ±15, that a device adds to `prior` at each frequency from 550 Hz
+            up. A plain `fit` learns this and `drift`. It gets no more freedom, since in a closed
+            loop a wide prior at low frequencies would pass for a good one by predicting the source.
     """
 
     ADDED_FIELDS: ClassVar = {"prior_margin": 0.0, "tap_decay": 0.0, "device_level": _NO_OFFSETS}
@@ -92,7 +93,7 @@ class CancellerTuning(Module):
     fading: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False, default=3.0)
     prior_margin: Float[Array, ""] = _tuned("prior_margin", NON_NEGATIVE)
     tap_decay: Float[Array, ""] = _tuned("tap_decay", NON_NEGATIVE)
-    device_level: Float[Array, " bands"] = parameter(Real(10.0), default=_NO_OFFSETS)
+    device_level: Float[Array, " bands"] = parameter(Bounded(-15.0, 15.0), default=_NO_OFFSETS)
 
     def __check_init__(self) -> None:
         for name, default in (_FITTED | {"device_level": _NO_OFFSETS}).items():
