@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.numerics import pad_last_axis
+from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.levels import least_power
 
 
@@ -25,6 +26,8 @@ def autocorrelation(frames: Float[Array, "*batch size"], order: int) -> Float[Ar
     """The biased estimate Σ x[t] x[t+k] / size at lags 0 to `order`, along the last axis."""
     size = frames.shape[-1]
     padded = pad_last_axis(frames, 0, order)
+    if frames.ndim == 1:  # Quicker within a step.
+        return convolve(padded, frames[::-1]) / size
     lagged = jnp.stack([padded[..., lag : lag + size] for lag in range(order + 1)], axis=-2)
     return (lagged * frames[..., None, :]).mean(-1)
 
