@@ -9,8 +9,8 @@ from scipy.special import entr, logsumexp, ndtr
 from scipy.stats import multivariate_normal
 
 import jaxhear
-from experiments import simulated_listeners as simulated
-from experiments.ears import FREQUENCIES, is_impaired, nhanes_ears
+from experiments.listener import answers as simulated
+from experiments.listener.ears import FREQUENCIES, is_impaired, nhanes_ears
 from jaxhear import Audiogram, Choices, LoudnessRatings, PreferredGains, Thresholds, Tones
 from jaxhear import fit_hearing as fit
 from jaxhear.listener import Listener, Observations

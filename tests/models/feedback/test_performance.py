@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxhear
-from experiments import feedback_scenes as scenes
-from experiments.feedback_scenes import DURATION, RATE
+from experiments.feedback import scenes
+from experiments.feedback.scenes import DURATION, RATE
 from jaxhear.metrics.feedback import added_stable_gain, misadjustment
 from jaxhear.models.feedback import FDAF, FDKF, Amplifier, FeedbackCanceller, FrequencyShift
 from jaxhear.scenes.loop import FeedbackLoop

@@ -37,8 +37,8 @@ _FITTED: dict[str, Any] = {
     "prior_margin": 3.17,
     "tap_decay": 740.0,
 }
-"""From experiments/fit_feedback.py, on the paths distributed with Linh Tran's PEM-AFC code.
-`change` was then raised from 3.66, for a quicker recovery after a change of path."""
+"""From experiments/feedback/fit_feedback.py, on the paths of Linh Tran's PEM-AFC code.
+`change` is above the fitted 3.66, for a quicker recovery after a change of path."""
 
 
 _NO_OFFSETS = (0.0,) * len(PRIOR_FREQUENCIES[2:])

@@ -18,8 +18,8 @@ FITTED = Path(__file__).with_name("population.json")
 def population() -> Mixture:
     """Thresholds in dB HL at the `AUDIOMETRIC_FREQUENCIES`. Most ears in it hear normally.
 
-    experiments/fit_population.py fits it to the ears of the US National Health and Nutrition
-    Examination Survey (NHANES, 1999 to 2016).
+    experiments/listener/fit_population.py fits it to the ears of the US National Health and
+    Nutrition Examination Survey (NHANES, 1999 to 2016).
     """
     fitted = json.loads(FITTED.read_text(encoding="utf-8"))
     weights, means, covariances = (np.array(fitted[name]) for name in Mixture._fields)

@@ -195,6 +195,6 @@ def _surprise(log_power: Float[Array, " bins"], expected: Array) -> Float[Array,
 
 @functools.cache
 def _fitted(name: str) -> dict[str, dict[str, Any]]:
-    """The parameters that experiments/fit_denoiser.py wrote."""
+    """The parameters that experiments/logpower/fit_denoiser.py wrote."""
     file = importlib.resources.files("jaxhear.models.logpower") / "fitted" / f"{name}.json"
     return json.loads(file.read_text(encoding="utf-8"))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from experiments.common import print_table
-from experiments.ears import FREQUENCIES, is_impaired, nhanes_ears
-from experiments.simulated_listeners import chooses_a, rms
+from experiments.listener.answers import chooses_a, rms
+from experiments.listener.ears import FREQUENCIES, is_impaired, nhanes_ears
 from jaxhear import Audiogram, Thresholds, fit_hearing
 from jaxhear.cli.listening.comparisons import next_pair
 from jaxhear.cli.listening.playback import Playback

@@ -13,9 +13,9 @@ import optax
 from jaxtyping import Array, Float
 
 import jaxhear
-from experiments import feedback_scenes as scenes
 from experiments.common import recording
-from experiments.feedback_scenes import RATE
+from experiments.feedback import scenes
+from experiments.feedback.scenes import RATE
 from jaxhear.models.feedback import CancellerTuning, FeedbackCanceller
 from jaxhear.scenes.paths import MovingPath
 

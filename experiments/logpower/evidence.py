@@ -1,6 +1,6 @@
 """The free energy of the denoiser, the aid and the tracker: what it costs, and what a fit does.
 
-python -m experiments.logpower_evidence [NAME ...] picks among the functions that end this file.
+python -m experiments logpower_evidence [NAME ...] picks among the functions that end this file.
 """
 
 import sys

@@ -1,6 +1,6 @@
 """The free energies of TVAR and its enhancer: as densities, under a plain fit, and for intervals.
 
-python -m experiments.tvar_evidence [enhancer] [coverage]
+python -m experiments tvar_evidence [enhancer] [coverage]
 """
 
 import sys

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from sklearn.mixture import GaussianMixture
 
-from experiments.ears import FREQUENCIES, is_impaired, nhanes_ears
+from experiments.listener.ears import FREQUENCIES, is_impaired, nhanes_ears
 from jaxhear.models.hlc import population
 
 NORMAL_COMPONENTS, IMPAIRED_COMPONENTS = 3, 6

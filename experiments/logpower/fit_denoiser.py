@@ -15,8 +15,8 @@ import optax
 from jaxtyping import Array, Float, PyTree
 
 import jaxhear
-from experiments.logpower_loss import measures
-from experiments.logpower_scenes import RATE, Scenes
+from experiments.logpower.loss import measures
+from experiments.logpower.scenes import RATE, Scenes
 from jaxhear.core.trainable import Trainable
 from jaxhear.models import logpower
 from jaxhear.models.logpower.bands import SPEECH_BANDS

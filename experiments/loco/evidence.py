@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 import jaxhear
 from experiments.common import print_table
-from experiments.loco_paper import AROUND, RIGHT, excerpt, kemar
+from experiments.loco.paper import AROUND, RIGHT, excerpt, kemar
 from jaxhear.metrics.fidelity import si_sdr
 from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
 from jaxhear.scenes.spatial import Scene, measured_scene

@@ -1,6 +1,6 @@
 """What the cancellers' free energy is worth: on white noise, in a plain fit, and for intervals.
 
-python -m experiments.feedback_evidence [white_noise] [plain_fit] [coverage]
+python -m experiments feedback_evidence [white_noise] [plain_fit] [coverage]
 """
 
 import sys
@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 import jaxhear
-from experiments import feedback_scenes as scenes
 from experiments.common import print_table
-from experiments.feedback_scenes import RATE
+from experiments.feedback import scenes
+from experiments.feedback.scenes import RATE
 from jaxhear.metrics.feedback import added_stable_gain
 from jaxhear.metrics.fidelity import si_sdr
 from jaxhear.models.feedback import (

@@ -6,7 +6,7 @@ from pystoi import stoi
 
 import jaxhear
 from experiments.common import keep_figure, print_table
-from experiments.loco_paper import AROUND, RIGHT, excerpt, kemar
+from experiments.loco.paper import AROUND, RIGHT, excerpt, kemar
 from jaxhear.metrics.fidelity import si_sdr
 from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
 from jaxhear.plots.figures import new_figure

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import jaxhear
-from experiments import feedback_scenes as scenes
 from experiments.common import TALKERS, keep_figure, print_table
-from experiments.feedback_scenes import DURATION, RATE, READINGS_PER_SECOND, USUAL_PATH, Trace
+from experiments.feedback import scenes
+from experiments.feedback.scenes import DURATION, RATE, READINGS_PER_SECOND, USUAL_PATH, Trace
 from jaxhear.models.feedback import FDKF, Canceller, named_canceller
 from jaxhear.plots.figures import new_figure
 from jaxhear.scenes.paths import MovingPath

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 import jaxhear
 from experiments.common import print_table
-from experiments.loco_paper import AROUND, LEFT, excerpt, kemar
+from experiments.loco.paper import AROUND, LEFT, excerpt, kemar
 from jaxhear.metrics.fidelity import snr
 from jaxhear.metrics.segmental import itakura_distance
 from jaxhear.models.loco import KalmanLOCO, WolaLOCO

@@ -3,8 +3,7 @@
 import numpy as np
 
 from experiments.common import print_table, recording
-from experiments.ears import FREQUENCIES, is_impaired, nhanes_ears
-from experiments.simulated_listeners import (
+from experiments.listener.answers import (
     chooses_a,
     gain_meter,
     hears,
@@ -12,6 +11,7 @@ from experiments.simulated_listeners import (
     rms,
     with_random_taste,
 )
+from experiments.listener.ears import FREQUENCIES, is_impaired, nhanes_ears
 from jaxhear import Audiogram, Thresholds, Tones, fit_hearing
 
 RATE = 16000

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.aid_scenes import FITTING, RATE, TESTING, listening
+from experiments.aid.scenes import FITTING, RATE, TESTING, listening
 from experiments.common import data_file, keep_figure, print_table
 from jaxhear import Audiogram, HearingAid, batch, fit, read_audiogram
 from jaxhear.aid import percept_loss

@@ -9,9 +9,9 @@ from jaxtyping import Array
 from pystoi import stoi
 
 import jaxhear
-from experiments import feedback_scenes as scenes
 from experiments.common import keep_figure, print_table
-from experiments.feedback_scenes import DURATION, RATE, READINGS_PER_SECOND, Trace
+from experiments.feedback import scenes
+from experiments.feedback.scenes import DURATION, RATE, READINGS_PER_SECOND, Trace
 from jaxhear.models.feedback import Canceller, CancellerTuning, FeedbackCanceller, FrequencyShift
 from jaxhear.plots.figures import new_figure
 from jaxhear.scenes.trial import run_trial

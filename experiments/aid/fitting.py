@@ -7,7 +7,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from experiments.aid_scenes import FITTING, RATE, TESTING, feedback_paths, listening
+from experiments.aid.scenes import FITTING, RATE, TESTING, feedback_paths, listening
 from experiments.common import print_table
 from experiments.judges import haspi, hasqi
 from jaxhear import (

@@ -1,0 +1,1 @@
+"""Fitting a listener from their answers."""

@@ -1,0 +1,1 @@
+"""Log-power tracking and the denoiser."""

@@ -1,0 +1,1 @@
+"""Time-varying autoregressive models."""
