@@ -19,10 +19,16 @@ from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.dsp.offset import Offset, remove_offset
 from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
-from jaxhear.models.feedback import CancellerInput, FeedbackCanceller, SpectralShift
+from jaxhear.models.feedback import (
+    CancellerInput,
+    CancellerTuning,
+    FeedbackCanceller,
+    SpectralShift,
+)
 from jaxhear.models.hlc import Audiogram, HearingLoss, prescribe
 from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.loco import Beamformer
+from jaxhear.models.loco.balance import remove_offsets
 from jaxhear.models.logpower import NoiseSuppressor, density
 
 __all__ = ["AidState", "Aided", "HearingAid", "Stages"]
@@ -135,7 +141,11 @@ class HearingAid(SpectralProcessor):
         self.microphones = microphones
         blocks: dict[str, Any] = {"sample_rate": sample_rate, "block_size": bank.block_size}
         calibration: dict[str, Any] = {"reference_level": reference_level}
-        self.canceller = _choose(canceller, lambda: FeedbackCanceller(**blocks))
+        # Without the shift, a canceller that infers its prior's level takes music for feedback.
+        tuning: dict[str, Any] = {} if shift else {"prior_margin": 0.0}
+        self.canceller = _choose(
+            canceller, lambda: FeedbackCanceller(**blocks, tuning=CancellerTuning(**tuning))
+        )
         self.beamformer = _choose(
             beamformer, lambda: Beamformer(**blocks) if microphones == 2 else None
         )
@@ -258,7 +268,8 @@ class HearingAid(SpectralProcessor):
     ) -> tuple[AidState, Float[Array, "time block microphones"]]:
         """Each microphone's offset goes first, before a canceller or a beam can make it a click."""
         signals, observed = split_missing(microphones)
-        remove = jax.vmap(remove_offset, in_axes=(0, 2, None), out_axes=(0, 2))
+        each = jax.vmap(remove_offset, in_axes=(0, 2, None), out_axes=(0, 2))
+        remove = remove_offsets if self.microphones == 2 else each
         offsets, signals = remove(state.offsets, signals, self.sample_rate)
         return state._replace(offsets=offsets), jnp.where(observed, signals, jnp.nan)
 

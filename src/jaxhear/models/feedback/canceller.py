@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.filter import Filter
-from jaxhear.core.inputs import as_series, split_missing
+from jaxhear.core.inputs import as_audio, as_series, split_missing, without_mono_axis
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.framing import shift_in
 from jaxhear.dsp.prediction import Predictor
@@ -202,7 +202,9 @@ class Canceller(Filter):
         return data
 
     def _cut(self, microphone: Any, loudspeaker: Any, unheard: float) -> CancellerInput:
-        heard, played = as_series(microphone), as_series(loudspeaker)
+        heard, played = (
+            as_series(without_mono_axis(as_audio(x))) for x in (microphone, loudspeaker)
+        )
         if heard.ndim != 1 or heard.shape != played.shape:
             raise ValueError(
                 "The microphone and the loudspeaker must be mono and of one length, but have the "

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxhear.core.constraints import POSITIVE
-from jaxhear.core.inputs import as_series, in_default_precision, split_missing
+from jaxhear.core.inputs import as_audio, in_default_precision, split_missing, without_mono_axis
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
 from jaxhear.dsp import framing
 from jaxhear.models.logpower.sinusoids import fit_sinusoids
@@ -124,7 +124,7 @@ class ProbabilisticFourier(Module):
         Returns:
             A row for each frame.
         """
-        samples = as_series(audio)
+        samples = in_default_precision(without_mono_axis(as_audio(audio)))
         if getattr(samples, "ndim", None) != 1:
             raise ValueError(
                 f"Expected audio of shape (samples,), but got {np.shape(samples)}. Choose one "
