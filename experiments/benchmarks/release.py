@@ -1,4 +1,4 @@
-"""Each model's forward pass and gradient, beside those of the first release, in one process.
+"""Each model's sound, free energy and gradient, beside the first release's, in one process.
 
 python -m experiments.benchmarks.release [NAME ...] picks the models whose names hold a NAME.
 """
@@ -81,11 +81,16 @@ def workloads(jaxhear: ModuleType) -> dict[str, Callable[[], tuple[Any, Any]]]:
 def compiled_calls(words: list[str]) -> Iterator[tuple[tuple[str, str], Callable[[], object]]]:
     """For whichever jaxhear `import` finds. The calls no longer need its modules."""
     jaxhear = importlib.import_module("jaxhear")
-    passes = {"forward": jaxhear.free_energy, "gradient": jax.grad(jaxhear.free_energy)}
+
+    def output(model: Any, blocks: Any) -> Any:
+        return jaxhear.run(model, blocks)[1].audio
+
+    passes = {"free energy": jaxhear.free_energy, "gradient": jax.grad(jaxhear.free_energy)}
     for name, build in workloads(jaxhear).items():
         if not words or any(word in name for word in words):
             arguments = jax.device_put(build())
-            for kind, function in passes.items():
+            audible = {"sound": output} if isinstance(arguments[0], jaxhear.Processor) else {}
+            for kind, function in (audible | passes).items():
                 yield (
                     (name, kind),
                     partial(jax.jit(function).lower(*arguments).compile(), *arguments),
