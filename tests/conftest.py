@@ -31,7 +31,11 @@ def float64():
 
 @pytest.fixture
 def optimised():
-    """For a test that spends longer running its code than compiling it."""
+    """For a test that spends longer running its code than compiling it.
+
+    Every test of `fit_audiogram` needs it too. JAX 0.10 miscompiles that fit's Jacobian when quick
+    compiling meets no optimisation, and later tests would reuse the compiled code.
+    """
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

@@ -67,6 +67,7 @@ def test_arrays_out(cli, signals, command, rate):
             assert len(arrays.get("signal", samples)) == len(samples)
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("rate", [8000])
 def test_audiogram_out(cli, signals):
     for name in signals:

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxhear
+from jaxhear.core.inputs import in_default_precision
 from tests.contract.subclasses import StepRan, raising, with_step
 from tests.release import sounds
 
@@ -92,7 +93,8 @@ def test_every_way_of_running_agrees(name):
         assert outputs.free_energy.dtype == np.float64
 
         if name in RELEASED:  # Here, for it shares the compiled loop.
-            _, as_saved = run_in_halves(jaxhear.load(sounds.SAVED / f"{name}.json"), xs)
+            saved = in_default_precision(jaxhear.load(sounds.SAVED / f"{name}.json"))
+            _, as_saved = run_in_halves(saved, xs)
             assert_close(sounds.sample_of(as_saved), np.array(RELEASED[name]), 1e-4)
 
         mask = np.ones(STEPS + 4, bool)

@@ -15,6 +15,16 @@ from jaxtyping import Array, Float
 
 from jaxhear.inference.gaussian import Gaussian, Values, combine
 
+__all__ = [
+    "FLOOR",
+    "RULES",
+    "Observation",
+    "node_energy",
+    "posterior",
+    "sum_product_message",
+    "variational_message",
+]
+
 RULES = (
     "free-energy",
     "vb-quadrature",
