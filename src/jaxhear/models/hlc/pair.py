@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhear.dsp.envelope import follow
 from jaxhear.dsp.filterbank import FilterBank, power
 from jaxhear.dsp.periodogram import band_periodogram
 from jaxhear.models.hlc.bands import BAND_CENTRES, band_powers
@@ -141,10 +142,9 @@ def _envelopes(system: Compensator, recording: Signal, blocks: np.ndarray) -> np
 def _follow(
     bank: FilterBank, state: tuple, audio: Any, attack: Any, release: Any
 ) -> tuple[tuple, Array]:
-    def follow(envelope: Array, bands: Array) -> tuple[Array, Array]:
-        change = bands[:, None, None] - envelope
-        return (envelope + jnp.where(change > 0, attack, release) * change,) * 2
+    def step(envelope: Array, bands: Array) -> tuple[Array, Array]:
+        return (follow(envelope, bands[:, None, None], attack, release),) * 2
 
     history, spectra = bank.analyse(state[0], audio.reshape(-1, bank.block_size))
-    last, envelopes = jax.lax.scan(follow, state[1], band_powers(bank, power(spectra)))
+    last, envelopes = jax.lax.scan(step, state[1], band_powers(bank, power(spectra)))
     return (history, last), envelopes
