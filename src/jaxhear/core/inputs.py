@@ -80,7 +80,7 @@ def as_audio(audio: AudioLike) -> Float[Array | np.ndarray, "samples ..."]:
         raise ValueError("Audio needs time as its first axis, but got a single number.")
     if samples.dtype.itemsize not in (4, 8):
         samples = samples.astype(np.float32 if samples.dtype.itemsize < 4 else np.float64)
-    return _missing_beyond(samples, MAX_SAMPLE)
+    return _huge_as_missing(samples)
 
 
 def without_mono_axis(samples: Array | np.ndarray) -> Array | np.ndarray:
@@ -151,16 +151,16 @@ def _is_number_list(x: Any) -> bool:
     return isinstance(x[0], int | float | complex | np.inexact) or _is_number_list(x[0])
 
 
-def _missing_beyond(x: Array | np.ndarray, largest: float) -> Array | np.ndarray:
+def _huge_as_missing(x: Array | np.ndarray) -> Array | np.ndarray:
     if isinstance(x, jax.Array):
-        return _nan_beyond(x, largest)
-    beyond = np.abs(x) > largest
+        return _huge_as_nan(x)
+    beyond = np.abs(x) > MAX_SAMPLE
     return np.where(beyond, x.dtype.type(np.nan), x) if beyond.any() else x
 
 
 @jax.jit
-def _nan_beyond(x: Array, largest: ArrayLike) -> Array:
-    return jnp.where(jnp.abs(x) > largest, jnp.nan, x)
+def _huge_as_nan(x: Array) -> Array:
+    return jnp.where(jnp.abs(x) > MAX_SAMPLE, jnp.nan, x)
 
 
 def _not_floats(dtype: Any) -> TypeError:
