@@ -10,7 +10,9 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxhear._xla import plain, splitting
 from jaxhear._xla.fusing import few_kernels, fused_scan
+from jaxhear._xla.kernels import as_kernel
 from jaxhear._xla.library import without_library
+from jaxhear.core.loops import plain_loop
 
 RNG = np.random.default_rng(0)
 WEIGHTS, XS = RNG.normal(size=6).astype("f"), RNG.normal(size=(4, 6)).astype("f")
@@ -86,10 +88,36 @@ def test_a_cpu_gets_kernels_and_copies_no_output_within_the_loop(optimised):
     assert "xla_cpu_small_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.parametrize(
+    "function",
+    [lambda a, b: [jnp.exp(jnp.sin(a)) * b], lambda a, b: [jnp.where(False, a, b)]],
+    ids=["one large result", "an operand that simplifies away"],
+)
+def test_a_kernel_compiles_with(function, optimised):
+    a, b = RNG.normal(size=(2, 600, 4000)).astype("f")
+    (found,) = jax.jit(partial(as_kernel, function))(a, b)
+    np.testing.assert_allclose(found, function(a, b)[0], atol=1e-5)
+
+
+def test_only_a_program_without_a_long_loop_has_its_sums_written_out():
+    def has_sums(length):
+        def step(state, x):
+            for _ in range(8):
+                state = jnp.sin(state + x) / state.sum()
+            return state, None
+
+        def program(xs):
+            return few_kernels(lambda: plain_loop(step, xs[0], xs))
+
+        return "stablehlo.reduce(" in jax.jit(program).lower(XS[:length]).as_text()
+
+    assert (has_sums(1), has_sums(4)) == (False, True)
+
+
 def in_plain_arithmetic(function, *operands):
     (equation,) = jax.make_jaxpr(function)(*operands).eqns
     equation = equation.params["jaxpr"].eqns[0] if "jaxpr" in equation.params else equation
-    return jax.jit(jaxpr_as_fun(without_library(equation)))(*operands)[0]
+    return jax.jit(jaxpr_as_fun(without_library(equation, reductions=True)))(*operands)[0]
 
 
 @pytest.mark.parametrize("size", [7, 45, 192])
@@ -109,10 +137,31 @@ def test_the_transforms_are_numpys(size, float64):
         ((((2,), (1,)), ((0,), (0,))), "bik,bkj->bij"),
         ((((1,), (2,)), ((), ())), "aib,cdi->abcd"),
         ((((0, 2), (0, 1)), ((), ())), "aik,akj->ij"),
+        ((((1,), (0,)), ((), ())), "ip,pj->ij"),
+        ((((1,), (1,)), ((), ())), "ck,jk->cj"),
+        ((((1,), (0,)), ((), ())), "ck,kj->cj"),
+        ((((2,), (0,)), ((), ())), "aik,kc->aic"),
+        ((((1,), (0,)), ((), ())), "aki,kc->aic"),
     ],
 )
 def test_the_products_are_numpys(axes, sum_of, float64):
-    sizes = {"a": 3, "b": 3, "c": 1, "d": 2, "i": 7, "j": 9, "k": 16}
+    sizes = {"a": 3, "b": 3, "c": 1, "d": 2, "i": 7, "j": 9, "k": 16, "p": 19}
     left, right = (RNG.normal(size=[sizes[c] for c in x]) for x in sum_of.split("->")[0].split(","))
     product = in_plain_arithmetic(partial(jax.lax.dot_general, dimension_numbers=axes), left, right)
     np.testing.assert_allclose(product, np.einsum(sum_of, left, right), atol=1e-12)
+
+
+@pytest.mark.parametrize("axes", [(0,), (2,), (0, 1, 2)])
+def test_the_reductions_are_numpys(axes, float64):
+    numbers = RNG.normal(size=(7, 1, 22))
+    numbers[6, 0, 21] = np.nan
+    cases = {
+        "sum": (np.sum, numbers),
+        "max": (np.max, numbers),
+        "min": (np.min, numbers),
+        "and": (np.all, ~(numbers > 1.5)),
+        "or": (np.any, numbers > 1.5),
+    }
+    for name, (expected, x) in cases.items():
+        found = in_plain_arithmetic(partial(getattr(jax.lax, f"reduce_{name}"), axes=axes), x)
+        np.testing.assert_allclose(found, expected(x, axes), atol=1e-12)

@@ -17,8 +17,9 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import PyTree
 
 from jaxhear._xla.jaxprs import evaluate, types_of
+from jaxhear._xla.kernels import as_kernel
 from jaxhear._xla.lanes import by_groups, group_loop
-from jaxhear._xla.splitting import LARGEST_REDUCTION, as_kernel, in_few_kernels, is_long
+from jaxhear._xla.splitting import LARGEST_REDUCTION, in_few_kernels, is_long
 from jaxhear._xla.threads import LAPACK_CALLS
 
 _NEEDS_REQUEST = jax.__version_info__ < (0, 11)

@@ -15,9 +15,10 @@ from jax.extend.core import JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
 
 from jaxhear._xla.arranging import VIEWS, Joined, invariant, is_numeric, ordered
 from jaxhear._xla.jaxprs import evaluate_equation, inlined, read, scan_counts, types_of, variables
+from jaxhear._xla.kernels import as_kernel
 from jaxhear._xla.library import without_library
 
-KERNEL_LENGTH = 300
+KERNEL_LENGTH = 600
 """The most operations in a kernel."""
 
 LARGEST_REDUCTION = 3000
@@ -41,54 +42,41 @@ _JOINS_LOOPS = jax.__version_info__ >= (0, 11)
 """Whether XLA makes one kernel of a whole loop that calls no library. One transform then stays."""
 
 
-def as_kernel(function: Callable[..., list], *operands: Any) -> list:
-    """`function(*operands)` as one kernel, by an internal setting of XLA.
-
-    XLA aborts if it can simplify an operand away, so each is hidden from it and has an echo.
-    """
-    from jax.experimental.scheduling_groups import xla_metadata_call
-
-    @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
-    def kernel(*operands: Any) -> tuple[list, list]:
-        echoes: dict[Any, Any] = {}
-        for n, x in enumerate(operands):
-            first = jax.lax.slice(x, [0] * x.ndim, [1] * x.ndim)
-            kind = (x.dtype, x.ndim) if is_numeric(x) else n
-            echoes[kind] = jax.lax.max(echoes[kind], first) if kind in echoes else first
-        return function(*operands), list(echoes.values())
-
-    if not all(x.size for x in operands):
-        return function(*operands)
-    hidden = jax.lax.optimization_barrier
-    return hidden(kernel(*hidden(operands)))[0]
-
-
 def is_long(jaxpr: Any) -> bool:
-    """Whether `jaxpr` has more operations than one kernel takes."""
+    """Whether `jaxpr` has enough operations to be worth cutting into kernels."""
 
     def count(jaxpr: Any) -> int:
         return sum(sum(map(count, jaxprs_in_params(e.params))) or 1 for e in jaxpr.eqns)
 
-    return not jaxpr.effects and count(jaxpr) > KERNEL_LENGTH
+    return not jaxpr.effects and 2 * count(jaxpr) > KERNEL_LENGTH
 
 
 def in_few_kernels(jaxpr: Any, *operands: Any) -> list:
     """The results of `jaxpr`. Each run of plain operations in it or in its loops is a kernel."""
-    equations, results = _flattened(jaxpr)
+    equations, results = _flattened(jaxpr, is_one_step=not _has_long_loop(jaxpr))
     return _run(equations, dict(zip(jaxpr.invars, operands, strict=True)), results, jaxpr.invars)
 
 
-def _flattened(jaxpr: Any) -> tuple[list[JaxprEqn], list]:
+def _has_long_loop(jaxpr: Any) -> bool:
+    return any(
+        is_long(inner) if equation.primitive.name == "scan" else _has_long_loop(inner)
+        for equation in jaxpr.eqns
+        for inner in jaxprs_in_params(equation.params)
+    )
+
+
+def _flattened(jaxpr: Any, is_one_step: bool = False) -> tuple[list[JaxprEqn], list]:
     transforms = itertools.count()
 
     def inside(equation: JaxprEqn) -> Any:
-        if equation.primitive.name == "fft" and _JOINS_LOOPS and not next(transforms):
+        name = equation.primitive.name
+        if name == "fft" and _JOINS_LOOPS and not is_one_step and not next(transforms):
             return None
-        if equation.primitive.name in ("cond", "scan", "while") or _length(equation) < 30:
+        if name in ("cond", "scan", "while"):
             return None
-        if equation.primitive.name in _NESTING or equation.params.get("long"):
+        if name in _NESTING or equation.params.get("long"):
             return next(equation.params[k] for k in ("jaxpr", "call_jaxpr") if k in equation.params)
-        return without_library(equation)
+        return without_library(equation, reductions=is_one_step)
 
     return inlined(jaxpr, inside)
 
