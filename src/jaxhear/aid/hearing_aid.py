@@ -30,6 +30,7 @@ from jaxhear.models.hlc import Audiogram, HearingLoss, prescribe
 from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.loco import Beamformer
 from jaxhear.models.loco.balance import remove_offsets
+from jaxhear.models.loco.beamformer import BeamState
 from jaxhear.models.logpower import NoiseSuppressor, density
 
 __all__ = ["AidState", "Aided", "HearingAid", "Stages"]
@@ -159,7 +160,10 @@ class HearingAid(SpectralProcessor):
         each, forecast = jax.tree.map(
             lambda x: jnp.stack([x] * self.microphones), (states.canceller, forecast)
         )
+        # The aid removes the offsets itself, before any of its stages.
         bank, offsets = self.bank.init()._replace(offset=None), jnp.zeros((3, self.microphones))
+        if isinstance(states.beamformer, BeamState):
+            states = states._replace(beamformer=states.beamformer._replace(offsets=None))
         silence = jnp.zeros(self.block_size)
         return AidState(states._replace(canceller=each), bank, silence, Offset(*offsets), forecast)
 

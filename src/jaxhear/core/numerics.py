@@ -2,11 +2,17 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 
 def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    """left @ right in the default float type, at the full precision that a GPU would not use."""
+    """left @ right in the default float type, at the full precision that a GPU would not use.
+
+    A NumPy table on the right is stored with its longer side last, where a CPU's vectors lie.
+    """
+    if isinstance(right, np.ndarray) and right.ndim == 2 and len(right) > right.shape[1]:
+        return jnp.inner(jnp.asarray(left, float), jnp.asarray(right.T, float), precision="highest")
     return jnp.matmul(jnp.asarray(left, float), jnp.asarray(right, float), precision="highest")
 
 

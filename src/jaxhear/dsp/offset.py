@@ -53,18 +53,16 @@ def remove_offset(
         The next state, and the blocks less their offset.
     """
     size = blocks.shape[1]
-    position = jnp.arange(1, size + 1, dtype=blocks.dtype)[None]
+    position = jnp.arange(1, size + 1)[None]
     first = jnp.where(blocks != 0, position, size + 1).min(1, keepdims=True)
     last = jnp.where(blocks != 0, position, 0).max(1, keepdims=True)
     live = (first <= position) & (position <= last)
-    counts = jnp.maximum(last - first + 1, 0)
+    counts = jnp.maximum(last - first + 1, 0).astype(blocks.dtype)
     means = blocks.sum(1, keepdims=True) / jnp.maximum(counts, 1)
     variances = jnp.where(live, (blocks - means) ** 2, 0).mean(1, keepdims=True)
-    halves = [
-        jnp.abs(half).max(1, keepdims=True)
-        for half in (blocks[:, : (size + 1) // 2], blocks[:, size // 2 :])
-    ]
-    counts = jnp.where(jnp.abs(means) > _CLICK * jnp.minimum(*halves), 0, counts)
+    quiet = _CLICK * jnp.abs(blocks) < jnp.abs(means)
+    is_click = quiet[:, : (size + 1) // 2].all(1) | quiet[:, size // 2 :].all(1)
+    counts = jnp.where(is_click[:, None], 0, counts)
 
     def update(state: Offset, block: Float[Array, "3"]) -> tuple[Offset, tuple]:
         count, block_mean, variance = block
@@ -79,5 +77,5 @@ def remove_offset(
         return Offset(mean, jnp.minimum(seconds, _MEMORY), found), (start, found * mean)
 
     state, (start, end) = plain_loop(update, state, jnp.hstack([counts, means, variances]))
-    ramp = start[:, None] + (end - start)[:, None] * position / size
+    ramp = start[:, None] + (end - start)[:, None] * position.astype(blocks.dtype) / size
     return state, jnp.where(live, blocks - ramp, 0)

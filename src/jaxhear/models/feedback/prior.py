@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhear.core.numerics import matmul
 from jaxhear.dsp.bands import triangles
 from jaxhear.dsp.levels import db_to_power
 from jaxhear.models.feedback.tuning import PRIOR_FREQUENCIES, CancellerTuning
@@ -28,9 +29,8 @@ def prior_shape(
     tuning: CancellerTuning, frequencies: Float[np.ndarray, " bins"], lags: Float[Array, " parts"]
 ) -> Float[Array, "parts bins"]:
     """The least variance of each bin, for partitions that start at `lags` seconds."""
-    shares = jnp.asarray(triangles(np.array(PRIOR_FREQUENCIES), frequencies))
     knots = tuning.prior + jnp.pad(tuning.device_level, (2, 0))
-    gain = jnp.sum(knots[:, None] * shares, 0, keepdims=True)
+    gain = matmul(knots, triangles(np.array(PRIOR_FREQUENCIES), frequencies))[None]
     return db_to_power(gain - tuning.prior_decay * lags[:, None]) + _LEAST_PRIOR
 
 
@@ -49,8 +49,7 @@ def inferred_prior(
     used = pooling.any(1)
     spreading = bands * np.interp(frequencies, [_UNSHIFTED, _SHIFTED], [0, 1])
     expected, least = (
-        jnp.sum(jnp.asarray(pooling[used]) * x.sum(0, keepdims=True), 1, keepdims=True)
-        for x in (found + _SHRINKAGE * variance, shape)
+        matmul(x.sum(0), pooling[used].T) for x in (found + _SHRINKAGE * variance, shape)
     )
     levels = jnp.log(jnp.clip(expected / least, 1, _HIGHEST_LEVEL))
-    return shape * jnp.exp(jnp.sum(levels * jnp.asarray(spreading[used]), 0, keepdims=True))
+    return shape * jnp.exp(matmul(levels, spreading[used]))[None]

@@ -16,6 +16,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from jaxhear.core.module import Module
+from jaxhear.core.numerics import matmul
 from jaxhear.models.loco.blockwise import accumulate, delay, preceding, with_history
 
 SPEED_OF_SOUND = 343.0
@@ -110,11 +111,10 @@ class CardioidFilters(Module):
     ) -> tuple[CardioidState, Paths]:
         """Filter whole blocks, by matrix products: only the modes are left to recur."""
         rate, size = self.sample_rate, self.block_size
-        within, into_modes, from_modes, decay, fractional = (
-            jnp.asarray(matrix, blocks.dtype)
-            for matrix in (*_integrators(rate, size), _delays(self._travel, self.latency, size))
-        )
-        modes = accumulate(state.modes, _product(into_modes, blocks), decay[:, None])
+        within, into_modes, from_modes, decay = _integrators(rate, size)
+        fractional = _delays(self._travel, self.latency, size)
+        decays = jnp.asarray(decay[:, None], float)
+        modes = accumulate(state.modes, _product(into_modes, blocks), decays)
         integrated = _product(within, blocks) + _product(from_modes, preceding(state.modes, modes))
         integrated, low = jnp.split(integrated, 2, axis=1)
         recent, frames = with_history(state.integrated, integrated)
@@ -131,9 +131,9 @@ class CardioidFilters(Module):
 
 
 def _product(
-    matrix: Float[Array, "rows size"], blocks: Float[Array, "blocks size 2"]
+    matrix: Float[np.ndarray, "rows size"], blocks: Float[Array, "blocks size 2"]
 ) -> Float[Array, "blocks rows 2"]:
-    return jnp.tensordot(blocks, matrix, (1, 1), precision="highest").mT
+    return matmul(blocks.mT, matrix.T).mT
 
 
 def _integrators(sample_rate: int, size: int) -> tuple[np.ndarray, ...]:
