@@ -50,12 +50,16 @@ def iterate(update: Callable[[Any, Any], Any], state: PyTree, count: int) -> Any
 def time_loop(
     step: Step, state: PyTree, xs: PyTree, *, small: bool, cheap: bool
 ) -> tuple[Any, Any]:
-    """A scan of a filter's step, which may be a `small_step` and a `cheap_step`."""
+    """A scan of a filter's step, which may be a `small_step` and a `cheap_step`.
+
+    Unless the loop is one kernel, each array that a gradient saves takes a call in every step. So
+    a cheap step then saves only its state.
+    """
     if series_length(xs) <= 1:
         return plain_loop(step, state, xs)
     if cheap:
         step = hoisted(step, state, jax.tree.map(lambda x: x[0], xs))
-        step = jax.checkpoint(step, prevent_cse=False, policy=_is_worth_saving)
+        step = jax.checkpoint(step, prevent_cse=False, policy=_is_worth_saving if small else None)
     return fused_scan(step, state, xs) if small else jax.lax.scan(step, state, xs)
 
 
