@@ -9,7 +9,9 @@ from hypothesis import settings
 
 from jaxhear.cli.main import QUICK_COMPILING, invoke
 
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
+# The cores are busy with other tests, so there is no gain in sharing a compilation among them.
+os.environ.setdefault("XLA_FLAGS", f"{QUICK_COMPILING} --xla_cpu_parallel_codegen_split_count=1")
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the tests' time.
