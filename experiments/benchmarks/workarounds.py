@@ -15,6 +15,7 @@ from experiments.benchmarks.release import LOOP, workloads
 from experiments.benchmarks.timing import times_in_turn
 from jaxhear import _xla
 from jaxhear._xla import plain
+from jaxhear.core import stream
 
 HEADER = ["workaround", "task", "times as fast with it"]
 ROUNDS, BATCH = 9, 16
@@ -56,6 +57,13 @@ def compiled(task: Callable[..., Any], arguments: tuple, without: str = "") -> C
         return partial(jax.jit(task).lower(*arguments).compile(), *arguments)
 
 
+def live(without: str = "") -> Callable[[], Any]:
+    """A hundred of the calls that a `Stream` makes for a block."""
+    loop, blocks = workloads(jaxhear)[LOOP]()
+    call = compiled(stream._advance, (*stream._start(loop.device), blocks[:1]), without)
+    return lambda: [np.asarray(call()[1]) for _ in range(100)]
+
+
 def workaround_rows() -> list[list[object]]:
     assert _xla.fused_scan is not plain.fused_scan, "The workarounds are switched off."
     rows: list[list[object]] = []
@@ -63,4 +71,6 @@ def workaround_rows() -> list[list[object]]:
         both = TASKS[task], jax.device_put(workloads(jaxhear)[model]())
         times = times_in_turn(compiled(*both), compiled(*both, workaround), repeats=ROUNDS)
         rows.append([f"`{workaround}`", f"{model}, {task}", np.median(times[:, 1] / times[:, 0])])
-    return rows
+    times = times_in_turn(live(), live("on_calling_thread"), repeats=ROUNDS)
+    ratio = np.median(times[:, 1] / times[:, 0])
+    return [*rows, ["`on_calling_thread`", "HearingAid, a block in `Stream`", ratio]]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear._xla import few_kernels
+from jaxhear._xla import few_kernels, on_calling_thread
 from jaxhear.core.driver import scan
 from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision
 from jaxhear.core.packing import Packed, pack
@@ -112,5 +112,8 @@ def _advance(packed: Packed, state: Packed, blocks: Array) -> tuple[Packed, Arra
         audio = outputs.audio.reshape(-1, *processor.output_shape)
         return pack(jax.tree.map(jnp.asarray, stepped)), audio
 
+    if len(blocks) > 1:
+        return program()
     # Outside the kernels of a closed loop's step, each array would take a call to unpack.
-    return few_kernels(program) if len(blocks) == 1 and packed.unpack().cheap_step else program()
+    stepped, audio = few_kernels(program) if packed.unpack().cheap_step else program()
+    return stepped, on_calling_thread(audio)
