@@ -57,10 +57,16 @@ def compiled(task: Callable[..., Any], arguments: tuple, without: str = "") -> C
         return partial(jax.jit(task).lower(*arguments).compile(), *arguments)
 
 
-def live(without: str = "") -> Callable[[], Any]:
-    """A hundred of the calls that a `Stream` makes for a block."""
+def live(dispatch: Callable[[jax.Array], jax.Array]) -> Callable[[], Any]:
+    """A hundred of the calls that a `Stream` makes for a block, and through `jit` as it does.
+
+    Code that is compiled ahead of time takes a slower way in if it has a callback.
+    """
     loop, blocks = workloads(jaxhear)[LOOP]()
-    call = compiled(stream._advance, (*stream._start(loop.device), blocks[:1]), without)
+    advance = jax.jit(lambda *operands: stream._advance.__wrapped__(*operands))
+    call = partial(advance, *stream._start(loop.device), np.asarray(blocks[:1]))
+    with mock.patch.object(stream, "on_calling_thread", dispatch):
+        call()
     return lambda: [np.asarray(call()[1]) for _ in range(100)]
 
 
@@ -71,6 +77,8 @@ def workaround_rows() -> list[list[object]]:
         both = TASKS[task], jax.device_put(workloads(jaxhear)[model]())
         times = times_in_turn(compiled(*both), compiled(*both, workaround), repeats=ROUNDS)
         rows.append([f"`{workaround}`", f"{model}, {task}", np.median(times[:, 1] / times[:, 0])])
-    times = times_in_turn(live(), live("on_calling_thread"), repeats=ROUNDS)
+    times = times_in_turn(
+        live(_xla.on_calling_thread), live(plain.on_calling_thread), repeats=ROUNDS
+    )
     ratio = np.median(times[:, 1] / times[:, 0])
     return [*rows, ["`on_calling_thread`", "HearingAid, a block in `Stream`", ratio]]
