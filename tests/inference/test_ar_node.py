@@ -148,3 +148,17 @@ def test_digamma_and_its_derivative_equal_scipys(float64):
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(digamma)))(x)
     np.testing.assert_allclose(value, special.digamma(x), rtol=1e-13, atol=1e-13)
     np.testing.assert_allclose(slope, special.polygamma(1, x), rtol=1e-12)
+
+
+def test_the_gamma_divergence_and_its_derivative_equal_scipys(float64):
+    shape = np.geomspace(1e-6, 1e3, 40)
+
+    def divergence(shape):
+        return Gamma(shape + 2.5, 3.0).divergence(Gamma(shape, 2.0))
+
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(divergence)))(shape)
+    after = shape + 2.5
+    logs = special.gammaln(shape) - special.gammaln(after) + shape * np.log(1.5) - after / 3
+    slopes = special.digamma(shape) - special.digamma(after) + np.log(1.5) - 1 / 3
+    np.testing.assert_allclose(value, 2.5 * special.digamma(after) + logs, rtol=1e-11)
+    np.testing.assert_allclose(slope, 2.5 * special.polygamma(1, after) + slopes, rtol=1e-10)

@@ -90,8 +90,6 @@ def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     if name == "dynamic_slice" and not any(batched[1:]):
         starts = *operands[1:], jnp.zeros_like(operands[1])
         return [jax.lax.dynamic_slice(first, starts, shape, allow_negative_indices=False)]
-    if name == "log" and len(shape) > 1:  # Fused into a sum, it would not be vectorised.
-        return [jax.lax.map(jnp.log, first)]
     return jax.vmap(alone, [-1 if each else None for each in batched], -1)(*operands)
 
 

@@ -1,9 +1,9 @@
 """Beliefs about the precision, or inverse variance, of Gaussian errors."""
 
 import abc
+import math
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE
@@ -14,13 +14,21 @@ __all__ = ["Gamma", "KnownPrecision", "Precision"]
 
 Count = Float[Array, "..."] | float | int
 
+_BERNOULLI = {10: 5 / 66, 8: -1 / 30, 6: 1 / 42, 4: -1 / 30, 2: 1 / 6}
+_SHIFT = 10
+"""From here up, Stirling's series with those numbers is exact to 13 digits."""
+
 
 def digamma(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """ψ(x) for x > 0, by Stirling's series at x + 10. JAX's own has a slow derivative."""
-    far, series = x + 10, jnp.zeros_like(x)
-    for coefficient in (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
-        series = (series + coefficient) / far / far
-    return jnp.log(far) - 0.5 / far - series - sum(1 / (x + k) for k in range(10))
+    inverse, series = 1 / (x + _SHIFT), jnp.zeros_like(x)
+    for k, bernoulli in _BERNOULLI.items():
+        series = (series + bernoulli / k) * inverse**2
+    top, bottom = jnp.zeros_like(x), jnp.ones_like(x)  # Σ 1 / (x + k) as one fraction
+    for k in range(1, _SHIFT):
+        factor = (x + k) * inverse
+        top, bottom = top * factor + bottom * inverse, bottom * factor
+    return jnp.log(x + _SHIFT) - inverse / 2 - series - top / bottom - 1 / x
 
 
 class Precision(Module):
@@ -140,7 +148,11 @@ def error_message(count: Count, squared_error: Count) -> Gamma:
 
 
 def _stirling_error(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """ln Γ(x) less Stirling's approximation to it."""
-    small, inverse = jnp.where(x < 30, x, 1), 1 / jnp.where(x < 30, 30, x)
-    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_2PI / 2
-    return jnp.where(x < 30, direct, inverse / 12 - inverse**3 / 360 + inverse**5 / 1260)
+    """ln Γ(x) less Stirling's approximation to it, by his series. JAX's ln Γ is much slower."""
+    is_small = x < _SHIFT
+    inverse, series = 1 / jnp.where(is_small, x + _SHIFT, x), jnp.zeros_like(x)
+    for k, bernoulli in _BERNOULLI.items():
+        series = series * inverse**2 + bernoulli / (k * (k - 1))
+    rising = math.prod((x + k) * inverse for k in range(1, _SHIFT))
+    shift = (x + 0.5) * jnp.log1p(_SHIFT / x) - _SHIFT - jnp.log(rising)
+    return series * inverse + jnp.where(is_small, shift, 0)

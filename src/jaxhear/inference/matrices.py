@@ -89,10 +89,13 @@ def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
         here, row = jnp.arange(len(matrix), dtype=index.dtype) == index, _take(matrix, index)
         pivot = jnp.maximum(_take(row, index), floor)
         edge = jnp.where(here, -1, row)
-        return jnp.where(here[:, None] | here[None], 0, matrix) - outer(edge, edge) / pivot, pivot
+        rest = jnp.where(here[:, None] | here[None], 0, matrix)
+        # The division comes last, or XLA would repeat every sweep for each use of the result.
+        return (pivot * rest - outer(edge, edge)) / pivot, pivot
 
     negated, pivots = _over_pivots(sweep, matrix)
-    return -negated, jnp.log(pivots).sum()
+    logs = jnp.log(pivots)  # Within a reduction, they would not be vectorised over a batch.
+    return -negated, sum(logs[1:], logs[0]) if len(logs) <= _UNROLLED_SIZE else logs.sum()
 
 
 @invert.defjvp
