@@ -92,7 +92,7 @@ def test_the_gradient_of_a_batch_is_that_of_its_members(axes):
 def test_equals_dynamax_in_value_gradient_and_curvature(float64):
     rng = np.random.default_rng(1)
     model = ARKalman(rng.normal(0, 0.15, (2, 10)), [1.0, 0.3], 0.2)
-    y = rng.normal(size=1031)  # A prime, so that checkpointing leaves a remainder.
+    y = rng.normal(size=1031)  # A prime, so that no chunks divide it.
 
     def derivatives(energy):
         return jax.jvp(jax.value_and_grad(lambda model: energy(model, y)), (model,), (model,))

@@ -17,7 +17,7 @@ from jaxhear.core.inputs import (
     infinite_as_missing,
     series_length,
 )
-from jaxhear.core.loops import Step, checkpointed, time_loop
+from jaxhear.core.loops import Step, checkpointed, evened_length, time_loop
 from jaxhear.core.numerics import select
 
 
@@ -168,13 +168,21 @@ def _run(
 
 @eqx.filter_jit
 def _free_energy(model: Filter, xs: PyTree, keep: Bool[Array, " time"] | None) -> Float[Array, ""]:
-    if keep is None:
-        return _run(model, xs, None, None)[1].free_energy.sum()
     xs, keep = jax.tree.map(_with_whole_time_axis, (xs, keep))
+    if keep is None:
+        return _energies(model, xs).sum()
     # A filter is causal, so padding that is moved to the end cannot touch the real steps.
     real_first = jnp.argsort(~keep, stable=True)
     xs = jax.tree.map(lambda x: x[real_first], _zero_padding(xs, keep))
-    return _run(model, xs, None, None)[1].free_energy.sum(where=keep[real_first])
+    return _energies(model, xs).sum(where=keep[real_first])
+
+
+def _energies(model: Filter, xs: PyTree) -> Float[Array, " time"]:
+    """The last input is repeated to fill the last chunk, or that would compile a second loop."""
+    length = series_length(xs)
+    if spare := evened_length(length, model.checkpoint_steps) - length:
+        xs = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:].repeat(spare, axis=0)]), xs)
+    return _run(model, xs, None, None)[1].free_energy[:length]
 
 
 def _with_whole_time_axis(x: Array) -> Array:

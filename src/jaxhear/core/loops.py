@@ -79,6 +79,12 @@ def checkpointed(scan: Step, state: PyTree, xs: PyTree, most: int) -> tuple[Any,
     return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), outputs, rest)
 
 
+def evened_length(length: int, most: int) -> int:
+    """The least length from `length` up that is as few equal chunks as `most` steps allow."""
+    chunks = max(-(-length // most), 1)
+    return length + -length % chunks
+
+
 def _chunk_size(length: int, most: int) -> int:
     """A size that leaves no remainder if there is one, for a remainder compiles a second loop."""
     sizes = range(most, max(min(math.isqrt(length), most // 4), 1) - 1, -1)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxhear.core.driver import run
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision, without_mono_axis
+from jaxhear.core.loops import evened_length
 
 __all__ = ["MAX_BLOCK_SIZE", "Processor", "process"]
 
@@ -130,5 +131,7 @@ def process(processor: Processor, audio: AudioLike) -> Float[Array, "samples ...
 
 @eqx.filter_jit
 def _process(processor: Processor, audio: Array) -> Array:
-    _, outputs = run(processor, processor.blocks(audio, tail=processor.latency))
+    needed = -(-(len(audio) + processor.latency) // processor.block_size)
+    samples = evened_length(needed, processor.checkpoint_steps) * processor.block_size
+    _, outputs = run(processor, processor.blocks(audio, tail=samples - len(audio)))
     return outputs.audio.reshape(-1, *processor.output_shape)[processor.latency :][: len(audio)]
