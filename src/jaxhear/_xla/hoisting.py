@@ -4,7 +4,6 @@ XLA does that for the forward pass, but not for the gradient, which it sums step
 each such operation. Outside the loop, the sum passes through them once.
 """
 
-from collections import ChainMap
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
-from jaxhear._xla.jaxprs import evaluate_equation, read
+from jaxhear._xla.jaxprs import evaluate_equation, read, variables
 
 _BROADCASTING = {"add", "sub", "mul", "div"}
 
@@ -44,7 +43,9 @@ def hoisted(step: Callable[..., PyTree], *like: PyTree) -> Callable[..., Any]:
     def rest_of_step(*args: PyTree) -> Any:
         values = fixed | dict(zip(jaxpr.invars, jax.tree.leaves(args), strict=True))
         for equation, operands in remaining:
-            values |= evaluate_equation(equation, ChainMap(operands, values))
+            values |= evaluate_equation(
+                equation, {x: values.get(x) for x in variables(equation.invars)} | operands
+            )
         return jax.tree.unflatten(jax.tree.structure(shapes), read(jaxpr.outvars, values))
 
     return rest_of_step

@@ -117,7 +117,7 @@ def fit(
         padding = search.best_loss if jax.config.values["jax_debug_nans"] else jnp.nan
         losses = jnp.where(jnp.arange(steps) < search.step, search.losses, padding)
     else:
-        losses = jnp.asarray(np.asarray(search.losses)[: int(search.step)])
+        losses = jax.device_put(np.asarray(search.losses)[: int(search.step)])
         if step := int(search.first_failure):
             message = f"The loss or its gradient was not finite at step {step} of the fit."
             warnings.warn(f"{message} The best finite model is returned.", RuntimeWarning, 2)

@@ -36,7 +36,9 @@ def in_default_precision(tree: PyTree) -> PyTree:
     def convert(leaf: PyTree) -> PyTree:
         if not eqx.is_inexact_array(leaf):
             return leaf
-        return jnp.asarray(leaf, jnp.result_type(complex if jnp.iscomplexobj(leaf) else float))
+        dtype = jnp.result_type(complex if jnp.iscomplexobj(leaf) else float)
+        # JAX would compile the conversion of a NumPy array for each shape.
+        return jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), dtype)
 
     return jax.tree.map(convert, tree)
 

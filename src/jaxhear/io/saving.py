@@ -149,7 +149,7 @@ def _decode(value: Any, depth: int) -> Any:
             return _build(name, {key: _decode(item, depth + 1) for key, item in fields.items()})
         case {"dtype": str(dtype), "shape": list(shape), "data": list(data)} if dtype in _DTYPES:
             numbers = np.array(data, np.zeros(0, dtype).real.dtype)
-            return jnp.asarray(numbers.view(dtype).reshape(shape))
+            return jax.device_put(numbers.view(dtype).reshape(shape))
         case {"list": list(items)}:
             return [_decode(item, depth + 1) for item in items]
         case {"dict": dict(items)}:

@@ -3,6 +3,7 @@
 Paths have their taps on the last axis, and may differ in length. Other axes broadcast.
 """
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -61,6 +62,11 @@ def maximum_stable_gain(
     if latency < 0:
         raise ValueError(f"The forward delay cannot be negative, but got {latency} samples.")
     left = jnp.asarray(path) if estimate is None else _path_and_error(path, estimate)[1]
+    return _stable_gain(left, latency)
+
+
+@eqx.filter_jit
+def _stable_gain(left: Float[Array, "..."], latency: int) -> Float[Array, "..."]:
     delayed = jnp.pad(left, [(0, 0)] * (left.ndim - 1) + [(latency, 0)])
     loop = jnp.fft.rfft(delayed, 1 << (_POINTS_PER_TURN * delayed.shape[-1]).bit_length())
     below, above = loop[..., :-1], loop[..., 1:]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -111,7 +112,11 @@ def normal_threshold(frequencies: FloatLike) -> Float[Array, "..."]:
 
 def interpolate(wanted: FloatLike, known: FloatLike, values: FloatLike) -> Float[Array, "..."]:
     """`values` at the `wanted` frequencies, linear in log frequency between the `known` ones."""
-    wanted, known, values = (jnp.asarray(x, float) for x in (wanted, known, values))
+    return _interpolate(as_float(wanted), as_float(known), as_float(values))
+
+
+@jax.jit
+def _interpolate(wanted: Array, known: Array, values: Array) -> Array:
     inside = jnp.clip(wanted, known[0], known[-1])
     if len(known) == 1:
         return jnp.broadcast_to(values[0], wanted.shape)
