@@ -13,6 +13,7 @@ from jaxtyping import Array, Inexact
 
 from jaxhear._xla.correlation import padded, sum_by_halves
 from jaxhear._xla.jaxprs import types_of
+from jaxhear._xla.lanes import LANES
 
 _GROUP = 8
 _REDUCTIONS = {
@@ -106,7 +107,8 @@ def _dot_general(axes: tuple, left: Array, right: Array) -> Array:
 
 
 def _factors(size: int) -> tuple[int, int]:
-    low = max(n for n in range(1, math.isqrt(size) + 1) if size % n == 0)
+    """The nearest to each other of which the larger fills the vector lanes."""
+    low = max(n for n in range(1, min(math.isqrt(size), size // LANES or 1) + 1) if size % n == 0)
     return low, size // low
 
 
