@@ -8,6 +8,7 @@ import numpy as np
 import soxr
 from jaxtyping import Float
 
+from jaxhear.core.loops import evened_length
 from jaxhear.core.processor import Processor
 from jaxhear.core.stream import Stream
 from jaxhear.io.audio import AudioFile, audio_writer
@@ -94,7 +95,8 @@ class _Lane:
     def __init__(self, route: Route, rate: int) -> None:
         self.route, own_rate = route, route.processor.sample_rate
         blocks = max(round(_SECONDS_PER_CALL * own_rate / route.processor.block_size), 1)
-        self.stream = Stream(route.processor, aligned=True, wait=blocks)
+        wait = evened_length(blocks, route.processor.checkpoint_steps)
+        self.stream = Stream(route.processor, aligned=True, wait=wait)
         self.resamplers = (
             None
             if own_rate == rate
