@@ -17,8 +17,8 @@ from jaxhear.core.inputs import series_length
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
-_EXPENSIVE = {"dot_general", "correlate", "conv_general_dilated", "concatenate", "stack"}
-_EXPENSIVE |= {"reduce_sum", "exp", "log", "log1p", "logistic", "pow"}
+_EXPENSIVE = {"dot_general", "correlate", "concatenate", "stack", "reduce_sum"}
+_EXPENSIVE |= {"exp", "log", "log1p", "logistic", "pow"}
 """No maximum: its derivative looks for it among operands that, recomputed, may round otherwise."""
 
 
@@ -91,10 +91,8 @@ def _chunk_size(length: int, most: int) -> int:
     return next((size for size in sizes if length % size == 0), most)
 
 
-def _is_worth_saving(primitive: Any, *operands: Any, **settings: Any) -> bool:
+def _is_worth_saving(primitive: Any, *operands: Any, **_: Any) -> bool:
     """Saving a value costs as much as a few cheap operations. JAX cannot save a complex one."""
-    if primitive.name == "fft":
-        return settings["fft_type"] == jax.lax.FftType.IRFFT
     is_real = not any(jnp.issubdtype(x.dtype, jnp.complexfloating) for x in operands)
     return primitive.name in _EXPENSIVE and is_real
 
