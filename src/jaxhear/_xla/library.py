@@ -15,7 +15,9 @@ from jaxhear._xla.correlation import padded, sum_by_halves
 from jaxhear._xla.jaxprs import types_of
 from jaxhear._xla.lanes import LANES
 
-_GROUP = 8
+_GROUP = 4
+"""With eight terms in a group, a canceller takes twice as long on JAX 0.12."""
+
 _REDUCTIONS = {
     "reduce_and": jax.lax.bitwise_and,
     "reduce_max": jax.lax.max,
