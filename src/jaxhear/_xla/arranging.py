@@ -40,6 +40,28 @@ def ordered(equations: list[JaxprEqn], state: Sequence[Var]) -> Iterator[JaxprEq
         yield from (equations[k] for k in sorted(needed))
 
 
+def needed_by(equations: list[JaxprEqn]) -> list[Var]:
+    """The variables that `equations` read and do not make."""
+    made = {x for equation in equations for x in equation.outvars}
+    return [x for x in variables(x for e in equations for x in e.invars) if x not in made]
+
+
+def with_views(equations: list[JaxprEqn], views: dict[Var, JaxprEqn]) -> list[JaxprEqn]:
+    """`equations` with each view that they read. To pass a view between kernels would copy it."""
+    found: dict[int, JaxprEqn] = {}
+
+    def add(equation: JaxprEqn) -> None:
+        if id(equation) not in found:
+            for x in variables(equation.invars):
+                if x in views:
+                    add(views[x])
+            found[id(equation)] = equation
+
+    for equation in equations:
+        add(equation)
+    return list(found.values())
+
+
 def invariant(equations: list[JaxprEqn], known: dict[Var, Any]) -> tuple[list, list]:
     """Those that need be done only once, for XLA cannot take them out of a kernel, and the rest."""
     fixed, before, within = set(known), [], []
@@ -67,7 +89,8 @@ class Joined:
         """The fewer arrays."""
 
         def joined(group: list[int]) -> Any:
-            return jax.lax.concatenate([jax.numpy.ravel(arrays[n]) for n in group], 0)
+            flat = [jax.lax.reshape(arrays[n], (self.types[n].size,)) for n in group]
+            return jax.lax.concatenate(flat, 0)
 
         return [joined(group) if group[1:] else arrays[group[0]] for group in self.groups]
 

@@ -5,15 +5,24 @@ threads. One kernel for everything would run fastest, but takes a time to compil
 square of its length.
 """
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
 
-from jaxhear._xla.arranging import VIEWS, Joined, invariant, is_numeric, ordered
+from jaxhear._xla.arranging import (
+    VIEWS,
+    Joined,
+    invariant,
+    is_numeric,
+    needed_by,
+    ordered,
+    with_views,
+)
 from jaxhear._xla.jaxprs import evaluate_equation, inlined, read, scan_counts, types_of, variables
 from jaxhear._xla.kernels import as_kernel
 from jaxhear._xla.library import without_library
@@ -66,12 +75,19 @@ def _has_long_loop(jaxpr: Any) -> bool:
 
 
 def _flattened(jaxpr: Any, is_one_step: bool = False) -> tuple[list[JaxprEqn], list]:
-    transforms = itertools.count()
+    """No call is left in it, and each loop that no kernel can hold has kernels for its step."""
+    transforms, finished = itertools.count(), set[JaxprEqn]()
 
     def inside(equation: JaxprEqn) -> Any:
         name = equation.primitive.name
+        if equation in finished:
+            return None
         if name == "fft" and _JOINS_LOOPS and not is_one_step and not next(transforms):
             return None
+        if name == "scan" and equation.params["length"] and _length(equation) > KERNEL_LENGTH:
+            loop = jax.make_jaxpr(functools.partial(_loop, equation))(*types_of(equation.invars))
+            finished.update(loop.eqns)
+            return loop
         if name in ("cond", "scan", "while"):
             return None
         if name in _NESTING or equation.params.get("long"):
@@ -99,20 +115,27 @@ def _length(equation: JaxprEqn) -> float:
 def _run(
     equations: list[JaxprEqn], values: dict[Var, Any], results: list, state: Sequence[Var]
 ) -> list:
-    groups = list(_grouped(ordered(equations, state)))
-    last_use = {x: n for n, group in enumerate(groups) for e in group for x in variables(e.invars)}
+    views = {e.outvars[0]: e for e in equations if e.primitive.name in VIEWS}
+    groups = [
+        with_views(group, views) if _is_kernel(group) else group
+        for group in _grouped(ordered(equations, state))
+    ]
+    last_use = {x: n for n, group in enumerate(groups) for x in needed_by(group)}
     last_use |= dict.fromkeys(variables(results), len(groups))
     for n, group in enumerate(groups):
-        if len(group) > 1 or 1 < _length(group[0]) <= KERNEL_LENGTH:
-            kept = [x for equation in group for x in equation.outvars if last_use.get(x, n) > n]
+        if _is_kernel(group):
+            made = (x for equation in group for x in equation.outvars if x not in values)
+            kept = [x for x in made if last_use.get(x, n) > n]
             values |= zip(kept, _kernel(group, values, kept) if kept else [], strict=True)
-        elif group[0].primitive.name == "scan" and group[0].params["length"]:
-            values |= zip(group[0].outvars, _loop(group[0], values), strict=True)
         elif group[0].primitive.name == "fft":
             values[group[0].outvars[0]] = _row_major_fft(group[0], *read(group[0].invars, values))
         else:
             values |= evaluate_equation(group[0], values)
     return read(results, values)
+
+
+def _is_kernel(group: list[JaxprEqn]) -> bool:
+    return len(group) > 1 or 1 < _length(group[0]) <= KERNEL_LENGTH
 
 
 def _row_major_fft(fft: JaxprEqn, x: Any) -> Any:
@@ -138,7 +161,7 @@ def _grouped(equations: Iterator[JaxprEqn]) -> Iterator[list[JaxprEqn]]:
 
 
 def _kernel(group: list[JaxprEqn], values: dict[Var, Any], kept: list[Var]) -> list:
-    inputs = list({x: None for e in group for x in variables(e.invars) if x in values})
+    inputs = needed_by(group)
 
     def function(*operands: Any) -> list:
         own = dict(zip(inputs, operands, strict=True))
@@ -149,9 +172,9 @@ def _kernel(group: list[JaxprEqn], values: dict[Var, Any], kept: list[Var]) -> l
     return as_kernel(function, *map(jax.numpy.asarray, read(inputs, values)))
 
 
-def _loop(scan: JaxprEqn, values: dict[Var, Any]) -> list:
+def _loop(scan: JaxprEqn, *operands: Any) -> list:
     """A scan that reads its inputs within its kernels, and carries and stores few arrays."""
-    body, operands = scan.params["jaxpr"], read(scan.invars, values)
+    body = scan.params["jaxpr"]
     first, carried = scan_counts(scan)
     fixed = [*operands[:first], *operands[first + carried :]]
     states = Joined(body.out_avals[:carried], _LARGEST_STATE)
@@ -165,14 +188,13 @@ def _loop(scan: JaxprEqn, values: dict[Var, Any]) -> list:
         results = jaxpr_as_fun(body)(*fixed[:first], *states.split(state), *xs)
         return [*states.join(results[:carried]), *stored.join(results[carried:])]
 
-    start = _now(states.join, operands[first : first + carried])
+    start = states.join(operands[first : first + carried])
     traced = jax.make_jaxpr(step)(fixed, np.int32(0), start)
     equations, results = _flattened(traced)
     known = dict(zip(traced.invars, fixed, strict=False))
     before, within = invariant(equations, known)
-    needed = variables([*(x for e in within for x in e.invars), *results])
-    made = [x for equation in before for x in equation.outvars if x in needed]
-    known |= zip(made, _run(before, dict(known), made, list(known)), strict=True)
+    for equation in before:
+        known |= evaluate_equation(equation, known)
 
     def turn(state: list, time: Any) -> tuple[list, list]:
         own = dict(zip(traced.invars[len(fixed) :], [time, *state], strict=True))
@@ -181,8 +203,4 @@ def _loop(scan: JaxprEqn, values: dict[Var, Any]) -> list:
 
     times = jax.lax.iota(np.int32, scan.params["length"])
     last, ys = jax.lax.scan(turn, start, times, reverse=scan.params["reverse"])
-    return _now(lambda both: [*states.split(both[0]), *stored.split(both[1])], (last, ys))
-
-
-def _now(function: Callable[[Any], list], operands: Any) -> list:
-    return in_few_kernels(jax.make_jaxpr(function)(operands), *jax.tree.leaves(operands))
+    return [*states.split(last), *stored.split(ys)]
