@@ -93,8 +93,8 @@ def _steady(
     rows = companion.transition_rows(models.coefficients)
 
     def forward(means: Array, samples: Array) -> tuple[Array, tuple[Array, Array]]:
-        newest = matmul(rows, means)
-        errors = samples - newest.sum(0)
+        each = [matmul(row, means) for row in rows]  # A whole matrix would call a library.
+        newest, errors = jnp.stack(each), samples - sum(each)
         older = jnp.pad(means[:-sources], [(sources, 0), (0, 0)])  # Faster than concatenating.
         means = jnp.pad(newest, [(0, len(gain) - sources), (0, 0)]) + older + outer(gain, errors)
         return means, (means[:sources], errors)

@@ -34,7 +34,7 @@ def linear_scan(
 
     # The response of a block to each element of its first state, and to an impulse.
     probes = jnp.eye(size, size + 1), jnp.pad(jnp.ones((1, 1)), [(0, _BLOCK - 1), (size, 0)])
-    leap, (impulse, responses) = jax.lax.scan(recorded, *probes)
+    leap, (impulse, responses) = fused_scan(recorded, *probes)
 
     def across_blocks(added: Array) -> tuple[Array, Array]:
         columns = leap.T[:size]
@@ -45,7 +45,7 @@ def linear_scan(
     last, starts = across_blocks(matmul(blocks, impulse[::-1]))
     # A rounded response lets some of a sharp resonance through, which would bias a gradient. So
     # the values come from `step` itself, run in every block and corrected where the blocks meet.
-    ends, stepped = jax.lax.scan(step, starts.T, blocks.T)
+    ends, stepped = fused_scan(step, starts.T, blocks.T)
     last_error, errors = across_blocks(ends.T - jnp.vstack([starts[1:], last]))
 
     def output(stepped: Array, response: Array) -> Array:
