@@ -114,6 +114,25 @@ def test_only_a_program_without_a_long_loop_has_its_sums_written_out():
     assert (has_sums(1), has_sums(4)) == (False, True)
 
 
+def test_each_kernel_takes_its_own_view(monkeypatch):
+    def program(x):
+        view, total = x[:5], x[5]
+        for _ in range(12):
+            total = jnp.sin(total + view @ view)
+        return total
+
+    def recording(function, *operands):
+        shapes.append({x.shape for x in operands})
+        return as_kernel(function, *operands)
+
+    shapes = []
+    monkeypatch.setattr(splitting, "as_kernel", recording)
+    found = jax.jit(lambda x: few_kernels(partial(program, x)))(WEIGHTS)
+    np.testing.assert_allclose(found, program(WEIGHTS), atol=1e-5)
+    assert len(shapes) > 1
+    assert set.union(*shapes) == {(), WEIGHTS.shape}
+
+
 def in_plain_arithmetic(function, *operands):
     (equation,) = jax.make_jaxpr(function)(*operands).eqns
     equation = equation.params["jaxpr"].eqns[0] if "jaxpr" in equation.params else equation
