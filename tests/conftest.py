@@ -9,7 +9,9 @@ from hypothesis import settings
 
 from jaxhear.cli.main import QUICK_COMPILING, invoke
 
-# The cores are busy with other tests, so there is no gain in sharing a compilation among them.
+# The cores are busy with other tests, so there is no gain in sharing a compilation among them, and
+# BLAS threads would spin while they wait for one. The workers of `make test` inherit both settings.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_FLAGS", f"{QUICK_COMPILING} --xla_cpu_parallel_codegen_split_count=1")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
