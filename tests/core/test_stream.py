@@ -26,6 +26,28 @@ def test_any_chunks_give_the_samples_of_one_pass(cuts, aligned, wait):
         np.testing.assert_allclose(np.concatenate([*pieces, stream.flush()]), expected, atol=2e-5)
 
 
+@pytest.mark.parametrize("aligned", [False, True])
+@pytest.mark.parametrize("lead", [0, 5])
+def test_blocks_in_a_sound_cards_own_buffer_give_the_samples_of_one_pass(aligned, lead):
+    size, stream = PROCESSOR.block_size, jaxhear.Stream(PROCESSOR, aligned=aligned)
+    audio = AUDIO[: lead + 20 * size].astype(np.float32)
+    audio[[200, 300, 400]] = np.nan, np.inf, 1e12
+    delayed = jaxhear.run(PROCESSOR, PROCESSOR.blocks(audio))[1].audio.ravel()[: len(audio)]
+    buffer, pieces = np.empty(size, np.float32), [stream(audio[:lead])]
+    for block in audio[lead:].reshape(-1, size):
+        buffer[:] = block
+        pieces.append(stream(buffer))
+    assert all(piece.flags.writeable for piece in pieces)
+    expected = jaxhear.process(PROCESSOR, audio) if aligned else delayed
+    found = np.concatenate([*pieces, stream.flush()])
+    np.testing.assert_allclose(found, expected, atol=2e-5, equal_nan=False)
+
+
+def test_a_stream_holds_single_blocks_until_it_has_as_many_as_it_waits_for():
+    size, stream = PROCESSOR.block_size, jaxhear.Stream(PROCESSOR, wait=16)
+    assert [len(stream(np.zeros(size, np.float32))) for _ in range(16)] == [0] * 15 + [16 * size]
+
+
 @pytest.mark.parametrize("length", [0, 1, 5])
 def test_a_signal_shorter_than_the_latency_keeps_its_length(length):
     stream = jaxhear.Stream(PROCESSOR, aligned=True)

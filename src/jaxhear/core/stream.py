@@ -69,6 +69,9 @@ class Stream:
 
     def __call__(self, chunk: AudioLike) -> Float[np.ndarray, "samples ..."]:
         """Take the next samples, time first, and return whatever output is ready."""
+        if self._is_the_next_block(chunk):
+            self._state, audio = _advance(self._parameters, self._state, chunk[None])
+            return np.array(audio)
         samples = np.asarray(as_audio(chunk))
         if samples.shape[1:] != self._pending.shape[1:]:
             samples = np.asarray(self.processor.as_input(samples))
@@ -94,6 +97,16 @@ class Stream:
         self._restart()
         return output
 
+    def _is_the_next_block(self, chunk: AudioLike) -> bool:
+        """As a sound card gives it. To convert and buffer it would add a third to its time."""
+        return (
+            type(chunk) is np.ndarray
+            and chunk.dtype == self._pending.dtype
+            and chunk.shape == (self._block_size, *self._pending.shape[1:])
+            and self._counts[-1] == 1
+            and len(self._pending) == self._to_drop == 0
+        )
+
     def _restart(self) -> None:
         self._state, self._to_drop = self._first_state, self._lag
         self._pending = np.zeros((0, *self.processor.sample_shape), self._nothing.dtype)
@@ -108,7 +121,7 @@ def _start(processor: Processor) -> tuple[Packed, Packed]:
 def _advance(packed: Packed, state: Packed, blocks: Array) -> tuple[Packed, Array]:
     def program() -> tuple[Packed, Array]:
         processor = packed.unpack()
-        stepped, outputs = scan(processor, state.unpack(), blocks)
+        stepped, outputs = scan(processor, state.unpack(), as_audio(blocks))
         audio = outputs.audio.reshape(-1, *processor.output_shape)
         return pack(jax.tree.map(jnp.asarray, stepped)), audio
 
