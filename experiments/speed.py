@@ -41,6 +41,7 @@ def main(words: list[str]) -> None:
         print_table(["`jaxhear process`", "measured"], command_rows())
     if "release" in sections:
         release.main([])
+        print()
     if "workarounds" in sections:
         print_table(workarounds.HEADER, workarounds.workaround_rows(), 1)
     if "depth" in sections:
