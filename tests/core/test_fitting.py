@@ -133,3 +133,46 @@ def test_a_fit_with_nothing_to_tell_returns_the_model():
     model = Deaf()
     with pytest.warns(UserWarning, match="none of its parameters.*`variance` would take more data"):
         assert jaxhear.fit(model, SAMPLES).model is model
+
+
+def of_the_mean(model, x):
+    return jnp.mean((x - model.mean) ** 2)
+
+
+@pytest.mark.parametrize("how", [{}, {"optimizer": optax.sgd(0.1)}, {"batch_size": 100}])
+def test_a_loss_that_ignores_what_is_trained_has_not_converged(how):
+    with pytest.warns(UserWarning, match="does not depend on `variance`, `weight`"):
+        fitted = jaxhear.fit(
+            Normal(), SAMPLES, loss=of_the_mean, trainable=lambda m: (m.variance, m.weight), **how
+        )
+    assert not fitted.converged
+    assert (fitted.model.variance, fitted.model.weight) == (1, 0.5)
+
+
+def test_a_named_part_that_the_loss_ignores_is_named_and_the_rest_is_fitted():
+    with pytest.warns(UserWarning, match="does not depend on `weight`:"):
+        fitted = jaxhear.fit(
+            Normal(), SAMPLES, loss=of_the_mean, trainable=lambda m: (m.mean, m.weight)
+        )
+    assert fitted.converged and fitted.model.weight == 0.5
+    assert float(fitted.model.mean) == pytest.approx(SAMPLES.mean(), abs=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_start_at_the_exact_minimum_has_converged():
+    fitted = jaxhear.fit(Normal(), np.zeros(200), loss=of_the_mean, trainable=lambda m: m.mean)
+    assert fitted.converged and fitted.model.mean == 0
+
+
+def test_a_start_at_either_end_of_a_range_reaches_the_minimum_also_in_a_batch():
+    def loss(model, _):
+        shrunk = 1 / (1 + model.variance)  # Flat on a log scale, towards zero and infinity alike.
+        return 100 + 1e3 * ((shrunk - 0.2) ** 2 + (model.weight - 0.7) ** 2 + (model.mean - 1) ** 2)
+
+    def fitted(variance, weight):
+        return jaxhear.fit(Normal(variance=variance, weight=weight), None, loss=loss)
+
+    fits = jaxhear.batch(fitted)(np.array([1e-30, 1e12, 1.0]), np.array([0.0, 1.0, 0.5]))
+    assert fits.converged.all()
+    np.testing.assert_allclose(fits.model.variance, 4, rtol=0.01)
+    np.testing.assert_allclose(fits.model.weight, 0.7, atol=1e-3)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, optimize, signal, stats
 
 import jaxhear
 from jaxhear import POSITIVE, UNIT_INTERVAL, Module, parameter
@@ -86,3 +86,39 @@ def test_the_log_jacobian_is_that_of_the_map_back():
     np.testing.assert_allclose(jaxhear.constrain(Normal(), free)[1], expected, rtol=1e-5)
     back, _ = jaxhear.constrain(Normal(), jaxhear.unconstrain(Normal()))
     np.testing.assert_allclose(jax.tree.leaves(back), [280, 100, 50, 0.2], rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def noisy_autoregression():
+    """Its samples, and the coefficient that SciPy finds likeliest under their dense covariance."""
+    rng, lags = np.random.default_rng(0), np.subtract.outer(*[np.arange(300)] * 2)
+    y = signal.lfilter([1], [1, -0.9], rng.normal(size=300)) + rng.normal(0, 2**0.5, 300)
+
+    def dense(x):
+        response = np.tril(x[0] ** np.abs(lags))
+        covariance = np.exp(x[1]) * response @ response.T + np.exp(x[2]) * np.eye(300)
+        return (np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y)) / 2
+
+    bounds = [(0, 0.99), (-3, 3), (-3, 3)]
+    return y, optimize.minimize(dense, [0.9, 0, 0.7], bounds=bounds).x[0]
+
+
+@pytest.mark.parametrize(
+    ("scale", "variance", "noise"),
+    [(1e3, 3.0, 1.0), (1.0, 3.0, 0.0), (1e3, 3.0, 0.0), (1.0, 1e-20, 1.0), (1e-11, 3e-22, 0.0)],
+)
+def test_the_minimum_is_found_at_any_scale_and_from_a_variance_of_zero(
+    noisy_autoregression, scale, variance, noise
+):
+    y, likeliest = noisy_autoregression
+    posterior = jaxhear.laplace(jaxhear.ARKalman([[0.5]], [variance], noise), scale * y)
+    assert posterior.converged and posterior.identified
+    assert posterior.model.coefficients.item() == pytest.approx(likeliest, abs=0.003)
+
+
+def test_a_minimum_on_a_boundary_is_named():
+    start = Normal(extra=2 * SAMPLES.var())  # More than the data have, so the rest must be zero.
+    with pytest.warns(UserWarning, match="boundary of the range of `variance`,") as caught:
+        posterior = jaxhear.laplace(start, SAMPLES, loss=energy)
+    assert len(caught) == 1
+    assert not posterior.identified and np.isinf(posterior.sd.variance)

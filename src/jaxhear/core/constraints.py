@@ -55,7 +55,7 @@ class Real(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class Positive(Constraint):
-    """Above zero, fitted on a log scale. With `or_zero`, zero can be set but is never learned."""
+    """Above zero, fitted on a log scale. With `or_zero`, zero can be set but is never reached."""
 
     or_zero: bool = False
 

@@ -14,11 +14,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxhear.core.batching import batch
 from jaxhear.core.driver import free_energy
-from jaxhear.core.identifiability import NOTHING, identified
+from jaxhear.core.identifiability import NOTHING, dotted, identified, listed
 from jaxhear.core.inputs import as_series, in_default_precision, series_length
 from jaxhear.core.lbfgs import lbfgs
 from jaxhear.core.module import is_traced
 from jaxhear.core.numerics import select
+from jaxhear.core.plateaus import Slopes, Walk, has_boundary, slopes
 from jaxhear.core.summary import summary
 from jaxhear.core.trainable import Selector, Trainable
 
@@ -33,7 +34,7 @@ class Fit(NamedTuple):
     Attributes:
         model: The one with the lowest loss, among those whose loss and parameters were finite.
         losses: The loss at each step.
-        converged: Whether the loss settled.
+        converged: Whether the loss settled, and depends on something that was fitted.
     """
 
     model: Any
@@ -59,10 +60,15 @@ def fit(
 ) -> Fit:
     """Minimise `loss(model, data)`, keeping every parameter within its constraint.
 
-    With neither `loss` nor `trainable`, only the parameters that the free energy can tell are
-    fitted. A warning names the others, and what would fit them. Another names the step at which a
-    loss or gradient was not finite. `fit` also works under jit and `batch`, where it does not
-    check for that or call back, and pads `losses` with NaN.
+    With neither `loss` nor `trainable`, only the parameters that the free energy identifies are
+    fitted. A warning names the others, and what would fit them. Other warnings name the step at
+    which a loss or gradient was not finite, and any `trainable` part that the loss does not depend
+    on. `fit` also works under jit and `batch`, where it does not give those two or call back, and
+    pads `losses` with NaN.
+
+    Near the end of its range, as for a variance of zero, a parameter has next to no gradient on
+    the scale on which it is fitted. Once the default optimiser has settled, a few more gradients
+    show whether any is stuck there, and if so the fit moves it away and goes on.
 
     Args:
         model: Where to start.
@@ -91,6 +97,7 @@ def fit(
     """
     if steps < 1:
         raise ValueError(f"`steps` must be at least 1, but got {steps}.")
+    named = trainable is not None
     loss, data, trainable = with_defaults(model, data, loss, trainable)
     if batch_size is not None and not 1 <= batch_size <= series_length(data):
         examples = series_length(data)
@@ -109,8 +116,8 @@ def fit(
     )
     search = _start(problem, steps)
     while not is_traced((problem, search)) and search.goes_on:
-        search = _advance(problem, search)
-        if callback is not None and not is_traced(search):
+        before, search = search.step, _advance(problem, search)
+        if callback is not None and not is_traced(search) and int(search.step) > int(before):
             callback(int(search.step), float(np.asarray(search.losses)[int(search.step) - 1]))
     if is_traced((problem, search)):
         search = jax.lax.while_loop(lambda s: s.goes_on, lambda s: _advance(problem, s), search)
@@ -118,9 +125,7 @@ def fit(
         losses = jnp.where(jnp.arange(steps) < search.step, search.losses, padding)
     else:
         losses = jax.device_put(np.asarray(search.losses)[: int(search.step)])
-        if step := int(search.first_failure):
-            message = f"The loss or its gradient was not finite at step {step} of the fit."
-            warnings.warn(f"{message} The best finite model is returned.", RuntimeWarning, 2)
+        _warn(search, named=named)
     return Fit(_best_model(problem, search), losses, search.converged)
 
 
@@ -150,8 +155,7 @@ class _Problem(NamedTuple):
     key: PRNGKeyArray
     tolerance: float
 
-    def objective(self, free: PyTree, data: PyTree) -> Float[Array, ""]:
-        model = self.trainable.bind(free)
+    def objective(self, model: PyTree, data: PyTree) -> Float[Array, ""]:
         if self.batch_size is None:
             return self.loss(model, data)
         return batch(self.loss, in_axes=(None, 0))(model, data).mean()
@@ -165,8 +169,10 @@ class _Search(NamedTuple):
         best, best_loss: The lowest point so far.
         losses, step: The loss at each step, and how many there were.
         calm_steps: For how long the loss has stayed within the tolerance.
+        walk: The check of the best point, once it has stayed so for long enough.
+        matters: For each number, whether the loss ever had a slope in it.
         first_failure: The first step that was not finite, or zero.
-        converged, goes_on: Whether the loss has settled, and whether a step follows.
+        converged, goes_on: Whether the fit has found its minimum, and whether it goes on.
     """
 
     free: PyTree
@@ -176,6 +182,8 @@ class _Search(NamedTuple):
     losses: Float[Array, " steps"]
     step: Int[Array, ""]
     calm_steps: Int[Array, ""]
+    walk: Walk
+    matters: Bool[Array, " n"]
     first_failure: Int[Array, ""]
     converged: Bool[Array, ""]
     goes_on: Bool[Array, ""]
@@ -184,59 +192,122 @@ class _Search(NamedTuple):
 @eqx.filter_jit
 def _start(problem: _Problem, steps: int) -> _Search:
     free, zero = problem.trainable.free(), jnp.zeros((), int)
-    losses = jnp.zeros(steps)
-    state = problem.optimizer.init(free)
+    losses, walk = jnp.zeros(steps), Walk.at(free)
+    state, matters = problem.optimizer.init(free), jnp.zeros_like(walk.reached, bool)
     no, worst = jnp.zeros((), bool), jnp.full_like(losses[0], jnp.inf)
-    return _Search(free, state, free, worst, losses, zero, zero, zero, no, ~no)
+    return _Search(free, state, free, worst, losses, zero, zero, walk, matters, zero, no, ~no)
 
 
 @eqx.filter_jit
 def _advance(problem: _Problem, search: _Search) -> _Search:
-    if problem.batch_size is None:
-        free, state, loss, finite = _update(problem, *search[:2], problem.data)
-    else:
-        free, state, loss, finite = _by_minibatches(problem, search, problem.batch_size)
+    """One pass over the data: a step of the optimiser, or else a stride of the walk."""
+    if problem.batch_size is not None:
+        search = _by_minibatches(problem, search, problem.batch_size)
+        settled = search.calm_steps >= _PATIENCE
+        converged = settled & search.matters.any()
+        return search._replace(converged=converged, goes_on=search.goes_on & ~settled)
+    free, state, found = _update(problem, *search[:2], problem.data)
+    search = search._replace(matters=search.matters | (found.natural != 0))
+    stepped = _stepped(problem, search, free, state, found.loss, _all_finite(found[:2]))
+    settled = stepped.calm_steps >= _PATIENCE
+    to_walk = stepped._replace(free=stepped.best, walk=Walk.at(stepped.best), goes_on=settled)
+    stepped = select(settled, to_walk, stepped)
+    return select(search.calm_steps >= _PATIENCE, _walked(problem, search, found), stepped)
+
+
+def _stepped(
+    problem: _Problem, search: _Search, free: PyTree, state: PyTree, loss: Array, finite: Array
+) -> _Search:
+    """The search after a step to `free`, from a point that had this `loss`."""
     step = search.step + 1
     improved = jnp.isfinite(loss) & (loss < search.best_loss) & _all_finite(search.free)
     calm = jnp.abs(loss - search.best_loss) <= problem.tolerance * jnp.abs(loss)
-    calm_steps = jnp.where(calm & finite, search.calm_steps + 1, 0)
-    converged = calm_steps >= _PATIENCE
-    return _Search(
-        free,
-        state,
-        select(improved, search.free, search.best),
-        jnp.where(improved, loss, search.best_loss),
-        search.losses.at[search.step].set(loss),
-        step,
-        calm_steps,
-        jnp.where(~finite & (search.first_failure == 0), step, search.first_failure),
-        converged,
-        ~converged & _all_finite(free) & (finite | (step > 1)) & (step < len(search.losses)),
+    return search._replace(
+        free=free,
+        optimizer_state=state,
+        best=select(improved, search.free, search.best),
+        best_loss=jnp.where(improved, loss, search.best_loss),
+        losses=search.losses.at[search.step].set(loss, mode="drop"),
+        step=step,
+        calm_steps=jnp.where(calm & finite, search.calm_steps + 1, 0),
+        first_failure=jnp.where(~finite & (search.first_failure == 0), step, search.first_failure),
+        goes_on=_all_finite(free) & (finite | (step > 1)) & (step < len(search.losses)),
     )
 
 
-def _by_minibatches(problem: _Problem, search: _Search, size: int) -> tuple[PyTree, ...]:
-    def on_minibatch(carry: PyTree, indices: Array) -> tuple[PyTree, Array]:
+def _walked(problem: _Problem, search: _Search, found: Slopes) -> _Search:
+    """The search after a stride. Where the walk ends lower, the optimiser starts afresh."""
+    # The caller's own optimiser may hold some numbers still on purpose.
+    movable = has_boundary(problem.trainable, search.free) & (problem.optimizer == _LBFGS)
+    walk, free = search.walk.onwards(
+        problem.trainable, search.free, found, movable, problem.tolerance
+    )
+    lower = found.loss < search.best_loss - problem.tolerance * jnp.abs(search.best_loss)
+    lower &= jnp.isfinite(found.loss)
+    ended = search._replace(
+        optimizer_state=problem.optimizer.init(search.free),
+        calm_steps=jnp.zeros_like(search.calm_steps),
+        converged=~lower & search.matters.any(),
+        goes_on=lower & (search.step < len(search.losses)),
+    )
+    return select(search.walk.is_over, ended, search._replace(free=free, walk=walk))
+
+
+def _by_minibatches(problem: _Problem, search: _Search, size: int) -> _Search:
+    def on_minibatch(search: _Search, indices: Array) -> tuple[_Search, Array]:
         minibatch = jax.tree.map(lambda x: x[indices], problem.data)
-        free, state, _, finite = _update(problem, carry[0], carry[1], minibatch)
-        return (free, state), finite
+        free, state, found = _update(problem, *search[:2], minibatch)
+        matters = search.matters | (found.natural != 0)
+        moved = search._replace(free=free, optimizer_state=state, matters=matters)
+        return moved, _all_finite(found[:2])
 
     examples = series_length(problem.data)
     order = jax.random.permutation(jax.random.fold_in(problem.key, search.step), examples)
     minibatches = jnp.resize(order, (-(-examples // size), size))
-    (free, state), finite = jax.lax.scan(on_minibatch, search[:2], minibatches)
-    return free, state, problem.objective(search.free, problem.data), finite.all()
+    moved, finite = jax.lax.scan(on_minibatch, search, minibatches)
+    loss = problem.objective(problem.trainable.bind(search.free), problem.data)
+    return _stepped(problem, search._replace(matters=moved.matters), *moved[:2], loss, finite.all())
 
 
-def _update(problem: _Problem, free: PyTree, state: PyTree, data: PyTree) -> tuple[PyTree, ...]:
-    """The next parameters and optimiser state, the loss before them, and whether all was finite."""
+def _update(
+    problem: _Problem, free: PyTree, state: PyTree, data: PyTree
+) -> tuple[PyTree, PyTree, Slopes]:
+    """The next parameters and optimiser state, and the loss and its gradient before them."""
     objective = functools.partial(problem.objective, data=data)
-    value, gradient = jax.value_and_grad(objective)(free)
+    found = slopes(objective, problem.trainable, free)
     with jax.numpy_dtype_promotion("standard"):  # optax mixes step counts with floats
         updates, state = optax.with_extra_args_support(problem.optimizer).update(
-            gradient, state, free, value=value, grad=gradient, value_fn=objective
+            found.gradient,
+            state,
+            free,
+            value=found.loss,
+            grad=found.gradient,
+            value_fn=lambda free: objective(problem.trainable.bind(free)),
         )
-    return optax.apply_updates(free, updates), state, value, _all_finite((value, gradient))
+    return optax.apply_updates(free, updates), state, found
+
+
+def _warn(search: _Search, *, named: bool) -> None:
+    """Of a step that was not finite, and of parameters that the loss does not depend on."""
+    if step := int(search.first_failure):
+        message = f"The loss or its gradient was not finite at step {step} of the fit."
+        warnings.warn(f"{message} The best finite model is returned.", RuntimeWarning, 3)
+    matters = np.asarray(search.matters)
+    idle = [name for name, flags in by_parameter(search.best, matters) if not flags.any()]
+    if idle and (named or not matters.any()):
+        warnings.warn(
+            f"The loss does not depend on {listed(idle)}: the gradient was zero throughout the "
+            "fit. Name other parts in `trainable`, or pass a `loss` that depends on these.",
+            stacklevel=3,
+        )
+
+
+def by_parameter(free: PyTree, flags: Bool[np.ndarray, " n"]) -> list[tuple[str, np.ndarray]]:
+    """The name of each leaf of `free` that holds any numbers, with its share of the `flags`."""
+    leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(free) if leaf.size]
+    shares = np.split(flags, np.cumsum([leaf.size for _, leaf in leaves], dtype=int))
+    pairs = zip(leaves, shares, strict=False)
+    return [(dotted(path) or "model", share) for (path, _), share in pairs]
 
 
 @eqx.filter_jit

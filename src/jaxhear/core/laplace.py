@@ -14,11 +14,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from optax.tree_utils import tree_add_scale
 
 from jaxhear.core.constraints import Real
-from jaxhear.core.fitting import fit, with_defaults
+from jaxhear.core.fitting import by_parameter, fit, with_defaults
 from jaxhear.core.identifiability import NOTHING, dotted, listed
 from jaxhear.core.inputs import in_default_precision
 from jaxhear.core.module import is_traced
 from jaxhear.core.numerics import matmul
+from jaxhear.core.plateaus import Slopes, has_boundary, log_jacobians, slopes
 from jaxhear.core.summary import Estimate, summary
 from jaxhear.core.trainable import Selector, Trainable
 
@@ -111,7 +112,8 @@ def laplace(
     """Fit `model`, and approximate its posterior by the curvature of the loss there.
 
     It costs one more pass over the data for each number fitted, and works under jit and `batch`.
-    Outside them, a warning names the parameters of any direction that is not identified.
+    Outside them, a warning names the parameters of any direction that is not identified, and
+    those that ended on a boundary of their range. Either makes `identified` False.
 
     Args:
         model: Where to start.
@@ -138,7 +140,7 @@ def laplace(
     if trainable is NOTHING:
         raise ValueError("There is nothing to fit: name `trainable` parts, or pass a `loss`.")
     fitted = fit(model, data, loss=loss, trainable=trainable, steps=steps)
-    posterior = _around(
+    posterior, on_boundary = _around(
         Trainable(fitted.model, trainable),
         in_default_precision(data),
         loss,
@@ -146,7 +148,9 @@ def laplace(
         fitted.converged,
     )
     if not is_traced(posterior):
-        _warn(posterior)
+        _warn(posterior, np.asarray(on_boundary))
+        if not posterior.converged and len(fitted.losses) == steps:
+            warnings.warn("The fit had not converged: raise `steps`.", stacklevel=2)
     return posterior
 
 
@@ -157,25 +161,34 @@ def _around(
     loss: Callable[[Any, Any], Any],
     prior_sd: float,
     converged: Bool[Array, ""],
-) -> Laplace:
-    centre, unravel = ravel_pytree(trainable.free())
-    value_and_gradient = jax.value_and_grad(lambda x: loss(trainable.bind(unravel(x)), data))
-    (values, _), (_, hessian) = jax.lax.map(
-        lambda unit: jax.jvp(value_and_gradient, (centre,), (unit,)), jnp.eye(len(centre))
+) -> tuple[Laplace, Bool[Array, " n"]]:
+    """The posterior, and which of its numbers the loss presses against the end of their range."""
+    free = trainable.free()
+    centre, unravel = ravel_pytree(free)
+
+    def gradient(x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Slopes]:
+        found = slopes(lambda model: loss(model, data), trainable, unravel(x))
+        return ravel_pytree(found.gradient)[0], found
+
+    gradients, hessian, found = jax.lax.map(
+        lambda unit: jax.jvp(gradient, (centre,), (unit,), has_aux=True), jnp.eye(len(centre))
     )
-    parts = trainable.with_constraints(trainable.free())
+    parts = trainable.with_constraints(free)
     is_real = np.concatenate([np.full(x.size, isinstance(each, Real)) for each, x in parts])
-    slopes = jnp.exp(jnp.concatenate([each.log_jacobian(x).ravel() for each, x in parts]))
+    units = jnp.exp(log_jacobians(trainable, free))
     root, unidentified = _covariance_root(hessian, centre, is_real)
     spread = jnp.linalg.norm(root, axis=1)
     occam = jnp.log1p(prior_sd**2 * jnp.maximum(jnp.linalg.eigvalsh(hessian), 0)).sum() / 2
-    free_sd, sd = jnp.where(unidentified[None], jnp.inf, jnp.stack([spread, spread * slopes]))
+    free_sd, sd = jnp.where(unidentified[None], jnp.inf, jnp.stack([spread, spread * units]))
     zeros = jax.tree.map(
         lambda x: jnp.zeros_like(x) if eqx.is_inexact_array(x) else x, trainable.model
     )
-    sd, log_evidence = eqx.combine(unravel(sd), zeros), -values[0] - occam
+    sd, log_evidence = eqx.combine(unravel(sd), zeros), -found.loss[0] - occam
     verdict = log_evidence, ~unidentified.any(), converged
-    return Laplace(trainable.model, sd, *verdict, trainable, unravel(free_sd), root)
+    # Towards a boundary, slope and curvature fade together. At a minimum only the slope does.
+    pressed = (found.natural[0] != 0) & (2 * jnp.abs(gradients[0]) >= jnp.diag(hessian))
+    on_boundary = unidentified & pressed & has_boundary(trainable, free)
+    return Laplace(trainable.model, sd, *verdict, trainable, unravel(free_sd), root), on_boundary
 
 
 def _covariance_root(
@@ -193,15 +206,21 @@ def _covariance_root(
     return root, along_flat | (is_real & (curvatures < flattest))
 
 
-def _warn(posterior: Laplace) -> None:
+def _warn(posterior: Laplace, on_boundary: Bool[np.ndarray, " n"]) -> None:
     if not np.isfinite(posterior.log_evidence):
         raise ValueError("The loss or its curvature is not finite at the fitted model.")
-    leaves = jax.tree.leaves_with_path(eqx.filter(posterior.sd, eqx.is_inexact_array))
-    if names := [dotted(path) for path, sd in leaves if np.isinf(sd).any()]:
+    free_sd = posterior._free_sd
+    if names := [name for name, flags in by_parameter(free_sd, on_boundary) if flags.any()]:
+        warnings.warn(
+            f"The fit ended on a boundary of the range of {listed(names)}, where a Gaussian does "
+            "not describe the posterior. The sd is infinite there, and that of the other "
+            "parameters holds only if the boundary is the true value.",
+            stacklevel=3,
+        )
+    flat = np.isinf(ravel_pytree(free_sd)[0]) & ~on_boundary
+    if names := [name for name, flags in by_parameter(free_sd, flat) if flags.any()]:
         warnings.warn(
             f"A direction is not identified: the data leave {listed(names)} free to change, so "
             "their sd is infinite. Leave one out of `trainable`, or add a prior to the `loss`.",
             stacklevel=3,
         )
-    if not posterior.converged:
-        warnings.warn("The fit had not converged: raise `steps`.", stacklevel=3)
