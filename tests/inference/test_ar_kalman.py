@@ -9,7 +9,7 @@ import jaxhear
 from experiments.peers import dynamax_free_energy
 from jaxhear import ARInput, ARKalman, ARState
 from jaxhear.core.filter import checksum
-from jaxhear.inference import companion
+from jaxhear.inference import ar_blocks, companion
 from jaxhear.inference.ar_scan import predictions
 from jaxhear.inference.companion import SourceModels
 from tests.reference.ar_kalman import dense_filter
@@ -132,3 +132,41 @@ def test_wrong_shapes_are_named():
 def test_the_fast_forms_were_written_for_this_step():
     """After a change to `step`, make them agree with it and record the new checksum."""
     assert checksum(vars(jaxhear.ARKalman)["step"]) == jaxhear.ARKalman.STEP_CHECKSUM
+
+
+class Stepped(ARKalman):
+    def step(self, state, x):
+        return super().step(state, x)
+
+
+@pytest.mark.parametrize(
+    ("path", "smooths"),
+    [
+        ("kernel", False),
+        ("step", False),
+        ("parallel", False),
+        ("blocks", False),
+        ("kernel", True),
+        ("blocks", True),
+    ],
+)
+def test_float32_gradients_equal_those_of_float64_at_any_scale(path, smooths, monkeypatch):
+    y = np.random.default_rng(0).normal(size=700 if path == "blocks" else 4)
+    y[1] = np.nan
+
+    @partial(jax.jit, static_argnums=3)
+    @jax.grad
+    def gradient(point, y, scale, path):
+        coefficients, variances, noise = point[0], point[1] * scale**2, point[2] * scale**2
+        build = Stepped if path == "step" else ARKalman
+        model = build(coefficients, variances, noise, parallel=path == "parallel")
+        found = model.smooth(y * scale) if smooths else jaxhear.run(model, y * scale)[1]
+        return found.free_energy.sum() + ((found.mean / scale) ** 2).sum()
+
+    point = np.array([[0.8], [-0.3]]), np.array([1.0, 0.5]), np.array(0.3)
+    with jax.enable_x64():
+        expected = jax.device_get(gradient(point, y, 1.0, "kernel"))
+    monkeypatch.setattr(ar_blocks, "SHORTEST", 700)
+    for scale in (1e-11, 1e10):
+        for ours, theirs in zip(gradient(point, y, scale, path), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs).max())

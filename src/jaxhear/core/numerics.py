@@ -24,3 +24,18 @@ def pad_last_axis(values: Float[Array, "..."], before: int, after: int) -> Float
 def select(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`jnp.where` on every leaf of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+@jax.custom_jvp
+def quotient(top: Float[ArrayLike, "..."], bottom: Float[Array, "..."]) -> Float[Array, "..."]:
+    """top / bottom, with derivatives that stay in range wherever 1 / bottom does.
+
+    JAX's own rule squares the divisor, which float32 cannot do beyond 1e-19 or 1e19.
+    """
+    return jnp.divide(top, bottom)
+
+
+@quotient.defjvp
+def _differentiate_quotient(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    unit = jax.lax.stop_gradient(1 / primals[1])
+    return jax.jvp(lambda top, bottom: (top * unit) / (bottom * unit), primals, tangents)

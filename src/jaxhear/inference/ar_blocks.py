@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.loops import Step, checkpointed, outer_loop
-from jaxhear.core.numerics import matmul, select
+from jaxhear.core.numerics import matmul, quotient, select
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import predictions
 from jaxhear.inference.ar_smoother import Later, smoothed_sources
@@ -108,7 +108,7 @@ def _steady(
 
     def backward(gradients: Array, errors: Array) -> tuple[Array, Array]:
         kept = companion.closed_loop(models.coefficients, gain)
-        added = outer(rows.sum(0) / variance, errors)
+        added = outer(quotient(rows.sum(0), variance), errors)
         return matmul(kept.T, gradients) + added, matmul(covariance[:sources], gradients)
 
     def from_later() -> Array:

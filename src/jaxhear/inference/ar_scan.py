@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from jaxhear._xla import fused_scan
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.loops import outer_loop
+from jaxhear.core.numerics import quotient
 from jaxhear.inference import companion
 from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.matrices import apply, outer
@@ -55,7 +56,7 @@ def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tu
         _, (error, variance) = companion.observe(moments, y, noise)
         d_weights = companion.transition_rows(d_coefficients)
         d_mean, d_rows = (jnp.inner(part, d_weights, precision="highest") for part in before)
-        surprise = jnp.where(split_missing(y)[1], error / variance, 0)
+        surprise = jnp.where(split_missing(y)[1], quotient(error, variance), 0)
         return d_mean, d_rows.T, surprise
 
     def tangent_step(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.numerics import matmul
+from jaxhear.core.numerics import matmul, quotient
 from jaxhear.inference import companion
 from jaxhear.inference.companion import AROutput, ARState, SourceModels
 from jaxhear.inference.matrices import diagonal, outer
@@ -58,7 +58,7 @@ def smoothed_sources(
 
     _, (*filtered, moments) = jax.lax.scan(forward, state, (observations, models))
     _, innovations = jax.vmap(companion.observe)(moments, observations, models.noise_variance)
-    precisions = jnp.where(split_missing(observations)[1], 1 / innovations.variance, 0)
+    precisions = jnp.where(split_missing(observations)[1], quotient(1.0, innovations.variance), 0)
     records = *filtered, innovations.error, precisions, models.coefficients
     earlier, marginals = jax.lax.scan(backward, later, records, reverse=True)
     return earlier, AROutput(*marginals, companion.innovation_energy(innovations, observations))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.numerics import quotient
 from jaxhear.inference.gaussian import LOG_2PI, Gaussian
 from jaxhear.inference.matrices import diagonal, outer
 
@@ -179,7 +180,8 @@ def innovation_energy(
 ) -> Float[Array, "*time"]:
     """-ln p(observation | the past) in nats, and zero where it is missing."""
     error, variance = predicted
-    energy = (LOG_2PI + jnp.log(variance) + jnp.square(error / jnp.sqrt(variance))) / 2
+    sd = jnp.sqrt(variance)
+    energy = (LOG_2PI + jnp.square(quotient(error, sd))) / 2 + jnp.log(sd)
     return jnp.where(split_missing(observation)[1], energy, 0)
 
 
@@ -191,4 +193,4 @@ def innovation(
     cross = rows.sum(0)
     variance = cross[: len(rows)].sum() + noise_variance
     error = value - mean[: len(rows)].sum()
-    return error, variance, cross, jnp.where(observed, cross / variance, 0)
+    return error, variance, cross, jnp.where(observed, quotient(cross, variance), 0)

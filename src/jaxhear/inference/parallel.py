@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.numerics import quotient
 from jaxhear.inference.companion import ARState, transition_matrix
 from jaxhear.inference.gaussian import Gaussian
 
@@ -112,7 +113,7 @@ def _one_step(observation: Array, coefficients: Array, variances: Array, noise: 
     value, observed = split_missing(observation)
     transition = transition_matrix(coefficients)
     drive, predictor = jnp.pad(variances, (0, size - sources)), transition[:sources].sum(0)
-    weight = jnp.where(observed, 1 / (variances.sum() + noise), 0)
+    weight = jnp.where(observed, quotient(1.0, variances.sum() + noise), 0)
     return _Stretch(
         transition - weight * jnp.outer(drive, predictor),
         weight * value * drive,
