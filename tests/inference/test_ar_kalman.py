@@ -48,6 +48,34 @@ def test_gradient_equals_that_of_the_dense_joint_gaussian(float64):
         assert change / 2 == pytest.approx(np.vdot(getattr(gradient, name), nudge), rel=1e-5)
 
 
+@pytest.mark.parametrize("observation", [0.7, np.nan])
+def test_advance_tangent_is_the_derivative_of_advance_and_predict(observation, float64):
+    rng = np.random.default_rng(0)
+    root, half = rng.normal(size=(2, 6, 6))
+    state = ARState(rng.normal(size=6), root @ root.T)
+    change = ARState(rng.normal(size=6), half)
+    model, d_model = (
+        SourceModels(rng.normal(size=(2, 3)), rng.uniform(size=2), rng.uniform()) for _ in range(2)
+    )
+
+    @jax.jit
+    def both(state, change, y, dy, model, d_model):
+        whole = change._replace(covariance=change.covariance + change.covariance.T)
+        (_, moments, gain), expected = jax.jvp(
+            companion.advance, (state, y, model), (whole, dy, d_model)
+        )
+        drive = companion.tangent_drive(
+            state, moments, y, model.noise_variance, d_model.coefficients
+        )
+        (mean, half), d_moments = companion.advance_tangent(
+            change, gain, dy, drive, model.coefficients, d_model, 0
+        )
+        return (mean, half + half.T, d_moments), (*expected[0], expected[1])
+
+    for ours, theirs in zip(*both(state, change, observation, 0.3, model, d_model), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-10)
+
+
 @pytest.mark.parametrize(("sources", "order", "lag"), [(1, 1, 0), (2, 3, 2)])
 def test_the_derivative_rule_equals_plain_differentiation(sources, order, lag, float64):
     """For every output, from a state that is not at rest, with only some parameters changing."""

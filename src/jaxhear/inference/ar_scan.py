@@ -2,7 +2,8 @@
 
 Plain differentiation would recompute every step and drag the model's gradient through the loop.
 Here the loop over tangents needs only the Kalman gains, so its transpose is the disturbance
-smoother, and the change of the model enters outside it, for all steps at once.
+smoother, and the change of the model enters outside it, for all steps at once. The formulas
+for one step stand beside the functions that they differentiate, in companion.py.
 """
 
 import functools
@@ -15,12 +16,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear._xla import fused_scan
-from jaxhear.core.inputs import split_missing
 from jaxhear.core.loops import outer_loop
-from jaxhear.core.numerics import quotient
 from jaxhear.inference import companion
 from jaxhear.inference.companion import ARState, SourceModels
-from jaxhear.inference.matrices import apply, outer
 
 _RANKS = 2, 1, 0
 """Of the fields of a `SourceModels` that holds for all steps."""
@@ -44,50 +42,19 @@ def predictions(
 @predictions.defjvp
 def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (state, observations, models), (d_state, d_observations, d_models) = primals, tangents
-    sources = models.variances.shape[-1]
 
     def recorded_step(state: ARState, observation: Array, model: SourceModels) -> tuple:
         following, moments, gain = companion.advance(state, observation, model, lag)
         return following, (state, moments, gain)
 
-    def drive(
-        before: ARState, moments: Array, y: Array, noise: Array, d_coefficients: Array
-    ) -> tuple:
-        _, (error, variance) = companion.observe(moments, y, noise)
-        d_weights = companion.transition_rows(d_coefficients)
-        d_mean, d_rows = (jnp.inner(part, d_weights, precision="highest") for part in before)
-        surprise = jnp.where(split_missing(y)[1], quotient(error, variance), 0)
-        return d_mean, d_rows.T, surprise
-
     def tangent_step(
         change: ARState, inputs: tuple, model: SourceModels, d_model: SourceModels
     ) -> tuple[ARState, Array]:
-        """The covariance of `change` is a half H, which stands for H + Hᵀ."""
-        gain, d_observation, (d_mean, d_rows, surprise) = inputs
-        _, d_variances, d_noise = d_model
-        half, kept = change.covariance, len(gain) - sources
-        mean, rows = companion.extrapolate(change, model.coefficients)
-        # A Hᵀ by rows: forming Hᵀ would take as long as the rest of the step.
-        rows += jnp.stack([apply(half, a) for a in companion.transition_rows(model.coefficients)])
-        corner = companion.corner(rows / 2 + d_rows, model.coefficients) + jnp.diag(d_variances) / 2
-        side, older = (rows + d_rows)[:, :kept], jnp.pad(half[:kept, :kept], [(0, 0), (sources, 0)])
-        half = jnp.concatenate([jnp.concatenate([corner, side], axis=1), older])
-        newest = mean + d_mean, corner + corner.T
-        mean, rows = jnp.append(newest[0], change.mean[:kept]), jnp.hstack([newest[1], side])
-
-        cross = rows.sum(0)
-        variance, error = cross[:sources].sum() + d_noise, d_observation - newest[0].sum()
-        posterior = ARState(
-            mean + gain * error + (cross - gain * variance) * surprise,
-            half - outer(gain, cross - gain * variance / 2),
-        )
-        return posterior, companion.predicted_moments(mean, rows, lag) if lag else jnp.vstack(
-            newest
-        )
+        return companion.advance_tangent(change, *inputs, model.coefficients, d_model, lag)
 
     last, (before, predicted, gains) = _scan(recorded_step, state, observations, models)
     axes = _time_axes(models)
-    drives = jax.vmap(drive, (0, 0, 0, axes.noise_variance, axes.coefficients))(
+    drives = jax.vmap(companion.tangent_drive, (0, 0, 0, axes.noise_variance, axes.coefficients))(
         before, predicted, observations, models.noise_variance, d_models.coefficients
     )
     start, inputs = ARState(d_state.mean, d_state.covariance / 2), (gains, d_observations, drives)

@@ -3,6 +3,10 @@
 The state holds the last `order` samples of each source, newest first, with the sources
 interleaved: element `lag * sources + source`. A transition then shifts the whole covariance down
 its diagonal and computes one new row for each source, so no matrix product is needed.
+
+`advance_tangent` is the derivative of `advance` and `predict`, written by hand for speed, and the
+gradient of a series uses it. Change them together: tests/inference/test_ar_kalman.py holds it to
+automatic differentiation.
 """
 
 from typing import NamedTuple
@@ -13,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.numerics import quotient
 from jaxhear.inference.gaussian import LOG_2PI, Gaussian
-from jaxhear.inference.matrices import diagonal, outer
+from jaxhear.inference.matrices import apply, diagonal, outer
 
 
 class ARState(NamedTuple):
@@ -89,7 +93,7 @@ def advance(
 ) -> tuple[ARState, Float[Array, "rows columns"], Float[Array, " n"]]:
     """The next state, the `predicted_moments` on the way, and the Kalman gain.
 
-    A NaN observation leaves the prediction as it is.
+    A NaN observation leaves the prediction as it is. Its derivative is `advance_tangent`.
     """
     sources = len(model.variances)
     mean, covariance = predict(state, model.coefficients, model.variances)
@@ -103,7 +107,10 @@ def advance(
 def predict(
     state: ARState, coefficients: Float[Array, "sources order"], variances: Float[Array, " sources"]
 ) -> ARState:
-    """Advance each source by x[t] = Σ a[k] x[t-1-k] + N(0, variance)."""
+    """Advance each source by x[t] = Σ a[k] x[t-1-k] + N(0, variance).
+
+    Its derivative is written out in `advance_tangent`, which must follow any change here.
+    """
     kept = len(state.mean) - len(variances)
     mean, rows = extrapolate(state, coefficients)
     newest, side = corner(rows, coefficients), rows[:, :kept]
@@ -111,6 +118,61 @@ def predict(
     newest = (newest + newest.T) / 2 + jnp.diag(variances)
     covariance = jnp.block([[newest, side], [side.T, state.covariance[:kept, :kept]]])
     return ARState(jnp.append(mean, state.mean[:kept]), covariance)
+
+
+def advance_tangent(
+    change: ARState,
+    gain: Float[Array, " n"],
+    d_observation: Float[Array, ""],
+    drive: tuple[Array, Array, Array],
+    coefficients: Float[Array, "sources order"],
+    d_model: SourceModels,
+    lag: int,
+) -> tuple[ARState, Float[Array, "rows columns"]]:
+    """The changes of the state and the moments that `advance` gives, for a `change` of its state.
+
+    The covariance of either change is a half H, which stands for H + Hᵀ. `gain` is the one that
+    `advance` gave, and `drive` is from `tangent_drive`.
+    """
+    (d_mean, d_rows, weighted_error), (_, d_variances, d_noise) = drive, d_model
+    sources = len(coefficients)
+
+    # The derivative of `predict`.
+    half, kept = change.covariance, len(gain) - sources
+    mean, rows = extrapolate(change, coefficients)
+    # A Hᵀ by rows: forming Hᵀ would take as long as the rest of the step.
+    rows += jnp.stack([apply(half, a) for a in transition_rows(coefficients)])
+    block = corner(rows / 2 + d_rows, coefficients) + jnp.diag(d_variances) / 2
+    side, older = (rows + d_rows)[:, :kept], jnp.pad(half[:kept, :kept], [(0, 0), (sources, 0)])
+    half = jnp.concatenate([jnp.concatenate([block, side], axis=1), older])
+    newest = mean + d_mean, block + block.T
+    mean, rows = jnp.append(newest[0], change.mean[:kept]), jnp.hstack([newest[1], side])
+
+    # The derivative of `innovation` and of the update.
+    cross = rows.sum(0)
+    variance, error = cross[:sources].sum() + d_noise, d_observation - newest[0].sum()
+    posterior = ARState(
+        mean + gain * error + (cross - gain * variance) * weighted_error,
+        half - outer(gain, cross - gain * variance / 2),
+    )
+    return posterior, predicted_moments(mean, rows, lag) if lag else jnp.vstack(newest)
+
+
+def tangent_drive(
+    state: ARState,
+    moments: Float[Array, "rows columns"],
+    observation: Float[Array, ""],
+    noise_variance: Float[Array, ""],
+    d_coefficients: Float[Array, "sources order"],
+) -> tuple[Float[Array, " sources"], Float[Array, "sources n"], Float[Array, ""]]:
+    """The part of `advance_tangent` that needs no loop over time.
+
+    It is what a change of the coefficients adds to `extrapolate`, and the error over its variance.
+    """
+    _, (error, variance) = observe(moments, observation, noise_variance)
+    d_weights = transition_rows(d_coefficients)
+    d_mean, d_rows = (jnp.inner(part, d_weights, precision="highest") for part in state)
+    return d_mean, d_rows.T, jnp.where(split_missing(observation)[1], quotient(error, variance), 0)
 
 
 def transition_rows(coefficients: Float[Array, "sources order"]) -> Float[Array, "sources n"]:
