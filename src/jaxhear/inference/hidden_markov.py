@@ -134,11 +134,7 @@ class HiddenMarkovSource(SourcePrior):
         if states < 1 or iterations < 1:
             raise ValueError("`states` and `iterations` must be at least 1.")
         powers = powers[np.isfinite(powers).all(axis=1)]
-        if len(powers) < states:
-            raise ValueError(
-                f"The recording is too short to learn from: {states} states need "
-                f"{(states - 1) * bank.hop + bank.frame_size / bank.sample_rate:.2f} s of it."
-            )
+        require_frames(len(powers), states, bank)
         if not powers.mean() > SILENCE:
             raise ValueError("The recording is silent, so there is nothing to learn from it.")
         bandwidth = min(_WIDEST, 0.475 * bank.sample_rate)
@@ -146,10 +142,7 @@ class HiddenMarkovSource(SourcePrior):
         spectra, shares = fit_spectra(
             powers, states, used=used, sharpness=_SHARPNESS, iterations=iterations
         )
-        counts = shares[:-1].T @ shares[1:] + 2 * shares.mean(axis=0) + 0.1 / states
-        stays = np.clip(counts.diagonal() / counts.sum(axis=1), 1e-3, 1 - 1e-6)
-        np.fill_diagonal(counts, 1e-3)
-        return cls(bank, np.log(spectra), -bank.hop / np.log(stays), np.log(counts), bandwidth)
+        return cls(bank, np.log(spectra), *chain_of_shares(shares, bank), bandwidth)
 
     @classmethod
     def speech(cls, bank: FilterBank) -> "HiddenMarkovSource":
@@ -250,6 +243,25 @@ class HiddenMarkovSource(SourcePrior):
     @property
     def cheap_step(self) -> bool:
         return True
+
+
+def require_frames(frames: int, states: int, bank: FilterBank) -> None:
+    """Raise unless there is a frame for each state that is to be learned."""
+    if frames < states:
+        raise ValueError(
+            f"The recording is too short to learn from: {states} states need "
+            f"{(states - 1) * bank.hop + bank.frame_size / bank.sample_rate:.2f} s of it."
+        )
+
+
+def chain_of_shares(
+    shares: Float[np.ndarray, "frames states"], bank: FilterBank
+) -> tuple[Any, Any]:
+    """The `dwell_times` and `jumps` that each frame's probabilities of the states suggest."""
+    counts = shares[:-1].T @ shares[1:] + 2 * shares.mean(axis=0) + 0.1 / shares.shape[1]
+    stays = np.clip(counts.diagonal() / counts.sum(axis=1), 1e-3, 1 - 1e-6)
+    np.fill_diagonal(counts, 1e-3)
+    return -bank.hop / np.log(stays), np.log(counts)
 
 
 def _level_message(own: Array, power: Array, others: Array) -> tuple[Array, Array]:

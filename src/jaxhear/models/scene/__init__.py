@@ -2,6 +2,7 @@
 
 model.py is the generative model and its step. tracking.py infers the spatial covariances, with the
 Wiener filters of spatial.py, and with recognition.py and its cues.py to tell whose each bin is.
+noise.py learns the noise at one microphone from a recording that also holds speech.
 """
 
 from jaxhear.models.scene.model import SceneModel, SceneState, Separation

@@ -1,20 +1,24 @@
 """A talker ahead and the rest of a scene, as any number of microphones hear them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxhear.core.constraints import Bounded
+from jaxhear.core.driver import free_energy
 from jaxhear.core.filter import Filter, require_step_shape
-from jaxhear.core.inputs import checked_count, split_missing
+from jaxhear.core.inputs import AudioLike, checked_count, split_missing
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
-from jaxhear.dsp.levels import db_to_amplitude
-from jaxhear.inference.hidden_markov import HiddenMarkovSource
+from jaxhear.dsp.levels import SILENCE, db_to_amplitude
+from jaxhear.inference.hidden_markov import HiddenMarkovSource, frame_powers, require_frames
 from jaxhear.inference.random_walk import RandomWalkSource
 from jaxhear.inference.sources import SourcePrior
+from jaxhear.models.scene.noise import learn_noise
 from jaxhear.models.scene.spatial import at_fronts
 from jaxhear.models.scene.tracking import SpatialState, SpatialTracker
 
@@ -24,6 +28,7 @@ MAX_MICROPHONES = 3
 """At each ear."""
 
 _ALONE = "a recording of that source alone, to fit its prior to"
+_MOST_STATES = 64
 
 
 class SceneState(NamedTuple):
@@ -45,12 +50,26 @@ class Separation(NamedTuple):
     Attributes:
         spectra: The talker's posterior mean at each ear's front microphone.
         share: The talker's expected share of the power in each bin.
-        free_energy: -ln p(the frame's spectra | earlier frames).
+        free_energy: -ln p(the frame's spectra | earlier frames), scaled by the overlap.
     """
 
     spectra: Complex[Array, "*time ears bins"]
     share: Float[Array, "*time bins"]
     free_energy: Float[Array, "*time"]
+
+
+class NoiseChoice(NamedTuple):
+    """The result of `SceneModel.choose_noise`.
+
+    Attributes:
+        model: The scene with the noise whose free energy is lowest.
+        best: The index of that noise.
+        free_energy: Of the recording with each noise, in nats.
+    """
+
+    model: "SceneModel"
+    best: int
+    free_energy: Float[Array, " noises"]
 
 
 class SceneModel(Filter):
@@ -64,8 +83,12 @@ class SceneModel(Filter):
     the priors alone tell the sources apart.
 
     The free energy is -ln p of the spectra, given the powers that the priors predicted. Frames
-    overlap, so it is no density of the samples, and a plain `fit` leaves the model alone: fit each
-    prior to a recording of its source. A frame that holds a NaN is neither used nor scored.
+    overlap, so each is scaled by the share of it that is new, and the sum is a composite
+    likelihood. A frame that holds a NaN is neither used nor scored.
+
+    With one microphone, `fit_noise` learns the noise from a noisy recording, and `choose_noise`
+    picks among noises that were learned before. A plain `fit` leaves the model alone, for the noise
+    with the lowest free energy of all is one that has taken in the speech.
 
     Args:
         bank: Whose spectra it takes, in the shape (microphones, bins).
@@ -137,14 +160,73 @@ class SceneModel(Filter):
                 state.space, spectra, complete, expected, (speech.power, rest.power)
             )
         mean += apply_gain(heard - mean, db_to_amplitude(-self.max_attenuation)[None, None])
+        energy *= self.bank.block_size / self.bank.fft_size
         return SceneState(talker, noise, space), Separation(mean, share, energy)
+
+    def fit_noise(self, audio: AudioLike, *, states: int = 8) -> "SceneModel":
+        """Learn the noise from a recording of speech in it, with the talker's prior held.
+
+        It is for one microphone, and does not work under jit.
+
+        Args:
+            audio: One channel at the rate of `bank`, of a few seconds or more. A NaN is missing.
+            states: The number of the noise's spectra.
+
+        Returns:
+            This scene with a `HiddenMarkovSource` as its `noise`, which `save` can keep.
+        """
+        powers = self._sounding_powers(audio)
+        powers = powers[np.isfinite(powers).all(axis=1)]
+        if not isinstance(self.talker, HiddenMarkovSource):
+            raise ValueError("`fit_noise` needs a `HiddenMarkovSource` as the talker's prior.")
+        states = checked_count("states", states, _MOST_STATES)
+        require_frames(len(powers), states, self.bank)
+        return self._with_noise(learn_noise(powers, self.talker, states))
+
+    def choose_noise(self, audio: AudioLike, noises: Sequence[HiddenMarkovSource]) -> NoiseChoice:
+        """Find which of some noises gives a recording of speech in noise its lowest free energy.
+
+        It is for one microphone, and does not work under jit.
+
+        Args:
+            audio: One channel at the rate of `bank`. A NaN is missing.
+            noises: Each learned from a recording of it alone, in any bank.
+
+        Returns:
+            The `model` with that noise, its index `best`, and the `free_energy` with each noise.
+        """
+        kinds = {type(noise) for noise in noises}
+        if not kinds or not all(issubclass(kind, HiddenMarkovSource) for kind in kinds):
+            raise ValueError("`noises` must be a list of one or more `HiddenMarkovSource`s.")
+        spectra = np.sqrt(self._sounding_powers(audio))[:, None] + 0j  # The phase plays no part.
+        models = [self._with_noise(noise.for_bank(self.bank)) for noise in noises]
+        energies = jnp.stack([free_energy(model, spectra) for model in models])
+        best = int(np.nanargmin(energies))
+        return NoiseChoice(models[best], best, energies)
+
+    def _sounding_powers(self, audio: AudioLike) -> Float[np.ndarray, "frames bins"]:
+        """Digital silence says nothing of a noise, so its frames count as missing."""
+        if self.space is not None:
+            raise ValueError(
+                "A noise is learned or chosen for one microphone, where the priors decide alone, "
+                f"but this scene has {sum(self.microphones)}. Build it with `microphones=1`."
+            )
+        powers = np.asarray(frame_powers(audio, self.bank))
+        sounding = powers.mean(axis=1, keepdims=True) > SILENCE
+        if not sounding.any():
+            raise ValueError("The recording is silent, or shorter than one frame.")
+        return np.where(sounding, powers, np.nan)
+
+    def _with_noise(self, noise: SourcePrior) -> "SceneModel":
+        return eqx.tree_at(lambda scene: scene.noise, self, noise)
 
     @property
     def checkpoint_steps(self) -> int:
         return 64
 
     def unidentified(self) -> dict[str, str]:
-        return {"talker": _ALONE, "noise": _ALONE, "space": OUTPUT_LOSS}
+        noise = f"`fit_noise`, or {_ALONE}" if self.space is None else _ALONE
+        return {"talker": _ALONE, "noise": noise, "space": OUTPUT_LOSS}
 
     def check(self, spectra: Any, /) -> None:
         require_step_shape(self, spectra, (sum(self.microphones), len(self.bank.frequencies)))
