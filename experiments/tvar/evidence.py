@@ -1,6 +1,6 @@
-"""The free energies of TVAR and its enhancer: as densities, under a fit, and for intervals.
+"""How often the intervals that TVAR's free energy gives cover the truth.
 
-python -m experiments tvar_evidence [enhancer] [coverage] [long_drift]
+python -m experiments tvar_evidence [coverage] [long_drift]
 """
 
 import sys
@@ -8,58 +8,15 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 import jaxhear
-from experiments.common import print_table, recording
+from experiments.common import print_table
 from jaxhear import Gaussian
-from jaxhear.metrics.fidelity import si_sdr
-from jaxhear.models.tvar import TVAR, Gamma, TVAREnhancer, enhance
+from jaxhear.models.tvar import TVAR, Gamma
 
-RATE, SECONDS, DRAWS, STEPS = 8000, 4, 200, 1000
+DRAWS, STEPS = 200, 1000
 COVERAGE = ["parameter", "truth", "median", "median sd", "% in ± 1.96 sd", "% in `interval`"]
-
-
-def enhancer() -> None:
-    white = np.random.default_rng(0).normal(0, 0.01, 8 * RATE)
-    entropy = np.log(2 * np.pi * np.e * 1e-4) / 2
-    models = {"default": TVAREnhancer(RATE), "paper": TVAREnhancer.paper(RATE)}
-    nats = {name: jaxhear.free_energy(model, white) / len(white) for name, model in models.items()}
-    print_table(["white noise", "over the entropy"], [[k, v - entropy] for k, v in nats.items()], 3)
-
-    rows = []
-    kitchen = recording("noise/kitchen_dishes", RATE)
-    for talker, name, noise, snr in (
-        ("vctk_p225_f", "white", white, 5),
-        ("vctk_p226_m", "white", white, 0),
-        ("vctk_p226_m", "white", white, 13),
-        ("vctk_p226_m", "kitchen", kitchen, 5),
-    ):
-        clean = recording(f"speech/{talker}", RATE)[RATE:][: SECONDS * RATE]
-        variance, noise = clean.var() / 10 ** (snr / 10), noise[: len(clean)]
-        noisy = clean + noise * (variance / noise.var()) ** 0.5
-        right = scores(clean, noisy, variance)
-        for factor in (1, 0.01, 100):
-            start = TVAREnhancer(RATE, noise_variance=factor * variance)
-            found = jaxhear.fit(start, noisy, trainable=noise_variance, steps=25)
-            fitted = float(found.model.noise_variance)
-            before, after = (scores(clean, noisy, v) - right for v in (factor * variance, fitted))
-            rows.append(
-                [f"{talker}, {name}, {snr} dB", factor, fitted / variance, before[1], *after]
-            )
-    header = ["start / truth", "fitted / truth", "SI-SDR at the start", "level", "SI-SDR"]
-    print_table(["in dB over the true variance's", *header], rows)
-
-
-def noise_variance(model: TVAREnhancer) -> Array:
-    return model.noise_variance
-
-
-def scores(
-    clean: Float[np.ndarray, " n"], noisy: Float[np.ndarray, " n"], variance: float
-) -> Float[np.ndarray, " 2"]:
-    speech = np.asarray(enhance(noisy, RATE, noise_variance=variance).audio)
-    return np.array([20 * np.log10(speech.std()), si_sdr(clean, speech)])
 
 
 def coverage() -> None:
@@ -128,6 +85,6 @@ def covered(
 
 
 if __name__ == "__main__":
-    for part in (enhancer, coverage, long_drift):
+    for part in (coverage, long_drift):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

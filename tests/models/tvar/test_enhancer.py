@@ -75,27 +75,46 @@ def test_audio_may_be_a_column_but_not_integers():
         enhance(np.zeros(100, np.int16), RATE)
 
 
-@pytest.mark.parametrize("pole", [0.0, 0.9])
-@pytest.mark.parametrize("samples", [5000, 30_000])
-def test_noise_costs_its_entropy_even_in_a_clip_shorter_than_the_lag(pole, samples):
-    innovations = np.random.default_rng(0).normal(0, 0.01, samples)
-    energy = enhance(scipy.signal.lfilter([1], [1, -pole], innovations), RATE).free_energy
-    assert 0 < energy.sum() / samples - np.log(2 * np.pi * np.e * 1e-4) / 2 < 0.1
+def in_noise(pole):
+    """About a second of speech, in noise whose variance is 1e-4."""
+    clean = syllables(1)[:7488]
+    innovations = np.random.default_rng(0).normal(0, 0.01 * (1 - pole**2) ** 0.5, len(clean))
+    return clean + scipy.signal.lfilter([1], [1, -pole], innovations)
 
 
-def test_a_fit_that_names_it_finds_the_variance_of_white_noise_under_speech():
-    noisy = syllables(1)[:7488] + np.random.default_rng(0).normal(0, 0.01, 7488)
-    for start in (1e-6, 1e-2):
-        model = TVAREnhancer(RATE, noise_variance=start)
-        with jax.debug_nans(True):
-            fitted = jaxhear.fit(model, noisy, trainable=lambda m: m.noise_variance, steps=20)
-        assert float(fitted.model.noise_variance) == pytest.approx(1e-4, rel=0.3)
+@pytest.mark.parametrize(("pole", "start"), [(0.0, 1e-6), (-0.7, 1e-2)])
+def test_a_plain_fit_learns_the_level_and_the_colour_of_the_noise_under_speech(pole, start):
+    model = TVAREnhancer(RATE, noise_variance=start)
+    with pytest.warns(UserWarning, match="To fit `estimator` would take"), jax.debug_nans(True):
+        fitted = jaxhear.fit(model, in_noise(pole), steps=25).model
+    assert eqx.tree_equal(fitted.estimator, model.estimator)
+    assert float(fitted.noise_variance) == pytest.approx(1e-4, rel=0.3)
+    _, response = scipy.signal.freqz(1, [1, -pole], model.estimator.bank.frequencies, fs=RATE)
+    true_spectrum = 1e-4 * (1 - pole**2) * np.abs(response) ** 2
+    errors = 10 * np.log10(fitted.noise_spectrum / true_spectrum)
+    assert np.abs(errors).mean() < 2.5  # Left white, the coloured noise would be 5 dB off.
 
 
-def test_a_plain_fit_leaves_the_noise_variance_alone():
-    model = TVAREnhancer(1000, noise_variance=1e-4)
-    with pytest.warns(UserWarning, match="none of its parameters.*`noise_variance`.*white"):
+def test_a_plain_fit_leaves_an_enhancer_that_infers_its_noise_alone():
+    model = TVAREnhancer(1000)
+    with pytest.warns(UserWarning, match="none of its parameters.*built with a `noise_variance`"):
         assert jaxhear.fit(model, np.zeros(72)).model is model
+
+
+def test_digital_silence_is_not_scored():
+    """Or the least noise would always win."""
+    noisy = in_noise(0.0)
+    noisy[len(noisy) // 2 :] = 0
+    models = [TVAREnhancer(RATE, noise_variance=variance) for variance in (1e-6, 1e-4, 1e-2)]
+    assert np.argmin([jaxhear.free_energy(model, noisy) for model in models]) == 1
+
+
+def test_every_sample_is_scored_once_even_in_a_clip_shorter_than_the_lag():
+    """A gain g adds ln g for each sample, as it does to any density."""
+    noisy = syllables(0.72) + np.random.default_rng(0).normal(0, 0.01, 5760)
+    usual, loud = (enhance(g * noisy, RATE).free_energy.sum() for g in (1, 10))
+    assert loud - usual == pytest.approx(len(noisy) * np.log(10), rel=1e-3)
+    assert float(jaxhear.free_energy(TVAREnhancer(RATE), noisy)) == pytest.approx(usual, rel=1e-3)
 
 
 def test_frames_of_noise_alone_have_about_its_entropy():

@@ -1,7 +1,7 @@
 """Speech enhancement by AR models that compete for each frame."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,16 +18,14 @@ from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import BankState
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.dsp.offset import Offset, remove_offset
-from jaxhear.models.tvar import density
 from jaxhear.models.tvar.bands import BandAverage
 from jaxhear.models.tvar.estimator import SpeechEstimator
 from jaxhear.models.tvar.frames import FrameSelection
-from jaxhear.models.tvar.noise import Lookahead, listen
+from jaxhear.models.tvar.noise import COLOUR_TERMS, Lookahead, coloured, listen
 
 __all__ = ["Enhancement", "TVAREnhancer", "enhance"]
 
 _PRESETS = {"default": BandAverage, "paper": FrameSelection}
-_WHITE_NOISE = "noise that you know to be white and steady: name it in `trainable` then"
 _BLOCK_SECONDS = 0.072
 _BLOCKS_PER_TILE = 8
 """The frames of this many blocks are worked on at once, which bounds the memory."""
@@ -40,7 +38,7 @@ class Enhancement(NamedTuple):
         audio: The speech.
         noise_variance: Of the noise in that speech's block.
         probabilities: The posterior over the models, in each of its frames.
-        free_energy: -ln p(the block that has just arrived | the past).
+        free_energy: That of its frames, each scaled by the share of it that is new.
     """
 
     audio: Float[ArrayLike, "..."]
@@ -54,15 +52,11 @@ class _State(NamedTuple):
 
     Attributes:
         lookahead, estimator, offset: The state of each stage.
-        noise: Its latest spectrum.
-        history: The latest samples, which predict the next.
     """
 
     lookahead: Lookahead
     estimator: BankState
     offset: Offset
-    noise: Float[Array, " bins"]
-    history: Float[Array, " frame"]
 
 
 class TVAREnhancer(Processor, Cascade):
@@ -70,19 +64,19 @@ class TVAREnhancer(Processor, Cascade):
 
     The default averages AR models by evidence in narrow bands, and takes any noise spectrum.
 
-    The free energy is -ln p of the input as it arrives. In each hop between frames,
+    The free energy is the variational one by which the models compete, summed over the frames.
+    These overlap, so each is scaled by the share of it that is new, and the sum is a composite
+    likelihood. Digital silence is not scored.
 
-        y[t] = Σ a[k] y[t-k] + N(0, v),    k = 1 ... hop,
-
-    with the spectrum √(P² + N²), where P is the smoothed periodogram of the frame before, and N is
-    the noise as it was known by then. That sets a, and the scale of v's inverse gamma law. The
-    paper's quantity is `frame_free_energy`. A plain `fit` moves nothing: the free energy tells the
-    floor of the noise, which is `noise_variance` only if the noise is white and steady.
+    Given a `noise_variance` to start from, a plain `fit` learns the noise from a noisy recording
+    alone: its variance, and as `noise_colour` the mel cepstrum of its spectrum, which starts white.
+    The priors of the speech are held, for the free energy would have them explain the noise too.
 
     Args:
         sample_rate: In Hz.
         preset: "default", or "paper" for what `paper` gives.
-        noise_variance: Of white noise. By default the noise is inferred, whatever its spectrum.
+        noise_variance: Of a noise that is white until it is fitted. By default the noise is
+            inferred as the sound goes by, whatever its spectrum.
         noise_window: The seconds around each block that it is inferred from. Half is latency.
 
     >>> import jaxhear, numpy as np
@@ -91,8 +85,11 @@ class TVAREnhancer(Processor, Cascade):
     True
     """
 
+    ADDED_FIELDS: ClassVar = {"noise_colour": [0.0] * COLOUR_TERMS}
+
     estimator: SpeechEstimator
     noise_variance: Float[Array, "..."] = parameter(NON_NEGATIVE)
+    noise_colour: Float[Array, "... terms"] = parameter()
     noise_blocks: int = eqx.field(static=True)
 
     def __init__(
@@ -113,6 +110,7 @@ class TVAREnhancer(Processor, Cascade):
         self.noise_variance = as_float(0.0 if noise_variance is None else noise_variance)
         if self.noise_variance.ndim:
             raise ValueError("`noise_variance` must be one number, or None to infer it.")
+        self.noise_colour = as_float(np.zeros(COLOUR_TERMS))
         blocks = round(noise_window * sample_rate / self.block_size)
         self.noise_blocks = blocks if noise_variance is None else 0
 
@@ -152,9 +150,19 @@ class TVAREnhancer(Processor, Cascade):
     def checkpoint_steps(self) -> int:
         return _BLOCKS_PER_TILE
 
+    @property
+    def noise_spectrum(self) -> Float[Array, " bins"]:
+        """The power of a given or fitted noise at each of `estimator.bank.frequencies`."""
+        return coloured(self.noise_variance, self.noise_colour, self.estimator.bank)
+
     def unidentified(self) -> dict[str, str]:
-        need = "a model that was built with one" if self.noise_blocks else _WHITE_NOISE
-        return {"estimator": OUTPUT_LOSS, "noise_variance": need}
+        needs = {"estimator": OUTPUT_LOSS}
+        if self.noise_blocks:
+            given = "an enhancer that was built with a `noise_variance` to start from"
+            return needs | {"noise_variance": given, "noise_colour": given}
+        if isinstance(self.estimator, FrameSelection):
+            return needs | {"noise_colour": "the default preset, which takes noise of any colour"}
+        return needs
 
     def init(self) -> _State:
         bank, overlap = self.estimator.bank, jnp.zeros(self.estimator.latency)
@@ -163,19 +171,41 @@ class TVAREnhancer(Processor, Cascade):
             Lookahead(waiting, jnp.zeros((self.noise_blocks, bins))),
             BankState(overlap, overlap),
             Offset(*jnp.zeros(3)),
-            jnp.full(bins, jnp.maximum(self.noise_variance, SILENCE)),
-            jnp.zeros(bank.frame_size),
         )
 
     def cascade(
         self, state: _State, blocks: Float[Array, "blocks size"]
     ) -> tuple[_State, Enhancement]:
-        return self._enhance(state, blocks, blocks)[:2]
+        """Infer the noise block by block, and then the speech in all their frames at once."""
+        bank, (samples, observed) = self.estimator.bank, split_missing(blocks)
+        offset, samples = remove_offset(state.offset, samples, self.sample_rate)
+        lookahead, due = state.lookahead, jnp.where(observed, samples, blocks)
+        noise = self.noise_spectrum[None].repeat(len(blocks), 0)
+        if self.noise_blocks:
+            lookahead, (due, noise) = jax.lax.scan(partial(listen, bank), lookahead, due)
+        noise, hops = jnp.maximum(noise, SILENCE), due.reshape(-1, bank.block_size)
+        following, estimate = self.estimator(
+            state.estimator, hops, noise.repeat(len(hops) // len(blocks), 0)
+        )
+        # Digital silence has no bound on its density, and would pull any noise down to nothing.
+        energies = jnp.where(split_missing(hops)[0].any(1), estimate.free_energy, 0)
+        output = Enhancement(
+            estimate.audio.reshape(blocks.shape),
+            noise.mean(1),
+            estimate.probabilities.reshape(len(blocks), len(hops) // len(blocks), -1),
+            energies.reshape(len(blocks), -1).sum(1),
+        )
+        return _State(lookahead, following, offset), output
+
+    def as_steps(self, data: Any, /) -> Any:
+        """Audio gets missing blocks at its end, so that those that wait are scored too."""
+        blocks = super().as_steps(data)
+        if blocks is data or not self.noise_blocks:
+            return blocks
+        return jnp.pad(blocks, [(0, self.noise_blocks // 2), (0, 0)], constant_values=jnp.nan)
 
     def frame_free_energy(self, audio: AudioLike) -> Float[Array, ""]:
-        """The variational free energy of the frames of `audio`, by which their models compete.
-
-        Frames overlap, so each counts only for the share of it that is new.
+        """The variational free energy of the frames of `audio`, as `free_energy` gives it.
 
         Args:
             audio: One channel of floats.
@@ -183,57 +213,7 @@ class TVAREnhancer(Processor, Cascade):
         Returns:
             The sum over the frames, in nats.
         """
-        samples = jnp.pad(self.as_input(audio), (0, self.latency), constant_values=jnp.nan)
-        return free_energy(_Frames(self), self.as_steps(samples))
-
-    def _enhance(
-        self, state: _State, blocks: Array, scored: Array
-    ) -> tuple[_State, Enhancement, Float[Array, " frames"]]:
-        """Infer the noise block by block, and then the speech in all their frames at once."""
-        bank, (samples, observed) = self.estimator.bank, split_missing(blocks)
-        offset, samples = remove_offset(state.offset, samples, self.sample_rate)
-        lookahead, due = state.lookahead, jnp.where(observed, samples, blocks)
-        noise = jnp.full((len(blocks), len(state.noise)), self.noise_variance)
-        if self.noise_blocks:
-            lookahead, (due, noise) = jax.lax.scan(partial(listen, bank), lookahead, due)
-        noise, hops = jnp.maximum(noise, SILENCE), self.block_size // bank.block_size
-        following, estimate = self.estimator(
-            state.estimator, due.reshape(-1, bank.block_size), noise.repeat(hops, 0)
-        )
-        known = jnp.concatenate([state.noise[None], noise[:-1]]).repeat(hops, 0)
-        history, energy = density.score(
-            bank, state.history, scored.reshape(-1, bank.block_size), known
-        )
-        output = Enhancement(
-            estimate.audio.reshape(blocks.shape),
-            noise.mean(1),
-            estimate.probabilities.reshape(len(blocks), hops, -1),
-            energy.reshape(-1, hops).sum(1),
-        )
-        return (
-            _State(lookahead, following, offset, noise[-1], history),
-            output,
-            estimate.free_energy,
-        )
-
-
-class _Frames(Cascade):
-    """An enhancer that reports the free energy of its frames in place of its input's."""
-
-    enhancer: TVAREnhancer
-
-    @property
-    def checkpoint_steps(self) -> int:
-        return self.enhancer.checkpoint_steps
-
-    def init(self) -> _State:
-        start = self.enhancer.init()
-        absent = jnp.full_like(start.lookahead.waiting, jnp.nan)
-        return start._replace(lookahead=start.lookahead._replace(waiting=absent))
-
-    def cascade(self, state: _State, blocks: Array) -> tuple[_State, Enhancement]:
-        state, output, energies = self.enhancer._enhance(state, blocks, blocks)
-        return state, output._replace(free_energy=energies.reshape(len(blocks), -1).sum(1))
+        return free_energy(self, self.as_input(audio))
 
 
 def enhance(
@@ -260,16 +240,13 @@ def enhance(
     state, tiles = eqx.filter_jit(TVAREnhancer.init)(enhancer), []
     for start in range(0, len(samples) + lag, tile):
         part = samples[start : start + tile]
-        heard, scored = (
-            np.pad(part, (0, tile - len(part)), constant_values=end).reshape(_BLOCKS_PER_TILE, -1)
-            for end in (0, np.nan)
-        )
-        state, outputs, _ = _enhance_tile(enhancer, state, *in_default_precision((heard, scored)))
+        blocks = np.pad(part, (0, tile - len(part))).reshape(_BLOCKS_PER_TILE, -1)
+        state, outputs = _enhance_tile(enhancer, state, in_default_precision(blocks))
         tiles.append(jax.device_get(outputs))
     speech, noise, probabilities, energy = jax.tree.map(lambda *x: np.concatenate(x), *tiles)
     kept = slice(enhancer.noise_blocks // 2, -(-(len(samples) + lag) // enhancer.block_size))
     speech = speech.reshape(-1)[lag:][: len(samples)]
-    return Enhancement(speech, noise[kept], probabilities[kept], energy[: kept.stop - kept.start])
+    return Enhancement(speech, noise[kept], probabilities[kept], energy[kept])
 
 
-_enhance_tile = eqx.filter_jit(TVAREnhancer._enhance)
+_enhance_tile = eqx.filter_jit(TVAREnhancer.cascade)

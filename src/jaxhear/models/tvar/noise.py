@@ -1,16 +1,21 @@
-"""Inferring the spectrum of steady noise from a few seconds of noisy speech."""
+"""The spectrum of steady noise: from its parameters, or from a few seconds of noisy speech."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.numerics import matmul
 from jaxhear.dsp.filterbank import FilterBank, power
 from jaxhear.dsp.framing import shift_in
 from jaxhear.dsp.levels import SILENCE
 
+COLOUR_TERMS = 12
+
+_KNEE_HZ = 700.0
 _REACH_HZ = 125.0
 _SPEECH_RATIO = 1.5
 _STEEPNESS = 7.0
@@ -28,6 +33,17 @@ class Lookahead(NamedTuple):
 
     waiting: Float[Array, " samples"]
     powers: Float[Array, "blocks bins"]
+
+
+def coloured(
+    variance: Float[Array, ""], colour: Float[Array, " terms"], bank: FilterBank
+) -> Float[Array, " bins"]:
+    """The smooth spectrum whose mean is `variance`, and whose mel cepstrum is `colour`."""
+    mels = np.log1p(bank.frequencies / _KNEE_HZ)
+    cosines = np.cos(np.pi * np.outer(np.arange(1, len(colour) + 1), mels / mels[-1]))
+    logs = matmul(colour, cosines)
+    shape = jnp.exp(logs - logs.max())
+    return variance * (shape / shape.mean())
 
 
 def listen(
