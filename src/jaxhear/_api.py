@@ -23,6 +23,7 @@ from jaxhear.inference.hidden_markov import HiddenMarkovSource
 from jaxhear.inference.random_walk import RandomWalkSource
 from jaxhear.io.audio import read_audio, write_audio
 from jaxhear.io.audiograms import read_audiogram
+from jaxhear.io.evidence import read_evidence
 from jaxhear.io.saving import load, save
 from jaxhear.listener import (
     Choices,
@@ -98,6 +99,7 @@ __all__ = [
     "process",
     "read_audio",
     "read_audiogram",
+    "read_evidence",
     "run",
     "save",
     "simulate",

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxhear import read_audiogram
-from jaxhear.io import archives, audiogram_xml, xml_files
 from jaxhear.io.audiograms import read_thresholds
+from jaxhear.io.tables import archives, exports, xml_stream
 
 # A test is {(ear, Hz): (dB HL, masked, heard)}. Each writer surrounds it with what must not count.
 ONE_TEST = {("left", 500): (40, False, True), ("right", 1000): (25, True, True)}
@@ -232,6 +232,46 @@ def test_noahs_patients_are_listeners(read):
         read(export)
 
 
+def test_noahs_additional_masked_point_replaces_the_unmasked_one(read):
+    def with_masked(status):
+        masked = {"AdditionalStimulusLevel": 90, "AdditionalMaskingPointStatus": status}
+        point = tag("AdditionalMaskingPoint", **masked) + "</TonePoints>"
+        export = noah_standard({("left", 500): (60, False, True)})
+        return read(export.replace("</TonePoints>", point, 1))
+
+    assert with_masked("Normal") == ({("left", 500): (90, True)}, "")
+    assert with_masked("NoResponse") == ({("left", 500): (90, False)}, "")
+
+
+def test_noahs_deaf_ear_has_no_threshold_and_an_implant_draws_a_warning(read):
+    end, export = "</HIMSAAudiometricStandard>", noah(DATED)
+    found, warning = read(export.replace(end, tag("ToneNotes", IsDeaf="Left") + end))
+    assert {key: heard for key, (_, heard) in found.items()} == {
+        ("left", 500): False,
+        ("right", 1000): True,
+    }
+    assert "the left ear is marked as deaf" in warning
+    end, devices = "</AudMeasurementConditions>", {"LeftEarDevice": "CochlearImplant"}
+    devices = tag("DeviceSolutions", RightEarDevice="AcousticHearingAid", **devices)
+    found, warning = read(export.replace(end, devices + end))
+    assert found == expected(ONE_TEST)
+    assert "the left ear has an implant" in warning and "right" not in warning
+
+
+def test_noahs_newer_export(read):
+    export = noah({dt.datetime(2025, 1, 1): {("left", 500): (90, False, True)}}, DATED)
+    export = export.replace("NOAH_Patients_Export", "Patients").replace(
+        "NOAHPatientNumber", "PatientNo"
+    )
+    assert read(export, 2) == (expected(ONE_TEST), "")
+
+
+@pytest.mark.parametrize("pack", [str, lambda text: zipped({"export.xml": text})])
+def test_apples_broken_dtd_and_control_characters_are_passed_over(read, pack):
+    export = apple(DATED, records=2000).replace("#REQUIRED>", "#REQUIRED").replace("]>", ">\n]>")
+    assert read(pack(export.replace('"count"', '"co\vunt"'))) == (expected(ONE_TEST), "")
+
+
 def test_of_two_curves_that_differ_the_lower_counts(read):
     curves = [noah_standard({("left", 500): (level, False, True)}) for level in (45, 40)]
     found, warning = read(tag("NOAH_Patients_Export", tag("Action", *curves)))
@@ -316,9 +356,9 @@ def row_at(line):
     ],
 )
 def test_limits_and_damage_name_their_cause(read, monkeypatch, write, cause):
-    small = audiogram_xml._FORMATS["SaData"]._replace(max_bytes=1 << 20)
-    monkeypatch.setitem(audiogram_xml._FORMATS, "SaData", small)
-    monkeypatch.setattr(xml_files, "MAX_KEPT", 1000)
+    small = exports._FORMATS["SaData"]._replace(max_bytes=1 << 20)
+    monkeypatch.setitem(exports._FORMATS, "SaData", small)
+    monkeypatch.setattr(xml_stream, "MAX_KEPT", 1000)
     monkeypatch.setattr(archives, "MAX_CELLS", 1000)
     monkeypatch.setattr(archives, "MAX_WORKBOOK_BYTES", 1 << 20)
     with pytest.raises(ValueError, match=cause):

@@ -43,12 +43,57 @@ def file(tmp_path_factory):
         ("response_column.csv", [60], [20, 30]),
         ("wide_air_conduction.csv", [45, 55, 65], [40, 50, 60]),
         ("apple_health.xml", [30, 30], [40, 40]),
+        ("right_as_measured.csv", None, [30, 40, 50]),
+        ("noah502_dead_ear.xml", None, [5, 5, 5, 5]),
+        ("apple_broken_dtd.xml", [25, 50], [35, 60]),
     ],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_awkward_files(data, name, left, right):
     ears = read_audiogram(data / "awkward" / name)
-    assert (ears.left.levels.tolist(), ears.right and ears.right.levels.tolist()) == (left, right)
+    assert [ear and ear.levels.tolist() for ear in (ears.left, ears.right)] == [left, right]
+
+
+def test_an_nhanes_retest_with_insert_earphones_wins(data, file):
+    levels, warning = heard(data / "awkward/nhanes_whole_rows.csv", 87236)
+    assert (list(levels["right"].values()), warning) == ([105, 95, 105, 85, 105, 100, 85], "")
+    header = "SEQN,AUXU500R,AUXU1K1R,AUXU2KR,AUXU4KR,AUXR5CR,AUXR1K1R,AUXR1K2R,AUXR2KR,AUXR4KR"
+    levels, _ = heard(file(f"{header} / 1,70,70,70,70,60,,90,888,666"))
+    assert levels == {"right": {500: 60, 1000: 70, 2000: 70}}
+
+
+@pytest.mark.parametrize(
+    ("titles", "ear"),
+    [
+        ("Right ear / Thresholds as measured", "right"),
+        ("RIGHT EAR / THRESHOLDS AS MEASURED", "right"),
+        ("Right ear as tested / Levels as dB HL", "right"),
+        ("Tester:,AS / Ear:,R,Date:,2020", "right"),
+        ("Left ear / not tested / Right ear", "right"),
+        ("Audiogram (OD)", "right"),
+        ("# ear=right", "right"),
+        ("AS", "left"),
+        ("Thresholds as measured", None),
+        ("Re: audiogram", None),
+        ("Le test", None),
+        ("Tester:,AS", None),
+        ("Tinnitus: left ear", None),
+        ("Patient: Smith, R.", None),
+    ],
+)
+def test_an_abbreviation_in_a_phrase_names_no_ear(file, titles, ear):
+    assert heard(file(f"{titles} / frequency,level / 500,40"))[0] == {ear: {500: 40}}
+
+
+def test_a_header_that_runs_on_names_no_ear_and_a_doubtful_title_is_reported(file):
+    assert heard(file("frequency,threshold as measured / 500,40")) == ({None: {500: 40}}, "")
+    assert "is not taken to name an ear" in heard(file("Smith left / Hz,dB / 500,40"))[1]
+    assert heard(file("Better ear: right / Hz,left,right / 500,40,20 / 1000,55,25")) == (BOTH, "")
+
+
+def test_what_a_fit_prints_of_an_ear_that_heard_nothing_is_no_audiogram(file):
+    ear = {"frequencies": [500, 1000], "levels": [40, 55]}
+    assert heard(file(json.dumps({"left": ear, "right": ear | {"measured": False}})))[0] == LEFT
 
 
 @pytest.mark.parametrize(
@@ -100,6 +145,11 @@ def test_the_awkward_files(data, name, left, right):
         "Hz,left,left NR,right / 500,40,0,20 / 1000,55,0,25 / 2000,120,1,",
         "ear,masked,Hz,dB / L,no,500,40 / L,no,1000,55 / L,no,2000,70 / L,yes,2000,NR"
         " / R,no,500,20 / R,yes,500, / R,no,1000,25",
+        "ear,Hz,dB,response / L,500,40,y / L,1000,55,y / L,2000,120,n / R,500,20,y / R,1000,25,y",
+        # Abbreviations.
+        "Hz,Schwelle re,Schwelle li / ,dB HL,dB HL / 500,20,40 / 1000,25,55",
+        "Hz,RE HEARING LEVEL,LE HEARING LEVEL / 500,20,40 / 1000,25,55",
+        "Hz,ad air,as air / 500,20,40 / 1000,25,55",
         # Units and numbers.
         "id,year,frequency,left,right / 4711,2020,500,40,20 / 4711,2020,1000,55,25",
         "ear,frequency,threshold / ,Hz,dB HL / L,500,40 / L,1000,55 / R,500,20 / R,1000,25",
@@ -229,6 +279,11 @@ def test_an_unknown_column_that_tells_no_points_apart_is_reported(file):
         ("ear,Hz,dB,at max / L,500,40,0 / L,1000,120,1", "'at max' is not understood"),
         ("ear,Hz,dB,status / L,500,40,error", "'error' in the column 'status'"),
         ("ear,Hz,dB / R,500,40 / co lado,500,20", "the ear 'co lado' is neither"),
+        ("Right ear / frequency,left / 500,40", "left ear, but its title says the right"),
+        ("Right ear / ear,Hz,dB / R,500,20 / L,500,40", "its title says the right"),
+        ("Right ear / Left ear / Hz,dB / 500,40", "one title says the left ear"),
+        ("frequency,level,gain / 500,65,20", "table of answers"),
+        ('{"frequencies": [500], "levels": [70], "heard": [true]}', "table of answers"),
         ("frequency,left,right", "no rows under the header"),
         ("frequency,left tolerance / 500,100", "'left tolerance' is not understood"),
         ("ear,frequency,noise level / L,500,60", "'noise level' is not understood"),

@@ -218,6 +218,86 @@ def test_a_taste_beyond_any_compensator_still_gives_settings_that_play():
     assert most.compensator(8000).compensation.compression == pytest.approx(0.99)
 
 
+STAIRCASE = np.meshgrid([500, 1000, 2000, 4000], [40, 50, 60, 70, 80])
+
+
+@pytest.mark.parametrize(
+    "evidence",
+    [
+        lambda: Tones(1000, [60, 80], False),
+        lambda: Tones(*map(np.ravel, STAIRCASE), np.arange(20) == 17),  # with one slip
+        lambda: Tones(*map(np.ravel, STAIRCASE), STAIRCASE[1].ravel() < 60),  # yes for no
+        lambda: Tones(*map(np.ravel, STAIRCASE), np.arange(20) % 3 == 0, guess=1 / 3),
+        lambda: LoudnessRatings(*map(np.ravel, STAIRCASE), 1),
+        lambda: Thresholds([500, 2000], 110, False),
+    ],
+)
+def test_an_ear_that_heard_nothing_is_not_measured(evidence):
+    with pytest.warns(UserWarning, match="heard nothing|contradict") as caught:
+        fitted = fit(evidence())
+        aid = fitted.compensator(16000)
+    assert "heard nothing" in str(caught[-1].message) and not fitted.measured
+    assert not aid.hearing.levels.any() and not fitted.cautious.speech_gains.any()
+
+
+def test_a_wide_interval_means_less_gain(sampled):
+    (ears, weights, _), fitted = sampled, fit(Tones(HZ, LEVELS, HEARD))
+    low = np.quantile(at(ears, [2000]), 0.05, axis=0, weights=weights, method="inverted_cdf")
+    with pytest.warns(UserWarning, match="evidence is thin at .*2000"):
+        aid = fitted.compensator(16000)
+    np.testing.assert_allclose(aid.hearing.at([2000]), low + 10, atol=2.5)
+    assert (fitted.cautious.speech_gains <= fitted.listener.speech_gains + 0.1).all()
+    a, b = fitted.next_comparison()
+    np.testing.assert_array_equal([a.thresholds, b.thresholds], [aid.hearing.levels] * 2)
+
+
+@pytest.mark.parametrize("name", ["N1", "N3", "N6", "S2"])
+def test_a_full_test_loses_no_gain(name):
+    with warnings.catch_warnings(action="error"):
+        fitted = fit(Audiogram.standard(name))
+        fitted.compensator(16000)
+    np.testing.assert_allclose(
+        fitted.cautious.speech_gains, fitted.listener.speech_gains, atol=0.01
+    )
+
+
+def test_the_gains_that_a_person_set_are_kept_although_their_thresholds_are_unsure():
+    hz, spl = (x.ravel() for x in np.meshgrid(BAND_CENTRES[1:9], [50.0, 65, 80]))
+    truth = Listener.with_audiogram(N3)
+    fitted = fit(
+        PreferredGains(hz, spl, jax.vmap(lambda r: r._liked(truth))(PreferredGains(hz, spl, 0)))
+    )
+    assert fitted.cautious.threshold(1000.0) < fitted.listener.threshold(1000.0) - 3
+    assert simulated.rms((fitted.cautious.speech_gains - truth.speech_gains)[:, 1:9]) < 2
+
+
+def test_the_next_tone_stays_at_100_db_unless_more_is_allowed():
+    fitted = fit(Thresholds([500, 1000, 4000], [105, 115, 120]))
+    assert fitted.next_tone().level <= 100 < fitted.next_tone(highest=120).level
+
+
+def test_always_choosing_a_adds_no_gain_and_draws_a_warning():
+    normal = Audiogram(AUDIOMETRIC_FREQUENCIES, [0] * 11)
+    evidence = [normal, Choices([], [], [])]
+    with pytest.warns(UserWarning, match="same letter|contradict") as caught:
+        for _ in range(20):
+            evidence.append(fit(*evidence).next_comparison().answer(True))
+    assert any("same letter" in str(each.message) for each in caught)
+
+    quiet = np.zeros((3, len(BAND_CENTRES)))
+    louder_first = [Choices(quiet + x + 5, quiet + x, True) for x in range(0, 30, 3)]
+    for choices in (evidence[1:], louder_first):
+        with pytest.warns(UserWarning, match="same letter|contradict"):
+            fitted = fit(normal, *choices)
+        assert fitted.cautious.speech_gains.max() < 3
+    assert fitted.listener.speech_gains.mean() > 10
+
+
+def test_masked_entries_are_missing():
+    tones = Tones(1000, [20, 90], np.ma.array([True, False], mask=[False, True]))
+    np.testing.assert_array_equal(tones.heard, [1, np.nan])
+
+
 def test_contradictory_answers_draw_a_warning():
     with pytest.warns(UserWarning, match="contradict the fitted listener"):
         fitted = fit(Tones(1000, [20, 70] * 10, [1, 0] * 10))

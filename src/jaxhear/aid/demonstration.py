@@ -86,10 +86,10 @@ def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
         # Most of the time goes on compiling the loops, which any listener will do for.
         other_core.submit(_simulate, listener, paths, sound)
         interview = _interview(listener, rng)
-        stage = interview.fit.listener.compensator(SAMPLE_RATE).compensation
+        stage = interview.fit.cautious.compensator(SAMPLE_RATE).compensation
         binaural = BinauralAid(None, SAMPLE_RATE, compensation=stage, canceller=False)
         both = np.asarray(process(binaural, head.mixture))
-    aid, howling, aided, stable_gain = _simulate(interview.fit.listener, paths, sound)
+    aid, howling, aided, stable_gain = _simulate(interview.fit.cautious, paths, sound)
     times = (np.arange(len(stable_gain)) * _BLOCKS_PER_READING + 1) * aid.bank.hop
     sounds = {"microphone": sound[:, 0], "howling": howling, "aided": aided}
     sounds |= {"ears": head.mixture[:, ::3], "binaural": both, "clean": head.target[:, ::3]}

@@ -16,6 +16,7 @@ def audiogram(
     listener: options.Listener = None,
     plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw it.")] = None,
     as_json: options.AsJson = False,
+    columns: options.Map = None,
 ) -> None:
     """Show an audiogram as it is understood."""
     from jaxhear.io.audiograms import read_audiogram
@@ -23,7 +24,7 @@ def audiogram(
     from jaxhear.models.hlc import Ears
 
     check_figure_output(plot, source)
-    hearing = read_audiogram(source, listener)
+    hearing = read_audiogram(source, listener, columns=options.parse_map(columns))
     both = hearing if isinstance(hearing, Ears) else Ears(hearing, hearing)
     ears = {
         side: {

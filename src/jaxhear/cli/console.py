@@ -4,6 +4,7 @@ import contextlib
 import json
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,6 +14,15 @@ _COMPILING = "/jax/core/compile/backend_compile_duration"
 
 def warn(message: str) -> None:
     print(f"Warning: {message}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def warnings_about(subject: str | None) -> Iterator[None]:
+    """Give each different warning of the block once, after its `subject` if there is one."""
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        yield
+    for message in dict.fromkeys(str(each.message) for each in caught):
+        warnings.warn(f"{subject}: {message}" if subject else message, stacklevel=3)
 
 
 def error(message: str) -> None:

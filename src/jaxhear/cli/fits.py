@@ -15,6 +15,11 @@ def save_ears(models: dict[str | None, Any], path: Path) -> None:
     save(models[None] if None in models else Ears(models.get("left"), models.get("right")), path)
 
 
+def of_measured_ears(aids: dict[Any, Any], fits: dict[Any, Any]) -> dict[Any, Any]:
+    """The aids of the ears that heard something. If none did, theirs give no gain and all stay."""
+    return {side: aid for side, aid in aids.items() if fits[side].measured} or aids
+
+
 def summary(fit: Any, **more: Any) -> dict[str, Any]:
     """The keys that every fit has, and `more`."""
     return {

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxhear.cli import console, options
-from jaxhear.cli.fits import print_summaries, save_ears, summary
+from jaxhear.cli.fits import of_measured_ears, print_summaries, save_ears, summary
 from jaxhear.cli.process import Rule
 
 _DESCRIPTION = (
@@ -43,9 +43,9 @@ def infer(
     limit: options.Limit = None,
     plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw the audiogram.")] = None,
     as_json: options.AsJson = False,
+    columns: options.Map = None,
 ) -> None:
     """Infer a listener's hearing from their answers, and make a model that aids them."""
-    from jaxhear.io.answers import Scales
     from jaxhear.io.evidence import read_evidence
     from jaxhear.io.results import check_figure_output, write_figure
     from jaxhear.listener import fit_hearing
@@ -53,11 +53,18 @@ def infer(
     check_figure_output(plot, *sources, beside=out)
     if len({Path(source).resolve() for source in sources}) < len(sources):
         raise ValueError("A file is given twice, which would count its evidence twice.")
-    evidence = _by_ear(read_evidence(sources, listener, Scales(categories, alternatives)), ear)
-    with console.progress("Fitting"):
-        fits = {side: fit_hearing(*each, rule=rule.value) for side, each in evidence.items()}
-    limiter = {} if limit is None else {"limit": limit}
-    aids = {side: fit.compensator(16000, **limiter) for side, fit in fits.items()}
+    found = read_evidence(
+        sources,
+        listener,
+        columns=options.parse_map(columns),
+        categories=categories,
+        alternatives=alternatives,
+    )
+    limiter, fits, aids = {} if limit is None else {"limit": limit}, {}, {}
+    for side, evidence in _by_ear(found, ear).items():
+        with console.warnings_about(side and f"{side.title()} ear"), console.progress("Fitting"):
+            fits[side] = fit_hearing(*evidence, rule=rule.value)
+            aids[side] = fits[side].compensator(16000, **limiter)
     if None not in fits and len(fits) == 1 and ear == "both":
         console.warn(f"Only the {next(iter(fits))} ear has evidence, so the other gets no gain.")
     if plot:
@@ -65,7 +72,7 @@ def infer(
 
         write_figure(plot, posterior_figure(fits))
     if out:
-        save_ears(aids, out)
+        save_ears(of_measured_ears(aids, fits), out)
     summaries = {side: _summary(fit) for side, fit in fits.items()}
     print_summaries(summaries, _DESCRIPTION.format, as_json=as_json)
 
@@ -88,4 +95,6 @@ def _summary(fit: Any) -> dict[str, Any]:
         recruitment=round(float(fit.listener.recruitment), 2),
         taste=dict(zip(("level", "tilt", "compression"), taste, strict=True)),
         unexplained=round(float(fit.unexplained), 4),
+        measured=bool(fit.measured),
+        aided_levels=console.decimals(fit.cautious.thresholds),
     )

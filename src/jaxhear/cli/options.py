@@ -46,6 +46,15 @@ def _sound_level(value: float | None) -> float | None:
 Source = Annotated[str, typer.Argument(metavar="IN", help="Audio file, FILE:CHANNEL or folder.")]
 Target = Annotated[Path, typer.Argument(metavar="OUT", help="Audio file or folder to write.")]
 Listener = Annotated[str | None, typer.Option(metavar="ID", help="Whose audiogram in the file.")]
+Map = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--map",
+        metavar="NAME=COLUMN",
+        help="Read a table's COLUMN as NAME, such as heard=key_resp.corr. `note` ignores it. "
+        "May be repeated.",
+    ),
+]
 EarChoice = Annotated[Ear, typer.Option(case_sensitive=False, help="Which of two ears.")]
 InputLevel = Annotated[
     float, typer.Option(callback=_sound_level, help="dB SPL of an input whose RMS is 1.")
@@ -71,6 +80,17 @@ Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="In a folder, also redo the finished files.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
+
+
+def parse_map(pairs: list[str] | None) -> dict[str, list[str]]:
+    """The columns under each name in some NAME=COLUMN."""
+    columns: dict[str, list[str]] = {}
+    for pair in pairs or []:
+        name, _, column = pair.partition("=")
+        if not (name.strip() and column.strip()):
+            raise ValueError(f"--map takes NAME=COLUMN, such as heard=key_resp.corr, not {pair!r}.")
+        columns.setdefault(name.strip(), []).append(column)
+    return columns
 
 
 def parse_mics(text: str) -> tuple[int, int]:

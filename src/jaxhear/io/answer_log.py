@@ -5,9 +5,9 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxhear.io.answers import MAX_BYTES
 from jaxhear.io.files import atomic
-from jaxhear.io.table import parse_table, read_text
+from jaxhear.io.tables.sources import MAX_BYTES
+from jaxhear.io.tables.text import parse_table, read_text
 from jaxhear.listener import SPEECH_LEVELS
 from jaxhear.models.hlc import BAND_CENTRES
 

@@ -1,25 +1,17 @@
 """Audiograms from a standard name, a list or a file."""
 
-import contextlib
 import re
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
 from typing import SupportsInt
 
-from jaxhear.io.archives import is_workbook, open_archive, read_sheets
-from jaxhear.io.audiogram_layouts import (
-    json_start,
-    points_in_json,
-    points_in_list,
-    points_in_sheets,
-)
-from jaxhear.io.audiogram_points import Point, Threshold, Thresholds, Warn, select
-from jaxhear.io.audiogram_tables import points_in_table
-from jaxhear.io.audiogram_xml import MAX_APPLE_BYTES, points_in_archive, points_in_xml
-from jaxhear.io.files import PathLike, existing_file
+from jaxhear.io.files import PathLike
 from jaxhear.io.saving import load
-from jaxhear.io.table import first_characters, parse_table, read_text
+from jaxhear.io.tables.mapping import ColumnMap, Columns, option
+from jaxhear.io.tables.points import Warn
+from jaxhear.io.tables.sources import is_list, opening_of, reading
+from jaxhear.io.tables.table import Request
+from jaxhear.io.tables.text import first_characters
+from jaxhear.io.tables.thresholds import NO_THRESHOLD, Threshold, Thresholds, select
 from jaxhear.models.hlc.audiogram import STANDARD_AUDIOGRAMS, Audiogram, Ears
 
 __all__ = [
@@ -31,11 +23,10 @@ __all__ = [
     "read_thresholds",
 ]
 
-MAX_BYTES = 32 << 20
-_NO_THRESHOLD = "it has no measured threshold: every point is missing or a code"
 
-
-def read_audiogram(source: PathLike, listener: str | SupportsInt | None = None) -> Audiogram | Ears:
+def read_audiogram(
+    source: PathLike, listener: str | SupportsInt | None = None, *, columns: Columns | None = None
+) -> Audiogram | Ears:
     """The unaided air-conduction thresholds of the latest test in `source`.
 
     A point that is missing or had no response is left out, with a warning.
@@ -44,22 +35,24 @@ def read_audiogram(source: PathLike, listener: str | SupportsInt | None = None) 
         source: A standard name such as "N3", a list such as "500:30,1000:40", a saved model, a
             table in text, JSON or xlsx, or the XML of Apple Health, Interacoustics or Noah.
         listener: The name or number of one of the people in a file.
+        columns: What the columns of a table are, where their headers do not say: such as
+            `{"threshold": "dB_final", "note": ["ward", "bed"]}`. A note is ignored.
 
     Returns:
         An `Audiogram` if the source names no ear, and otherwise `Ears`, in which an ear that has
         no threshold is None.
     """
-    hearing, notes = read_hearing(source, listener)
+    hearing, notes = read_hearing(source, listener, columns)
     for note in notes + missing_ear_notes(hearing):
         warnings.warn(f"{source}: {note}.", stacklevel=2)
     return hearing
 
 
 def read_hearing(
-    source: PathLike, listener: str | SupportsInt | None = None
+    source: PathLike, listener: str | SupportsInt | None = None, columns: Columns | None = None
 ) -> tuple[Audiogram | Ears, list[str]]:
     """The result of `read_audiogram`, and as text its warnings about how the file was read."""
-    found, notes = _read(str(source), listener, or_nobody=True)
+    found, notes = _read(str(source), listener, columns)
     return _assemble(found, str(source), notes.append) if isinstance(found, dict) else found, notes
 
 
@@ -70,15 +63,20 @@ def read_thresholds(
 
     Args:
         source: As for `read_audiogram`.
-        listener: As for `read_audiogram`, but a source that names nobody is taken as theirs.
+        listener: Likewise.
 
     Returns:
         The points in order of frequency under "left" and "right", or under None if the source
         names no ear. An ear with no points has no entry.
     """
-    found, notes = _read(str(source), listener, or_nobody=True)
+    found, notes = _read(str(source), listener, None)
     for note in notes:
         warnings.warn(f"{source}: {note}.", stacklevel=2)
+    return in_order(found)
+
+
+def in_order(found: Thresholds | Audiogram | Ears) -> dict[str | None, list[Threshold]]:
+    """Each ear's points in order of frequency."""
     if isinstance(found, dict):
         return {
             ear: points
@@ -119,73 +117,34 @@ def missing_ear_notes(hearing: object) -> list[str]:
     ]
 
 
+def ready_made(source: str) -> Audiogram | Ears | None:
+    """The audiogram that a standard name or a saved model stands for, and otherwise None."""
+    if source.upper() in STANDARD_AUDIOGRAMS:
+        return Audiogram.standard(source)
+    opening = "" if is_list(source) else first_characters(opening_of(source))
+    is_saved = re.match(r'\{\s*"format": "jaxhear"', opening)
+    return hearing_of(load(source), source) if is_saved else None
+
+
 def _read(
-    name: str, listener: object, *, or_nobody: bool = False
+    source: str, listener: object, columns: Columns | None
 ) -> tuple[Thresholds | Audiogram | Ears, list[str]]:
-    """What `name` holds, and what the user should be told of how it was read."""
+    """What `source` holds, and what the user should be told of how it was read."""
     notes: list[str] = []
-    is_list = bool(re.match(r"\s*[-\d.][^/\\]*:", name))
-    if is_list or name.upper() in STANDARD_AUDIOGRAMS:
-        if listener is not None and not or_nobody:
-            raise ValueError(f"{name} is one audiogram, so there is no listener to choose.")
-        if not is_list:
-            return Audiogram.standard(name), notes
-        with _naming(name):
-            points = list(points_in_list(name))
-    else:
-        opening = _opening(name)
-        if re.match(r'\{\s*"format": "jaxhear"', first_characters(opening)):
-            return hearing_of(load(name), name), notes
-        points = _points_in_file(name, opening, notes.append)
-    if or_nobody and all(point.listener is None for point in points):
-        listener = None
-    with _naming(name):
-        thresholds = select(points, None if listener is None else str(listener), notes.append)
-        if not any(any(ear.values()) for ear in thresholds.values()):
-            raise ValueError(_NO_THRESHOLD)
-    return thresholds, notes
-
-
-def _opening(name: str) -> bytes:
-    if not Path(name).exists():
-        raise FileNotFoundError(
-            f"{name} is not a file, a standard audiogram (N1 to N7, S1 to S3) or a list such as "
-            "500:30,1000:40,4000:65."
-        )
-    with existing_file(name, limit=MAX_APPLE_BYTES).open("rb") as stream:
-        return stream.read(4096)
-
-
-def _points_in_file(name: str, opening: bytes, warn: Warn) -> list[Point]:
-    """By what the file holds, whatever its suffix."""
-    path = Path(name)
-    if opening.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(
-            f"{name} is an old or password-protected workbook: save it as xlsx or CSV."
-        )
-    if opening.startswith(b"PK\x03\x04"):
-        with _naming(name), open_archive(path) as archive:
-            if is_workbook(archive):
-                return list(points_in_sheets(read_sheets(archive)))
-            return points_in_archive(archive)
-    if re.match(r"<[?!\w]", first_characters(opening)):
-        with _naming(name), path.open("rb") as stream:
-            return points_in_xml(stream, path.stat().st_size)
-    text = read_text(name, MAX_BYTES)
-    rows = parse_table(text, name).rows if json_start(text) is None else None
-    with _naming(name):
-        if rows is None:
-            return list(points_in_json(text, warn))
-        opening_comments = text.split("\n", rows[0].line)[: rows[0].line - 1]
-        return list(points_in_table(rows, opening_comments))
-
-
-@contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"Cannot read the audiogram {name}: {error}.") from None
+    request = Request(None if listener is None else str(listener), ColumnMap(columns), notes.append)
+    found: Thresholds | Audiogram | Ears | None = ready_made(source)
+    if found is None:
+        with reading(source, request) as points:
+            thresholds = [point for point in points if point.answer is None]
+            if points and not thresholds:
+                raise ValueError(
+                    "it is a table of answers, which `jaxhear infer` and `read_evidence` read. If "
+                    "its levels are thresholds, name their column as in "
+                    + option("threshold", "level")
+                )
+            found = select(thresholds, notes.append)
+    request.columns.check_used()
+    return found, notes
 
 
 def _assemble(thresholds: Thresholds, name: str, warn: Warn) -> Audiogram | Ears:
@@ -199,7 +158,7 @@ def _assemble(thresholds: Thresholds, name: str, warn: Warn) -> Audiogram | Ears
             if (p and not p.heard) or (heard and not p)
         ]
     if not audiograms:
-        raise ValueError(f"Cannot read the audiogram {name}: {_NO_THRESHOLD}.")
+        raise ValueError(f"Cannot read {name}: {NO_THRESHOLD}.")
     if gaps:
         warn(
             "missing points are left out, and their neighbours stand in for them: "

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhear.io.files import PathLike
-from jaxhear.io.table import Row, Table, parse_table, read_text
+from jaxhear.io.tables.text import Row, Table, parse_table, read_text
 
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = re.compile(
@@ -45,7 +45,7 @@ def _header_and_body(table: Table, path: PathLike) -> tuple[list[str], list[Row]
     def filled(row: Row) -> int:
         return sum(map(bool, row.cells))
 
-    rows = table.rows
+    rows = list(table.rows)
     widths = [filled(row) for row in rows[:200]]
     full = min(2, max(widths, key=widths.count))
     numeric = (i for i, row in enumerate(rows) if any(map(_NUMBER.fullmatch, row.cells)))

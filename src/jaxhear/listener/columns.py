@@ -42,11 +42,11 @@ YES_OR_NO = Allowed(lambda x: (x == 0) | (x == 1), "True or False, or 1 or 0")
 
 
 def checked(name: str, values: Any, allowed: Allowed) -> Any:
-    """`values` as floats, if each is `allowed` or missing."""
+    """`values` as floats, if each is `allowed` or missing. A masked entry is missing."""
     if is_traced(values):
         return jnp.asarray(values, float)
     try:
-        numbers = np.asarray(values, float)
+        numbers: np.ndarray = np.ma.asarray(values, float).filled(np.nan)
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` must be {allowed.wording}, but is not all numbers.") from None
     if (wrong := numbers[~(allowed.contains(numbers) | np.isnan(numbers))]).size:

@@ -1,5 +1,6 @@
 """From observations to the posterior over a listener."""
 
+import operator
 import warnings
 from typing import Any
 
@@ -15,13 +16,15 @@ from jaxhear.inference.mixture import Mixture, variational_posterior
 from jaxhear.listener import columns
 from jaxhear.listener.likelihood import Pages, over_rows, paginate
 from jaxhear.listener.model import TASTE_SD, THRESHOLDS, listener_at, prior, with_taste
-from jaxhear.listener.observations import Observations, Thresholds
-from jaxhear.listener.posterior import HearingFit
+from jaxhear.listener.observations import Choices, Observations, Thresholds
+from jaxhear.listener.posterior import NOTHING_HEARD, HearingFit
 from jaxhear.models.hlc import RULES, Audiogram
 from jaxhear.models.hlc.audiogram import HEARING_LEVELS
 
 _TOO_MANY_UNEXPLAINED, _FEWEST_TO_WARN = 0.15, 4
 _NARROWEST_TASTE = 1e-3
+_ONE_SIDED, _FEWEST_CHOICES = 0.9, 8
+_ROUNDING_NATS, _DECISIVE_NATS = 0.01, 5.0
 
 
 def fit_hearing(
@@ -40,7 +43,8 @@ def fit_hearing(
             octave) and compression (dB a dB). With 0, they like just what `rule` prescribes.
 
     Returns:
-        The posterior. A warning says if many observations contradict it.
+        The posterior. A warning says if many observations contradict it, if nothing seems to have
+        been heard, or if the choices ignore the sound.
 
     >>> import jaxhear
     >>> answers = jaxhear.Tones([1000] * 6, [20, 40, 60, 50, 45, 55], [0, 0, 1, 1, 0, 1])
@@ -55,9 +59,9 @@ def fit_hearing(
         raise ValueError("`taste_sd` is 0, or three numbers: for level, tilt and compression.")
     belief = prior(np.broadcast_to(np.maximum(widths, _NARROWEST_TASTE), 3))
     kinds = paginate(map(_as_observations, evidence))
-    fitted, contradicted = _fit(belief, kinds, rule, is_traced(evidence))
+    fitted, contradicted, lead = _fit(belief, kinds, rule, is_traced(evidence))
     if not is_traced(fitted):
-        _check(fitted, kinds, contradicted)
+        _check(fitted, kinds, contradicted, lead)
     return fitted
 
 
@@ -75,7 +79,8 @@ def _as_observations(evidence: Any) -> Observations:
 @eqx.filter_jit
 def _fit(
     belief: Mixture, kinds: list[Pages], rule: str, differentiable: bool
-) -> tuple[HearingFit, list[Array]]:
+) -> tuple[HearingFit, list[Array], Array]:
+    """The fit, the contradictions of each kind, and its lead in nats over nothing being heard."""
     belief, kinds = in_default_precision((belief, kinds))
     arrays, rest = eqx.partition(kinds, eqx.is_array)
     fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
@@ -92,6 +97,7 @@ def _fit(
     listener = with_taste(listener, listener.taste)
     contradicted = [kind.total(lambda row: row.contradicts(listener)) for kind in fixed]
     count = jnp.asarray(sum(jnp.sum(kind.present) for kind in kinds), float)
+    lead = -losses[-1] - sum(kind.total(lambda row: row.log_likelihood_unheard()) for kind in fixed)
     fitted = HearingFit(
         audiogram=listener.audiogram,
         sd=jnp.sqrt(jnp.diag(covariance)[THRESHOLDS]),
@@ -100,8 +106,19 @@ def _fit(
         losses=losses,
         unexplained=jnp.asarray(sum(contradicted), float) / jnp.maximum(count, 1),
         posterior=posterior,
+        measured=lead > _ROUNDING_NATS,
+        one_sided=_is_one_sided(fixed),
+        count=count,
     )
-    return fitted, contradicted
+    return fitted, contradicted, lead
+
+
+def _is_one_sided(kinds: list[Pages]) -> Array:
+    """Whether nearly every choice is of the same letter."""
+    choices = [kind for kind in kinds if isinstance(kind.rows, Choices)]
+    total = jnp.asarray(sum(jnp.sum(kind.present) for kind in choices), float)
+    of_a = sum(kind.total(operator.attrgetter("chose_a")) for kind in choices)
+    return (total >= _FEWEST_CHOICES) & (jnp.maximum(of_a, total - of_a) >= _ONE_SIDED * total)
 
 
 def _log_likelihood(
@@ -130,9 +147,17 @@ def _scalar(row: Observations, value: Any) -> Array:
     return value
 
 
-def _check(fitted: HearingFit, kinds: list[Pages], contradicted: list[Array]) -> None:
+def _check(fitted: HearingFit, kinds: list[Pages], contradicted: list[Array], lead: Array) -> None:
     if not np.isfinite(fitted.free_energy):
         raise ValueError("The likelihood or its gradient is not finite for some listeners.")
+    if float(lead) < -_DECISIVE_NATS:  # A test that has only just begun draws no warning.
+        warnings.warn(NOTHING_HEARD, stacklevel=3)
+    if fitted.one_sided:
+        warnings.warn(
+            "Nearly every choice is of the same letter, as if the sound were ignored. The choices "
+            "may lower the gain, but do not raise it.",
+            stacklevel=3,
+        )
     for kind, surprises in zip(kinds, map(int, contradicted), strict=True):
         count = int(np.sum(kind.present))
         if surprises >= max(_FEWEST_TO_WARN, _TOO_MANY_UNEXPLAINED * count):

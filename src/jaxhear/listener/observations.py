@@ -18,6 +18,7 @@ from jaxhear.models.hlc import normal_threshold
 Column = Float[Array, "*trials"]
 
 SPREAD, LAPSE, GUESS = 4.0, 0.02, 0.02
+TEST_SD = 4.0
 
 _UNLIKELY = 0.05
 _OUTLYING_SD = 2.5
@@ -45,6 +46,10 @@ class Observations(Module):
     def contradicts(self, listener: Listener) -> Bool[Array, ""]:
         """Whether this row would be a surprise from `listener`. A density overrides this."""
         return self.log_likelihood(listener) < np.log(_UNLIKELY)
+
+    def log_likelihood_unheard(self) -> Float[Array, ""]:
+        """ln p(observation | no sound reaches the ear). By default it could not be made so."""
+        return jnp.array(-jnp.inf)
 
 
 class Tones(Observations):
@@ -88,6 +93,9 @@ class Tones(Observations):
     def log_likelihood(self, listener: Listener) -> Float[Array, ""]:
         above = (self.level - listener.threshold(self.frequency)) / self.spread
         return _log_chance(self.heard, psychometric(above, self.guess, self.lapse))
+
+    def log_likelihood_unheard(self) -> Float[Array, ""]:
+        return _log_chance(self.heard, self.guess)
 
 
 class LoudnessRatings(Observations):
@@ -143,6 +151,10 @@ class LoudnessRatings(Observations):
 
     def contradicts(self, listener: Listener) -> Bool[Array, ""]:
         return self.log_likelihood(listener) < jnp.log(4 * _UNLIKELY / self.categories)
+
+    def log_likelihood_unheard(self) -> Float[Array, ""]:
+        deliberate = jnp.where(self.category == 1, 1 - self.lapse, 0)
+        return _log_chance(1.0, deliberate + self.lapse / self.categories)
 
 
 class PreferredGains(Observations):
@@ -215,6 +227,9 @@ class Choices(Observations):
         chance = psychometric((to_b - to_a) / self.spread, self.lapse, self.lapse)
         return _log_chance(self.chose_a, chance)
 
+    def log_likelihood_unheard(self) -> Float[Array, ""]:
+        return jnp.log(0.5)
+
 
 class Thresholds(Observations):
     """A measured audiogram, with Gaussian errors. A point with no response is a lower bound.
@@ -231,7 +246,9 @@ class Thresholds(Observations):
     responded: Column
     sd: Column
 
-    def __init__(self, frequency: Any, level: Any, responded: Any = True, *, sd: Any = 4.0) -> None:
+    def __init__(
+        self, frequency: Any, level: Any, responded: Any = True, *, sd: Any = TEST_SD
+    ) -> None:
         self.frequency, self.level, self.responded, self.sd = columns.rows(
             frequency=(frequency, columns.FREQUENCY),
             level=(level, columns.HEARING_LEVEL),
@@ -247,6 +264,9 @@ class Thresholds(Observations):
     def contradicts(self, listener: Listener) -> Bool[Array, ""]:
         error = (listener.threshold(self.frequency) - self.level) / self.sd
         return jnp.where(self.responded > 0, jnp.abs(error), -error) > _OUTLYING_SD
+
+    def log_likelihood_unheard(self) -> Float[Array, ""]:
+        return jnp.where(self.responded > 0, -jnp.inf, 0.0)
 
 
 def psychometric(above: Float[Array, "..."], guess: Any, lapse: Any) -> Float[Array, "..."]:

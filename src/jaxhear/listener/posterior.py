@@ -1,6 +1,7 @@
 """What `fit_hearing` returns: what is known of a listener, and what to ask them next."""
 
 import itertools
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import entr
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhear.core.module import FloatLike, is_traced
 from jaxhear.core.numerics import matmul
 from jaxhear.core.summary import summary
 from jaxhear.inference.mixture import Mixture
 from jaxhear.listener import columns
+from jaxhear.listener.caution import cautious_listener
 from jaxhear.listener.model import (
     THRESHOLDS,
     Listener,
@@ -26,11 +28,18 @@ from jaxhear.listener.observations import GUESS, LAPSE, SPREAD, Choices, psychom
 from jaxhear.models.hlc import Audiogram, Compensator
 from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
 
+NOTHING_HEARD = (
+    "The answers could be those of an ear that heard nothing, so it counts as not measured and "
+    "gets no gain. Check the headphones and that yes and no are not swapped, or give more answers."
+)
+
+_NOTICEABLE_DB = 5.0
 _TONE_LEVELS = np.arange(-60.0, 141.0)
 _DIRECTIONS = np.array([x for x in itertools.product((-1, 0, 1), repeat=3) if x > (0, 0, 0)])
 _DECIBEL_OF_TASTE = np.array([1, 1 / 1.6, 1 / 12])  # Each changes the gains by about 1 dB RMS.
 _UNIT_STEPS = _DECIBEL_OF_TASTE * _DIRECTIONS / np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
 _TASTE_STEPS = np.concatenate([2.5 * _UNIT_STEPS, 5 * _UNIT_STEPS])
+_SIDES = np.array([1, -1, -1, 1, -1, 1, 1, -1])  # Thue and Morse's: no short habit follows it.
 
 
 class Tone(NamedTuple):
@@ -72,6 +81,10 @@ class HearingFit(eqx.Module):
         losses: The free energy after each step of the fit.
         unexplained: The fraction of the observations that contradict `listener`.
         posterior: The mixture over the vector of unknowns, which starts with the thresholds.
+        measured: Whether the evidence is likelier from this ear than if no sound had reached it.
+            If not, the `audiogram` is a guess, and the `compensator` gives no gain.
+        one_sided: Whether nearly every choice was of the same letter.
+        count: The number of observations.
     """
 
     audiogram: Audiogram
@@ -81,6 +94,9 @@ class HearingFit(eqx.Module):
     losses: Float[Array, "*batch steps"]
     unexplained: Float[Array, "*batch"]
     posterior: Mixture
+    measured: Bool[ArrayLike, "*#batch"] = True
+    one_sided: Bool[ArrayLike, "*#batch"] = False
+    count: Float[ArrayLike, "*#batch"] = 0.0
 
     def __repr__(self) -> str:
         return summary(self)
@@ -103,18 +119,51 @@ class HearingFit(eqx.Module):
         level = columns.checked("level", level, columns.HEARING_LEVEL)
         return _probability_heard(self.posterior, hz, level, spread, lapse, guess)
 
+    @property
+    def cautious(self) -> Listener:
+        """The listener for whom the aid is made: `listener`, with less loss where that is in doubt.
+
+        No threshold from 500 to 4000 Hz is more than 10 dB above the posterior's 5th percentile,
+        and no other more than 25 dB. An ear that is not `measured` has no loss, and `one_sided`
+        choices add no gain.
+        """
+        return _cautious(self)
+
     def compensator(self, sample_rate: int, **limiter: Any) -> Compensator:
-        """The compensator for `listener`, which takes a `limit` and a `reference_level`."""
-        return self.listener.compensator(sample_rate, **limiter)
+        """The compensator for `cautious`, with a warning if thin evidence has lowered its gain.
+
+        Args:
+            sample_rate: In Hz.
+            **limiter: `limit` and `reference_level`, as for a `Compensator`.
+        """
+        cautious = self.cautious
+        if not is_traced(cautious) and (warning := self._warning(cautious)):
+            warnings.warn(warning, stacklevel=2)
+        return cautious.compensator(sample_rate, **limiter)
+
+    def _warning(self, cautious: Listener) -> str | None:
+        if not np.all(self.measured):
+            return NOTHING_HEARD if np.any(self.count) else None
+        lowered = np.asarray(self.listener.thresholds) - np.asarray(cautious.thresholds)
+        frequencies = np.asarray(self.audiogram.frequencies)[lowered > _NOTICEABLE_DB]
+        if not frequencies.size:
+            return None
+        return (
+            f"The evidence is thin at {', '.join(f'{hz:g}' for hz in frequencies)} Hz, so the aid "
+            f"allows for up to {lowered.max():.0f} dB less loss than the fitted audiogram shows. "
+            "More answers there will mend that."
+        )
 
     def next_tone(
         self,
         frequencies: FloatLike = AUDIOMETRIC_FREQUENCIES,
         *,
         lowest: FloatLike = -10.0,
-        highest: FloatLike = 120.0,
+        highest: FloatLike = 100.0,
     ) -> Tone:
         """The tone whose answer would tell the most about the listener.
+
+        It may be any amount above the last one. For a person, bound the rise yourself.
 
         Args:
             frequencies: Those to choose from, in Hz.
@@ -140,9 +189,17 @@ class HearingFit(eqx.Module):
     def next_comparison(self) -> Comparison:
         """The two settings whose comparison would tell the most about the listener's taste.
 
-        They lie on either side of `listener`, about 5 dB RMS from it at the most.
+        They lie on either side of `cautious`, about 5 dB RMS from it at the most. Which of them is
+        A changes with the `count`, so that a habit of choosing one letter favours neither.
         """
-        return _most_informative_comparison(self.posterior, self.listener)
+        return _most_informative_comparison(self)
+
+
+@jax.jit
+def _cautious(fit: HearingFit) -> Listener:
+    if jnp.ndim(fit.posterior.weights) > 1:
+        return jax.vmap(_cautious)(fit)
+    return cautious_listener(fit.listener, fit.posterior, fit.measured, fit.one_sided)
 
 
 def _for_each_listener(function: Any) -> Any:
@@ -200,9 +257,10 @@ def _most_informative_tone(
 
 
 @jax.jit
-def _most_informative_comparison(posterior: Mixture, centre: Listener) -> Comparison:
-    if jnp.ndim(posterior.weights) > 1:
-        return jax.vmap(_most_informative_comparison)(posterior, centre)
+def _most_informative_comparison(fit: HearingFit) -> Comparison:
+    if jnp.ndim(fit.posterior.weights) > 1:
+        return jax.vmap(_most_informative_comparison)(fit)
+    posterior, centre = fit.posterior, _cautious(fit)
 
     def either_side(step: Array) -> Comparison:
         return Comparison(*(with_taste(centre, centre.taste + x) for x in (step, -step)))
@@ -213,7 +271,8 @@ def _most_informative_comparison(posterior: Mixture, centre: Listener) -> Compar
 
     (weights, points), steps = posterior.quadrature(), jnp.asarray(_TASTE_STEPS, float)
     chances = jax.vmap(jax.vmap(chance_of_a, (None, 0)), (0, None))(points, steps)
-    return either_side(steps[_information(weights, chances).argmax()])
+    side = jnp.asarray(_SIDES, float)[jnp.asarray(fit.count, int) % len(_SIDES)]
+    return either_side(side * steps[_information(weights, chances).argmax()])
 
 
 def _information(

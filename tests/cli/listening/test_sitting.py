@@ -190,9 +190,9 @@ def test_a_pair_that_is_turned_down_does_not_merely_ask_for_more_level(voice):
 
 
 def test_infer_gives_the_same_model_and_a_skipped_ear_no_gain(sit, take, cli, folder):
-    sitting = sit(tones=4)
+    sitting = sit(tones=10)
     sitting.sound("right", sitting.state("right")["question"], "tone")
-    take(sitting, "left", DEAF)
+    take(sitting, "left", dict.fromkeys(DEAF, 65))
     a, b = choose(sitting, "A")
     assert max(np.abs(a).max(), np.abs(b).max()) < 0.9
     np.testing.assert_array_equal(a[:, 1], b[:, 1])
@@ -200,6 +200,16 @@ def test_infer_gives_the_same_model_and_a_skipped_ear_no_gain(sit, take, cli, fo
     assert "levels are relative" in result.err
     assert (folder.parent / "inferred.json").read_text() == (folder / "model.json").read_text()
     assert jaxhear.load(folder / "model.json").right is None
+
+
+def test_an_ear_that_heard_nothing_is_not_tuned_and_gets_no_gain(sit, take, folder):
+    sitting = sit(tones=4)
+    take(sitting, "left", DEAF)
+    state = sitting.state("tune")
+    assert state["question"] is None and state["ears"]["left"]["heard_nothing"]
+    assert not jaxhear.load(folder / "model.json").left.hearing.levels.any()
+    take(sitting, "right", N3)
+    assert jaxhear.load(folder / "model.json").left is None
 
 
 def test_a_folder_that_does_not_fit_is_refused_and_left_alone(sit, take, folder):

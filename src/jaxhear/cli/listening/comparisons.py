@@ -100,9 +100,10 @@ def _either_side(
     speech = np.stack([_at_level(speech, level) for level in SPEECH_LEVELS])
     aided, gains = np.tile(speech, (2, len(EARS), 1, 1)), {}  # setting, ear, level, sample
     for ear, fit in fits.items():
-        centre = np.asarray(fit.listener.taste)
+        listener = fit.cautious
+        centre = np.asarray(listener.taste)
         tastes = np.array([centre + step, centre - step], centre.dtype)
-        both = [_aided(fit.listener, taste, speech) for taste in tastes]
+        both = [_aided(listener, taste, speech) for taste in tastes]
         aided[:, EARS.index(ear)], gains[ear] = map(np.stack, zip(*both, strict=True))
     passages = np.apply_along_axis(soxr.resample, -1, aided, _AID_RATE, SAMPLE_RATE)
     passages *= faded(np.ones(passages.shape[-1]), _FADE_SECONDS)

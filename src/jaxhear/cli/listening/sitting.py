@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhear.cli import console
+from jaxhear.cli.fits import of_measured_ears
 from jaxhear.cli.listening.comparisons import Pair, next_pair, volume_check
 from jaxhear.cli.listening.folder import Folder
 from jaxhear.cli.listening.playback import EARS, SAMPLE_RATE, Playback, Stereo
@@ -82,7 +83,7 @@ class Sitting:
         tone = ToneHistory([(FIRST_TONE, True)]).next_tone(fit, self.playback)
         self.playback.beeps("left", *tone)
         a, b = next_pair({"left": fit}, self.recording, self.playback, 0).gains["left"]
-        fit_hearing(answers, Choices(a, b, True)).compensator(_MODEL_RATE)
+        fit_hearing(answers, Choices(a, b, True)).cautious.compensator(_MODEL_RATE)
 
     def state(self, step: str) -> dict[str, Any]:
         """All that the page shows at one of `STEPS`."""
@@ -149,7 +150,8 @@ class Sitting:
             is_contradicted = any("contradict" in str(each.message) for each in caught)
             ears[ear] = _Ear(folder.answers(ear), fit, is_contradicted)
         if (fits := _tested(ears)) and (changed or not folder.model.exists()):
-            aids = {ear: fit.compensator(_MODEL_RATE) for ear, fit in fits.items()}
+            aids = {ear: fit.cautious.compensator(_MODEL_RATE) for ear, fit in fits.items()}
+            aids = of_measured_ears(aids, fits)
             save(Ears(aids.get("left"), aids.get("right")), folder.model)
         self._ears = ears
         return folder
@@ -160,7 +162,8 @@ class Sitting:
         if step in EARS and (history := folder.history(step)).progress < self._tones:
             tone = history.next_tone(self._ears[step].fit, self.playback)
             return _Question(_id(step, folder.answers(step), tone), tone)
-        fits, number = _tested(self._ears), folder.comparisons
+        fits = {ear: fit for ear, fit in _tested(self._ears).items() if fit.measured}
+        number = folder.comparisons
         if step == "tune" and fits and number < self._comparisons:
             speech = hashlib.sha256(self.recording.excerpts.data).hexdigest()
             key = _id([folder.answers(ear) for ear in EARS], speech, self.playback)
@@ -195,6 +198,7 @@ class Sitting:
             "sd": console.decimals(np.asarray(fit.sd)[_TESTED]),
             "taste": console.decimals(fit.listener.taste),
             "contradicted": is_contradicted,
+            "heard_nothing": bool(history.answers) and not fit.measured,
         }
 
 

@@ -20,8 +20,11 @@ const TONE_HELP =
 const PAIR_HELP =
   "A and B each play the same words soft, normal and loud. Which would you rather hear all day? " +
   "The next pair plays as soon as you answer.";
+const HEARD_NOTHING =
+  "Nothing seems to have been heard, so there is no gain. Check the headphones, or see a doctor.";
 
 const isTested = (state) => Object.values(state.ears).some((ear) => ear.answers);
+const heardSomething = (state) => Object.values(state.ears).some((ear) => ear.answers && !ear.heard_nothing);
 const counted = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 
 function write(texts) {
@@ -59,10 +62,10 @@ function showQuestion(state) {
 
 function showFinished(state) {
   const what = state.step === "tune" ? "The tuning" : "This ear";
+  const isSilent = state.step === "tune" ? !heardSomething(state) : state.ears[state.step]?.heard_nothing;
+  const outcome = isSilent ? HEARD_NOTHING : `${what} is done, and your answers are saved.`;
   write({
-    "finished-text": isTested(state)
-      ? `${what} is done, and your answers are saved.`
-      : "The aid needs a test of at least one ear first.",
+    "finished-text": isTested(state) ? outcome : "The aid needs a test of at least one ear first.",
     next: GO_ON[nextStep(state)] ?? "Test the right ear",
   });
 }
@@ -78,10 +81,12 @@ function describeTaste([level, tilt, compression]) {
 }
 
 function showResult({ ears, comparisons, command, folder }) {
-  const describeEar = ({ answers, done, of }) =>
-    answers
+  const describeEar = ({ answers, done, of, heard_nothing }) => {
+    if (heard_nothing) return HEARD_NOTHING;
+    return answers
       ? `Fitted from ${counted(answers, "tone")}.${done < of ? " Unfinished, so less sure." : ""}`
       : "Not tested, so it gets no gain.";
+  };
   const { taste } = ears.right.answers ? ears.right : ears.left;
   const tuning = comparisons.done
     ? `${counted(comparisons.done, "choice")}. ${describeTaste(taste)}`
@@ -104,7 +109,7 @@ export function showState(state) {
   for (const element of all("[data-if]")) element.hidden = element.dataset.if !== scale;
   $("contradicted").hidden = !Object.values(state.ears).some((ear) => ear.contradicted);
   write({
-    title: state.step === "result" && !isTested(state) ? "No result yet" : TITLES[state.step],
+    title: state.step === "result" && !heardSomething(state) ? "No result yet" : TITLES[state.step],
     begin: isTested(state) ? "Resume the test" : "Begin the test",
     scale: `Full scale is ${state.calibration} dB sound pressure level, and the ceiling is ${state.ceiling} dB.`,
   });

@@ -1,10 +1,8 @@
-"""What the cells of an audiogram table mean."""
+"""What the cells of a table mean."""
 
 import re
 
-from jaxhear.io.audiogram_words import UNKNOWN, meanings
-
-EARS = frozenset({"left", "right"})
+from jaxhear.io.tables.words import EARS, UNKNOWN, meanings
 
 _BLANK = {"", "-", "--", "—", ".", "na", "n/a", "#n/a", "nan", "null", "none"}
 _FLAGS = dict.fromkeys(
@@ -19,7 +17,9 @@ _LEVEL = re.compile(rf"([-+]?{_NUMBER}) ?(db ?\(?(hl)?\)?|hl)?( ?\(?(m|masked)\)
 _BEYOND = re.compile(r"[>≥]=? ?\d.*|\d+ ?(db)? ?[+↓↘↙]|[↓↘↙] ?\d*")
 _COLUMN = re.compile(r"(\D*?)(\d[\d.,' ]*(?:e[-+]?\d+)?[ _]?(?:k?hz|k(?!l))?)(\D*)", re.IGNORECASE)
 _LONGEST_HEADER = 200  # Matching takes quadratic time.
-_NHANES = re.compile(r"auxu(500|\dk)(\d?)([lr])")
+_NHANES = re.compile(r"aux([ur])(500|5c|\dk)(\d?)([lr])")
+_SETTING = re.compile(r"([ab])[ _](\d+)[ _](.+)", re.IGNORECASE)
+_QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)(?: ?db)? ?\(?(hl|spl)?\)?")
 
 
 def ear_named(cell: str) -> str | None:
@@ -46,7 +46,10 @@ def parse_frequency(cell: str) -> float | None:
 def parse_column(cell: str) -> tuple[float, frozenset[str]] | None:
     """The frequency in a header such as `500`, `R_AC_1k` or `AUXU4KR`, and what else it says."""
     if nhanes := _NHANES.fullmatch(cell.lower()):
-        cell = f"{nhanes[1]} {nhanes[3]} {'retest' if nhanes[2] == '2' else ''}"
+        series, frequency_text, number, ear = nhanes.groups()
+        # An AUXR reading, with insert earphones, keeps the other ear from hearing, as masking does.
+        kind = "retest" if number == "2" else "masked" if series == "r" else ""
+        cell = f"{frequency_text.replace('5c', '500')} {ear} {kind}"
     parts = _COLUMN.fullmatch(cell) if len(cell) <= _LONGEST_HEADER else None
     number = parts[2].strip("_., ") if parts else ""
     if parts and parts[1] in (".", ","):
@@ -61,13 +64,26 @@ def parse_column(cell: str) -> tuple[float, frozenset[str]] | None:
     return frequency, said
 
 
+def parse_setting(cell: str) -> tuple[str, float, float] | None:
+    """The setting, the level of the speech and the frequency in a header such as `a_65_1000`."""
+    match = _SETTING.fullmatch(cell)
+    frequency = parse_frequency(match[3]) if match else None
+    return (match[1].lower(), float(match[2]), frequency) if match and frequency else None
+
+
+def parse_number(cell: str) -> float | None:
+    """The number in a cell such as `32,5` or `60 dB SPL`."""
+    match = _QUANTITY.fullmatch(cell.lower())
+    return float(match[1].replace(",", ".")) if match else None
+
+
 def parse_level(cell: str) -> float | str | None:
     """dB HL, or the reason why there is no threshold, or None if the cell makes no sense."""
     text = cell.strip().lower()
     if number := _LEVEL.fullmatch(text):
         value = float(number[1].replace(",", "."))
         return {666.0: "no response", 888.0: "not measured"}.get(value, value)
-    said = meanings(text) - {"level", "filler", "masked"}
+    said = meanings(text) - {"level", "dB HL", "filler", "masked", "answer"}
     if said == {"no response"} or _BEYOND.fullmatch(text):
         return "no response"
     return "not measured" if said == {"not measured"} or is_blank(text) else None

@@ -1,23 +1,20 @@
 """Delimited text as people and spreadsheets save it."""
 
-import codecs
 import csv
 import io
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import NamedTuple
+
+import chardet
 
 from jaxhear.io.files import PathLike, existing_file
 
 MAX_BYTES = 128 << 20
 MAX_COLUMNS = 4096
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'"} | dict.fromkeys("\ufeff\u200b\x1a")
 )
@@ -37,9 +34,12 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Every row that holds something, titles included, and the separator if there is one."""
+    """The rows that hold something, titles included, and the separator if there is one.
 
-    rows: list[Row]
+    The rows are split as they are read, so that a table which is too long is soon refused.
+    """
+
+    rows: Iterator[Row]
     separator: str | None
 
 
@@ -48,14 +48,14 @@ def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
     content = existing_file(path, limit=limit).read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or an archive: save the sheet as CSV.")
-    for encoding in _likely_encodings(content):
-        try:
-            text = plain_text(content.decode(encoding))
-        except UnicodeDecodeError:
-            continue
-        if not re.search(r"[\x00-\x08]", text):
-            return re.sub(r"\r*\n|\r", "\n", text)
-    raise ValueError(f"{path} is not text in UTF-8, UTF-16 or cp1252.")
+    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content))
+    try:
+        text = plain_text(content.decode(found["encoding"] or "utf-8"))
+    except UnicodeDecodeError:
+        text = None
+    if text is None or re.search(r"[\x00-\x08]", text):
+        raise ValueError(f"{path} is not text in UTF-8, UTF-16 or cp1252.")
+    return re.sub(r"\r+\n|\r", "\n", text)
 
 
 def plain_text(text: str) -> str:
@@ -64,8 +64,8 @@ def plain_text(text: str) -> str:
 
 
 def first_characters(content: bytes) -> str:
-    """The opening bytes of a file as text, good enough to tell its format."""
-    return plain_text(content.decode(_likely_encodings(content)[0], "ignore")).lstrip()
+    """The ASCII among the opening bytes of a file in any encoding, which tells its format."""
+    return content.replace(b"\0", b"").decode("ascii", "ignore").lstrip()
 
 
 def parse_table(text: str, name: PathLike, *, one_column: bool = False) -> Table:
@@ -82,25 +82,21 @@ def parse_table(text: str, name: PathLike, *, one_column: bool = False) -> Table
     separator = declared[1] if declared else _separator(text, one_column)
     if separator == " ":
         lines = enumerate(text.split("\n"), 1)
-        rows = [Row(number, _split_at_spaces(line)) for number, line in lines]
-    else:
-        rows = _split(text, separator or "\t", name)
-    rows = [row for row in rows if any(row.cells)]
-    if not rows:
+        rows = (Row(number, _split_at_spaces(line)) for number, line in lines)
+        return Table(_filled(rows, name), separator)
+    return Table(_filled(_split(text, separator or "\t", name), name), separator)
+
+
+def _filled(rows: Iterator[Row], name: PathLike) -> Iterator[Row]:
+    is_empty = True
+    for row in rows:
+        if any(row.cells):
+            if len(row.cells) > MAX_COLUMNS:
+                raise ValueError(f"{name} has more than {MAX_COLUMNS} columns.")
+            is_empty = False
+            yield row
+    if is_empty:
         raise ValueError(f"{name} holds no data.")
-    if max(len(row.cells) for row in rows) > MAX_COLUMNS:
-        raise ValueError(f"{name} has more than {MAX_COLUMNS} columns.")
-    return Table(rows, separator)
-
-
-def _likely_encodings(content: bytes) -> list[str]:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return [encoding]
-    for start, encoding in enumerate(["utf-16-be", "utf-16-le"]):
-        if content[start::2].count(0) > 0.4 * len(content):
-            return [encoding]
-    return ["utf-8", "cp1252"]
 
 
 def _separator(text: str, one_column: bool) -> str | None:
@@ -135,16 +131,17 @@ def _is_one_headed_column(lines: list[str]) -> bool:
     return header >= 0 and all(number or not re.search("[,;\t]", line) for number, line in pairs)
 
 
-def _split(text: str, separator: str, name: PathLike) -> list[Row]:
+def _split(text: str, separator: str, name: PathLike) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    first_line, row = 1, Row(0, [])
     try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        for cells in reader:
+            first_line, row = row.line + 1, Row(reader.line_num, [cell.strip() for cell in cells])
+            yield row
     except csv.Error as error:
         raise ValueError(f"{name}, line {reader.line_num}: {error}.") from None
-    if rows and any("\n" in cell for cell in rows[-1].cells) and text.count('"') % 2:
-        line = rows[-2].line + 1 if len(rows) > 1 else 1
-        raise ValueError(f"{name}, line {line}: a quotation mark is never closed.")
-    return rows
+    if any("\n" in cell for cell in row.cells) and text.count('"') % 2:
+        raise ValueError(f"{name}, line {first_line}: a quotation mark is never closed.")
 
 
 def _split_at_spaces(line: str) -> list[str]:

@@ -9,8 +9,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxhear.io.table import MAX_COLUMNS, Row, first_characters, plain_text
-from jaxhear.io.xml_files import read_xml
+from jaxhear.io.tables.text import MAX_COLUMNS, Row, first_characters, plain_text
+from jaxhear.io.tables.xml_stream import chunks_of, read_xml
 
 MAX_RATIO = 200
 MAX_WORKBOOK_BYTES = 32 << 20
@@ -103,7 +103,7 @@ def _checked_copy(archive: zipfile.ZipFile) -> io.BytesIO:
             if part.filename.endswith((".vml", ".svg")):  # Drawings, which are never read.
                 continue
             if first_characters(content[:4096]).startswith("<") or part.filename.endswith(".xml"):
-                read_xml(io.BytesIO(content), lambda root: {root: ()})
+                read_xml(chunks_of(io.BytesIO(content)), lambda root: {root: ()})
             unpacked.writestr(part.filename, content)
     return copy
 

@@ -1,27 +1,25 @@
-"""Finding the header of an audiogram table, and what the titles around it say."""
+"""Finding the header of a table."""
 
 import itertools
-from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxhear.io.audiogram_cells import (
-    EARS,
+from jaxhear.io.tables.cells import (
     ear_named,
     is_blank,
     parse_column,
-    parse_flag,
     parse_frequency,
     parse_level,
+    parse_setting,
 )
-from jaxhear.io.audiogram_words import UNKNOWN, is_understood, meanings
-from jaxhear.io.table import Row
+from jaxhear.io.tables.text import Row
+from jaxhear.io.tables.titles import KINDS
+from jaxhear.io.tables.words import EARS, UNITS, UNKNOWN, is_understood, meanings
 
-_KINDS = frozenset({"air", "other test", "aided", "unaided", "masked", "unmasked", "masking"})
-_HEADINGS = _KINDS | EARS | {"level", "frequency"}
+_HEADINGS = KINDS | EARS | UNITS | {"level", "frequency"}
 
 
 class NoHeader(ValueError):
-    """A table is not an audiogram at all."""
+    """A table holds neither an audiogram nor answers."""
 
 
 class Parts(NamedTuple):
@@ -33,39 +31,8 @@ class Parts(NamedTuple):
     across: bool
 
 
-class Sections:
-    """The ear and the kind of test that titles such as `Left ear` give to the rows below them."""
-
-    def __init__(self, titles: Iterable[str]) -> None:
-        self.labels: frozenset[str] = frozenset()
-        for title in titles:
-            self.enter(title)
-
-    def enter(self, title: str) -> None:
-        said = frozenset() if "=" in title else meanings(title)  # A legend heads nothing.
-        if UNKNOWN in said:
-            said = _gist(title)
-        if "sound pressure" in said:
-            raise ValueError(f"{title.strip()!r} says dB SPL, but an audiogram is in dB HL")
-        if said & EARS:
-            self.labels = self.labels - EARS | (said & EARS if not said >= EARS else frozenset())
-        if said & _KINDS and "irrelevant" not in said:
-            mixed = said >= {"air", "other test"} or said >= {"aided", "unaided"}
-            self.labels = self.labels - _KINDS | (frozenset() if mixed else said & _KINDS)
-
-
-def _gist(title: str) -> frozenset[str]:
-    """What a title such as `Bone conduction of A. N. Other's left ear` says beyond doubt."""
-    said, words = meanings(title), title.split()
-    long_words = " ".join(word for word in words if len(word) > 3)
-    gist = meanings(long_words) & EARS if "ear" in said else frozenset()
-    if said & {"heading", "air", "unaided"} == {"heading"} and parse_flag(words[-1]) is not False:
-        gist |= {"other test"}
-    return gist
-
-
 def find_header(rows: list[Row]) -> Parts:
-    """The first row that heads an audiogram, joined with any row of groups or units beside it."""
+    """The first row that heads a table, joined with any row of groups or units beside it."""
     for index, (row, following) in enumerate(itertools.pairwise(rows)):
         across = _is_across(row)
         if across or (_is_down(row) and not _is_title(row, following)):
@@ -82,11 +49,16 @@ def find_header(rows: list[Row]) -> Parts:
     ):
         start = rows.index(pairs[0])
         return Parts(rows[:start], Row(0, ["frequency", "level"]), rows[start:], across=False)
-    if rows and (_is_down(rows[-1]) or _is_across(rows[-1])):
-        raise NoHeader(f"it has no rows under the header in line {rows[-1].line}")
+    is_empty = rows and (_is_down(rows[-1]) or _is_across(rows[-1]))
+    cause = (
+        f"it has no rows under the header in line {rows[-1].line}"
+        if is_empty
+        else "found no header"
+    )
     raise NoHeader(
-        "found no header. Use `frequency,left,right`, `ear,frequency,threshold`, or frequencies "
-        "across the top"
+        f"{cause}. An audiogram has `frequency,left,right`, `ear,frequency,threshold`, or "
+        "frequencies across the top. A table of answers has a column `heard`, `correct`, "
+        "`category`, `gain` or `choice`"
     )
 
 
@@ -107,25 +79,35 @@ def _is_across(row: Row) -> bool:
 
 def _is_down(row: Row) -> bool:
     has_number = any(isinstance(parse_level(cell), float) for cell in row.cells)
-    named = any("frequency" in meanings(cell) or ear_named(cell) for cell in row.cells)
+    named = any(_names_frequency(cell) or ear_named(cell) for cell in row.cells)
     return named and not has_number and sum(map(bool, row.cells)) > 1
+
+
+def _names_frequency(cell: str) -> bool:
+    return "frequency" in meanings(cell) or parse_setting(cell) is not None
 
 
 def _is_title(row: Row, following: Row) -> bool:
     """Whether a row that names an ear or the frequency only stands above the real header."""
-    names_frequency = any("frequency" in meanings(cell) for cell in row.cells)
+    names_frequency = any(map(_names_frequency, row.cells))
     if _is_across(following):  # Or a row of data with a year or a long ID beside its frequency.
         numbers = [i for i, cell in enumerate(following.cells) if i and parse_column(cell)]
         return not (names_frequency and all(map(row.cell, numbers)))
-    if row.cells[0].endswith(":") and not names_frequency:
+    if not names_frequency and (":" in row.cells[0] or _is_prose(row, following)):
         return True
     return _is_down(following) and not _is_subheader(following)
+
+
+def _is_prose(row: Row, following: Row) -> bool:
+    """Whether a row is like `Smith, left side`, with fewer cells than the header under it."""
+    is_shorter = sum(map(bool, row.cells)) < sum(map(bool, following.cells))
+    return is_shorter and _is_down(following) and not _is_groups(row)
 
 
 def _is_groups(row: Row) -> bool:
     """Whether a row is like `,Right,,Left,`, whose cells each head several columns."""
     cells = [cell for cell in row.cells if cell]
-    heads = any(meanings(cell) & (_KINDS | EARS) for cell in row.cells[1:])
+    heads = any(meanings(cell) & (KINDS | EARS) for cell in row.cells[1:])
     return heads and all(map(is_understood, cells)) and not cells[0].endswith(":")
 
 
@@ -153,6 +135,6 @@ def _joined(upper: Row, lower: Row) -> Row:
     cells, group = [], ""
     for above, below in itertools.zip_longest(upper.cells, lower.cells, fillvalue=""):
         group = above or group
-        below = "" if meanings(below) == {"condition"} and above else below  # The word "unit".
+        below = "" if meanings(below) == {"condition", "unit"} and above else below
         cells.append(f"{group} {below}".strip() if below else above)
     return Row(lower.line, cells)

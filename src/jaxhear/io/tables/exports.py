@@ -1,21 +1,25 @@
 """The audiograms in the XML of Apple Health, Interacoustics and Noah, reduced to points."""
 
+import itertools
+import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from jaxhear.io.audiogram_cells import EARS, parse_flag, parse_level
-from jaxhear.io.audiogram_points import Point
-from jaxhear.io.audiogram_words import is_label, meanings
-from jaxhear.io.xml_files import Bytes, Outline, read_xml
+from jaxhear.io.tables.cells import parse_flag, parse_level
+from jaxhear.io.tables.points import Point
+from jaxhear.io.tables.words import EARS, is_label, meanings
+from jaxhear.io.tables.xml_stream import Bytes, Outline, chunks_of, read_xml
 
 MAX_APPLE_BYTES = 16 << 30
 MAX_CLINIC_BYTES = 256 << 20
 
 _UNSTATED = {"", "Undefined", "Unknown", "NodBWeighting", "NoCondition", "NoStatus"}
 _ABSENT = {"", "-2147483648", "-32767", "-32768"}
+_APPLE_DTD = re.compile(rb"<!DOCTYPE HealthData\s*\[.*?\]\s*>(?=\s*<HealthData)", re.DOTALL)
+_CONTROLS = bytes(set(range(32)) - set(b"\t\n\r"))
 
 
 def points_in_xml(stream: Bytes, size: int) -> list[Point]:
@@ -28,7 +32,7 @@ def points_in_xml(stream: Bytes, size: int) -> list[Point]:
             raise ValueError(f"it is too large: the limit for such a file is {limit >> 20} MB")
         return _FORMATS[root].outline
 
-    root = read_xml(stream, outline_for)
+    root = read_xml(_mended(chunks_of(stream)), outline_for)
     points = list(_FORMATS[root.tag].points(root))
     if not points:
         raise ValueError("it is an export that holds no pure-tone audiogram")
@@ -44,6 +48,21 @@ def points_in_archive(archive: zipfile.ZipFile) -> list[Point]:
                     stream.seek(0)
                     return points_in_xml(stream, part.file_size)
     raise ValueError("it is an archive, but neither an xlsx workbook nor an Apple Health export")
+
+
+def _mended(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Apple's export without its DTD and control characters, which iOS 16 wrote wrongly.
+
+    A DTD that declares an entity is left in, to be refused. Any other document passes as it is.
+    """
+    opening = next(chunks, b"")
+    if b"<HealthData" not in opening:
+        yield from itertools.chain([opening], chunks)
+        return
+    if (dtd := _APPLE_DTD.search(opening)) and b"<!ENTITY" not in dtd[0]:
+        opening = opening.replace(dtd[0], b"\n" * dtd[0].count(b"\n"))
+    for chunk in itertools.chain([opening], chunks):
+        yield chunk.translate(None, _CONTROLS)
 
 
 def _apple(root: Element) -> Iterator[Point]:
@@ -110,28 +129,50 @@ def _noah(root: Element) -> Iterator[Point]:
 
 
 def _patient_name(patient: Element) -> str:
-    number, key, *name = _texts(patient, *_PATIENT_NAMES)
-    return number or key or " ".join(name).strip()
+    *numbers, first, last = _texts(patient, *_PATIENT_NAMES)
+    return next(filter(None, numbers), f"{first} {last}".strip())
 
 
 def _noah_test(action: Element, listener: str | None, test: int) -> Iterator[Point]:
     (date,) = _texts(action, "ActionDate")
+    deaf = frozenset().union(*(_ears_in(note.text or "") for note in action.findall("IsDeaf")))
+    devices = {ear: list(action.iterfind(f"*/{ear.title()}EarDevice")) for ear in sorted(EARS)}
+    warning = "; ".join(
+        [f"the {ear} ear is marked as deaf" for ear in sorted(deaf)]
+        + [
+            f"the {ear} ear has an implant, for which no gain here is meant"
+            for ear, used in devices.items()
+            if any(_IMPLANT.search(device.text or "") for device in used)
+        ]
+    )
     for curve, audiogram in enumerate(action.findall("ToneThresholdAudiogram")):
         conditions = _texts(audiogram, *_NOAH_CONDITIONS)
         for point in audiogram.iter("TonePoints"):
             hz, level, status, masker = _texts(point, *_NOAH_POINT)
-            labels, problem = _labels(*conditions, status, "" if masker in _ABSENT else "masked")
-            yield Point(
-                f"{hz} Hz",
-                "" if level in _ABSENT else level,
-                f"test {date or test + 1}, curve {curve + 1}",
-                labels,
-                listener,
-                date,
-                test,
-                curve,
-                problem or _ear_problem(labels),
-            )
+            masked_level, masked_status = _texts(point, *_NOAH_MASKED_POINT)
+            readings = [(level, status, "" if masker in _ABSENT else "masked")]
+            if masked_level not in _ABSENT or "no response" in meanings(masked_status):
+                readings = [(masked_level, masked_status, "masked"), (level, status, "")]
+            for level, status, masking in readings:
+                labels, problem = _labels(*conditions, status, masking)
+                if labels & deaf:  # Whatever was heard, the other ear heard it.
+                    level, labels = "", labels | {"no response"}
+                yield Point(
+                    f"{hz} Hz",
+                    "" if level in _ABSENT else level,
+                    f"test {date or test + 1}, curve {curve + 1}",
+                    labels,
+                    listener,
+                    date,
+                    test,
+                    curve,
+                    problem or _ear_problem(labels),
+                    warning,
+                )
+
+
+def _ears_in(text: str) -> frozenset[str]:
+    return EARS if "both" in meanings(text) else meanings(text) & EARS
 
 
 def _texts(element: Element, *paths: str) -> list[str]:
@@ -156,8 +197,10 @@ class _Format(NamedTuple):
 
 
 _TONE_CONDITIONS = ("Earside", "ConductionTypes", "Measurementtype", "THCondidtion")
-_PATIENT_NAMES = ("NOAHPatientNumber", "NOAHPatientId", "FirstName", "LastName")
+_PATIENT_NAMES = ("NOAHPatientNumber", "PatientNo", "NOAHPatientId", "FirstName", "LastName")
 _NOAH_POINT = ("StimulusFrequency", "StimulusLevel", "TonePointStatus", "MaskingLevel")
+_NOAH_MASKED_POINT = ("AdditionalStimulusLevel", "AdditionalMaskingPointStatus")
+_IMPLANT = re.compile("Implant|Electroacoustic")
 _NOAH_CONDITIONS = (
     "StimulusSignalOutput",
     "StimulusdBWeighting",
@@ -175,16 +218,18 @@ _INTERACOUSTICS = {
 }
 _NOAH = {
     "NOAH_Patients_Export": {"Patient", "Action"},
+    "Patients": {"Patient", "Action"},
     "Patient": {"Patient", "Action", *_PATIENT_NAMES},
-    "Action": {"ActionDate", "ToneThresholdAudiogram"},
-    "HIMSAAudiometricStandard": {"ToneThresholdAudiogram"},
-    "ToneThresholdAudiogram": {"TonePoints", *_NOAH_CONDITIONS},
-    "TonePoints": set(_NOAH_POINT),
+    "Action": {"ActionDate", "ToneThresholdAudiogram", "IsDeaf"},
+    "HIMSAAudiometricStandard": {"ToneThresholdAudiogram", "IsDeaf"},
+    "ToneThresholdAudiogram": {"TonePoints", "LeftEarDevice", "RightEarDevice", *_NOAH_CONDITIONS},
+    "TonePoints": {*_NOAH_POINT, *_NOAH_MASKED_POINT},
 }
 _FORMATS = {
     "HealthData": _Format(_APPLE, _apple, MAX_APPLE_BYTES),
     "SaData": _Format(_INTERACOUSTICS, _interacoustics, MAX_CLINIC_BYTES),
     "NOAH_Patients_Export": _Format(_NOAH, _noah, MAX_CLINIC_BYTES),
+    "Patients": _Format(_NOAH, _noah, MAX_CLINIC_BYTES),
     "HIMSAAudiometricStandard": _Format(_NOAH, _noah, MAX_CLINIC_BYTES),
 }
 _NAMES = "an export of Apple Health, Interacoustics or Noah"

@@ -1,56 +1,26 @@
-"""The points of an audiogram file, and the rules for which of them count.
-
-Every reader reduces its file to `Point`s and judges none of them, so each rule stands once, here.
-"""
+"""Which points of an audiogram count."""
 
 import datetime as dt
 import math
-import re
 from collections import defaultdict
-from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxhear.io import dates
-from jaxhear.io.audiogram_cells import EARS, highest_presented, parse_frequency, parse_level
-from jaxhear.io.audiogram_words import meanings
+from jaxhear.io.tables import dates
+from jaxhear.io.tables.cells import highest_presented, parse_frequency, parse_level
+from jaxhear.io.tables.points import (
+    Point,
+    Warn,
+    check_unit,
+    check_unknown_columns,
+    give_warnings,
+    of_single_ears,
+)
+from jaxhear.io.tables.words import NOT_A_THRESHOLD, meanings
 from jaxhear.models.hlc.audiogram import HEARING_LEVELS
 
-NOT_A_THRESHOLD = frozenset({"other test", "aided", "masking"})
+NO_THRESHOLD = "it has no measured threshold: every point is missing or a code"
+
 _LOWEST_HZ, _HIGHEST_HZ = 60, 20_000
-
-Warn = Callable[[str], None]
-
-
-class Point(NamedTuple):
-    """One measurement as it was written.
-
-    Attributes:
-        frequency: The text of its frequency.
-        level: The text of its level.
-        place: Where it stands in the file, for messages.
-        labels: The `meanings` of all that the file says of it: its ear, conduction, masking...
-        listener: Whose it is.
-        date: The text of its date, or the number of its visit.
-        test: Which of the file's tests holds it. With None, a test is all of one day.
-        curve: Which of a test's curves holds it, where an ear may have several.
-        problem: Why it cannot be read, should it turn out to count.
-        unknown: The name and cell of each column of its row that is not understood.
-    """
-
-    frequency: str
-    level: str
-    place: str
-    labels: frozenset[str] = frozenset()
-    listener: str | None = None
-    date: str = ""
-    test: int | None = None
-    curve: int = 0
-    problem: str = ""
-    unknown: tuple[tuple[str, str], ...] = ()
-
-    @property
-    def ear(self) -> str | None:
-        return min(self.labels & EARS, default=None)
 
 
 class Threshold(NamedTuple):
@@ -72,53 +42,29 @@ Thresholds = dict[str | None, dict[float, Threshold | None]]
 """By ear and frequency, with None where the file says that nothing was measured."""
 
 
-def select(points: list[Point], listener: str | None, warn: Warn) -> Thresholds:
-    """The unaided air-conduction thresholds of one listener's latest test."""
-    everything = _of_listener(points, listener)
-    points = [point for point in everything if not point.labels & NOT_A_THRESHOLD]
+def select(everything: list[Point], warn: Warn) -> Thresholds:
+    """The unaided air-conduction thresholds of the latest test among one listener's points."""
+    points = of_single_ears([p for p in everything if not p.labels & NOT_A_THRESHOLD])
     if everything and not points:
         raise ValueError("it has no unaided air-conduction threshold, only aided or other tests")
-    if any(point.ear for point in points):  # Then "both" is a test of the two together.
-        points = [point for point in points if point.ear or "both" not in point.labels]
-    if points and points[0].listener is None:
-        _check_unknown_columns(points, lambda _: None)  # One of them may tell people apart.
+    if points and points[0].listener is None:  # An unknown column may tell people apart.
+        check_unknown_columns(filter(_was_measured, points), lambda _: None)
     points, times = _latest_test(points, warn)
+    check_unit(points, "dB HL", "thresholds")
     _refuse_swapped(points)
-    _check_unknown_columns(points, warn)
+    check_unknown_columns(filter(_was_measured, points), warn)
+    give_warnings(points, warn)
     rivals = defaultdict(list)
     for point in points:
-        if "sound pressure" in point.labels | meanings(point.level):
-            raise ValueError(f"{point.place} is in dB SPL, but an audiogram is in dB HL")
         rivals[point.ear, _frequency(point)].append(point)
     thresholds: Thresholds = {}
     for (ear, frequency), alike in rivals.items():
         thresholds.setdefault(ear, {})[frequency] = _winner(alike, frequency, times, warn)
     if None in thresholds and len(thresholds) > 1:
         raise ValueError("only some of its thresholds name an ear")
+    if not any(any(ear.values()) for ear in thresholds.values()):
+        raise ValueError(NO_THRESHOLD)
     return thresholds
-
-
-def find_listener(names: list[str], wanted: str | None) -> str | None:
-    """The one of a file's `names` that is `wanted`, or its only one, or None if it has none."""
-
-    def plain(name: str) -> str:
-        return re.sub(r"^0*(\d+)(\.0)?$", r"\1", name.strip().lower())
-
-    names = list(dict.fromkeys(names))
-    listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-    if wanted is None:
-        if len(names) > 1:
-            raise ValueError(f"it has {len(names)} listeners ({listed}): choose with --listener")
-        return next(iter(names), None)
-    alike = [wanted] if wanted in names else [n for n in names if plain(n) == plain(wanted)]
-    if len(alike) != 1:
-        raise ValueError(f"it has no listener {wanted}" + (f", only {listed}" if names else ""))
-    return alike[0]
-
-
-def _of_listener(points: list[Point], wanted: str | None) -> list[Point]:
-    chosen = find_listener([p.listener for p in points if p.listener is not None], wanted)
-    return [point for point in points if wanted is None or point.listener == chosen]
 
 
 def _latest_test(points: list[Point], warn: Warn) -> tuple[list[Point], dict[str, dt.datetime]]:
@@ -156,21 +102,6 @@ def _latest_test(points: list[Point], warn: Warn) -> tuple[list[Point], dict[str
 def _was_measured(point: Point) -> bool:
     has_level = parse_level(point.level) != "not measured"
     return "not measured" not in point.labels and (has_level or "no response" in point.labels)
-
-
-def _check_unknown_columns(points: list[Point], warn: Warn) -> None:
-    """Refuse a column that sets some points of an ear apart from others for an unknown reason."""
-    first: dict[tuple[str | None, str], str] = {}
-    for point in filter(_was_measured, points):
-        for column, cell in point.unknown:
-            if (other := first.setdefault((point.ear, column), cell)) != cell:
-                raise ValueError(
-                    f"{point.place}: the column {column!r} is not understood, and its {other!r} "
-                    f"and {cell!r} could change the meaning. If they do not, call it `note`"
-                )
-    if columns := list(dict.fromkeys(repr(column) for (_, column), cell in first.items() if cell)):
-        more = ", ..." if len(columns) > 5 else ""
-        warn(f"columns that are not understood are ignored: {', '.join(columns[:5])}{more}")
 
 
 def _refuse_swapped(points: list[Point]) -> None:
@@ -214,10 +145,7 @@ def _frequency(point: Point) -> float:
 
 
 def _threshold(point: Point, frequency: float) -> Threshold:
-    if point.problem:
-        raise ValueError(f"{point.place}: {point.problem}")
-    if point.labels >= EARS:
-        raise ValueError(f"{point.place}: one threshold is called both left and right")
+    point.check()
     level = parse_level(point.level)
     if level is not None and (level == "no response" or "no response" in point.labels):
         level = level if isinstance(level, float) else highest_presented(point.level)

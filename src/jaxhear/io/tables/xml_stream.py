@@ -1,7 +1,7 @@
 """XML read as a stream, in little memory. No entity is expanded, and no other file is opened."""
 
 import io
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import IO, Any
 from xml.etree.ElementTree import Element, SubElement
 from xml.sax import ContentHandler, SAXParseException
@@ -20,11 +20,16 @@ Outline = Mapping[str, Collection[str]]
 """For each element that is kept, the names of those to keep from anywhere inside it."""
 
 
-def read_xml(stream: Bytes, outline_for: Callable[[str], Outline]) -> Element:
+def chunks_of(stream: Bytes) -> Iterator[bytes]:
+    """The rest of `stream`, a little at a time."""
+    return iter(lambda: stream.read(_CHUNK_BYTES), b"")
+
+
+def read_xml(chunks: Iterator[bytes], outline_for: Callable[[str], Outline]) -> Element:
     """The tree of just the wanted elements, without their namespaces.
 
     Args:
-        stream: The document.
+        chunks: The document.
         outline_for: Given the name of the root, says what to keep, or raises.
 
     Returns:
@@ -34,9 +39,9 @@ def read_xml(stream: Bytes, outline_for: Callable[[str], Outline]) -> Element:
     parser.setContentHandler(pruner)
     stalled = 0
     try:
-        chunk = stream.read(_CHUNK_BYTES)
+        chunk = next(chunks, b"")
         parser.feed(chunk if b"\0" in chunk[:4] else chunk.lstrip())
-        while chunk := stream.read(_CHUNK_BYTES):
+        for chunk in chunks:
             pruner.advanced = False
             parser.feed(chunk)
             stalled = 0 if pruner.advanced else stalled + len(chunk)
