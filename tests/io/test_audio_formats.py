@@ -14,8 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxhear import read_audio, write_audio
-from jaxhear.io import audio_decoding, audio_writing
-from jaxhear.io.audio import AudioFile
+from jaxhear.io.audio import AudioFile, sndfile, writing
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -79,7 +78,7 @@ RECORDINGS = {
 @given(st.integers(500, 70000))
 def test_chunks_of_a_variable_rate_mp3_equal_one_whole_read(folder, size):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(audio_decoding, "CHUNK_SAMPLES", size)
+        patch.setattr(sndfile, "CHUNK_SAMPLES", size)
         samples = read(folder, VARIABLE)
     with soundfile.SoundFile(folder / "sound") as whole:
         np.testing.assert_allclose(samples, whole.read(dtype="float32"), rtol=0, atol=1e-6)
@@ -237,7 +236,7 @@ def test_a_damaged_file_gives_finite_samples_or_an_error_with_its_name(folder, n
 @pytest.mark.parametrize("subtype", ["FLOAT", "DOUBLE", "PCM_16", "PCM_24"])
 def test_a_wav_that_outgrows_its_header_becomes_rf64(tmp_path, monkeypatch, subtype):
     write_audio(tmp_path / "small.wav", TONES, RATE, subtype)
-    monkeypatch.setattr(audio_writing, "_MOST_BYTES", {"WAV": 1_200_000, "AIFF": 1_200_000})
+    monkeypatch.setattr(writing, "_MOST_BYTES", {"WAV": 1_200_000, "AIFF": 1_200_000})
     write_audio(tmp_path / "large.wav", TONES, RATE, subtype)
     with pytest.raises(ValueError, match=r"AIFF .* more than 4 GiB"):
         write_audio(tmp_path / "large.aiff", TONES, RATE, subtype)

@@ -9,7 +9,7 @@ import numpy as np
 import soundfile
 
 from jaxhear.core.inputs import AudioLike, as_audio
-from jaxhear.io.audio_decoding import CHUNK_SAMPLES, SequentialSoundFile
+from jaxhear.io.audio.sndfile import CHUNK_SAMPLES, SequentialSoundFile
 from jaxhear.io.files import PathLike, atomic
 
 __all__ = ["MAX_CHANNELS", "audio_format", "audio_writer", "write_audio"]

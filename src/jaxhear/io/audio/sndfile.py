@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import soundfile
 
-from jaxhear.io.audio_lengths import CHANGES, UNKNOWN_SIZE, mpeg_frames, ogg_links, wave_data
+from jaxhear.io.audio.lengths import CHANGES, UNKNOWN_SIZE, mpeg_frames, ogg_links, wave_data
 
 __all__ = ["CHUNK_SAMPLES", "Decoder", "SequentialSoundFile", "damaged", "sndfile_decoder"]
 

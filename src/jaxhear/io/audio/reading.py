@@ -11,23 +11,12 @@ import numpy as np
 import soxr
 from jaxtyping import Float
 
-from jaxhear.io.audio_containers import av_decoder, demuxer_for
-from jaxhear.io.audio_decoding import CHUNK_SAMPLES, sndfile_decoder
-from jaxhear.io.audio_writing import MAX_CHANNELS, audio_format, audio_writer, write_audio
+from jaxhear.io.audio.ffmpeg import av_decoder, demuxer_for
+from jaxhear.io.audio.sndfile import sndfile_decoder
+from jaxhear.io.audio.writing import MAX_CHANNELS, audio_format
 from jaxhear.io.files import PathLike, existing_file
 
-__all__ = [
-    "CHUNK_SAMPLES",
-    "Audio",
-    "AudioFile",
-    "audio_format",
-    "audio_writer",
-    "is_audio",
-    "read_audio",
-    "read_response",
-    "split_channel",
-    "write_audio",
-]
+__all__ = ["Audio", "AudioFile", "is_audio", "read_audio", "read_response", "split_channel"]
 
 MIN_RATE, MAX_RATE = 8_000, 192_000
 

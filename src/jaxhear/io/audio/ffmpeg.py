@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhear.io.audio_decoding import CHUNK_SAMPLES, Decoder, damaged
-from jaxhear.io.audio_lengths import CHANGES
+from jaxhear.io.audio.lengths import CHANGES
+from jaxhear.io.audio.sndfile import CHUNK_SAMPLES, Decoder, damaged
 
 __all__ = ["av_decoder", "demuxer_for"]
 
