@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -26,6 +27,20 @@ def double():
 
 main()
 """
+A_COMMAND_THAT_IS_SIGNALLED = """
+import signal, sys
+from jaxhear.cli.main import app, main
+from jaxhear.io.files import atomic
+
+@app.command()
+def write(number: int, ignored: bool = False):
+    with atomic("out") as temporary:
+        temporary.write_text("sound")
+        signal.raise_signal(number)
+
+signal.signal(signal.SIGHUP, signal.SIG_IGN if "--ignored" in sys.argv else signal.SIG_DFL)
+main()
+"""
 
 
 def test_every_option_of_every_command_refuses_a_second_value(cli):
@@ -50,6 +65,20 @@ def test_flags_lists_and_values_that_look_like_options_may_repeat():
 def test_the_help_says_which_challenge_the_output_level_suits(cli):
     text = " ".join(cli("process", "--help").out.split())
     assert "120 suits the first Clarity challenge only: the later ones score at 100" in text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "files"),
+    [
+        (f"{signal.SIGHUP:d}", 129, []),
+        (f"{signal.SIGTERM:d}", 143, []),
+        (f"{signal.SIGHUP:d} --ignored", 0, ["out"]),  # As under nohup.
+    ],
+)
+def test_a_signal_leaves_no_partial_file(tmp_path, arguments, status, files):
+    command = sys.executable, "-c", A_COMMAND_THAT_IS_SIGNALLED, "write", *arguments.split()
+    assert subprocess.run(command, cwd=tmp_path).returncode == status
+    assert [path.name for path in tmp_path.iterdir()] == files
 
 
 @pytest.fixture

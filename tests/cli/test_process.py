@@ -1,5 +1,6 @@
 import json
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,6 +84,47 @@ def test_a_folder_goes_on_past_a_bad_file_and_resumes(cli, tmp_path):
     second = cli(*command)
     assert (second.status, second.out.count("dB SPL, output")) == (0, 1)
     assert "Skipped 2" in second.out
+
+
+def replace_keeping_its_date(name, samples):
+    date = Path(name).stat().st_mtime
+    write_audio(name, samples, RATE)
+    os.utime(name, (date, date))
+
+
+@pytest.mark.parametrize(
+    ("command", "more", "change"),
+    [
+        ("process --audiogram N3 --no-denoise", "--limit 70", None),
+        ("process --audiogram N3 --no-denoise", "--output-level 130", None),
+        ("process --audiogram N3 --no-denoise", "--subtype PCM_16", None),
+        (
+            "process --audiogram ears.csv --no-denoise",
+            "",
+            lambda: Path("ears.csv").write_text(TWO_EARS.replace("60", "40")),
+        ),
+        (
+            "process --model model.json",
+            "",
+            lambda: jaxhear.save(jaxhear.Limiter(RATE, 64, level=60.0), "model.json"),
+        ),
+        ("process --model model.json", "", lambda: replace_keeping_its_date("clips/a.wav", -NOISE)),
+        ("denoise --noise in.wav", "", lambda: write_audio("in.wav", NOISE / 9, RATE)),
+    ],
+    ids=["limit", "level", "subtype", "audiogram", "model", "input", "noise"],
+)
+def test_a_rerun_skips_only_what_was_made_in_the_same_way(cli, command, more, change):
+    Path("clips").mkdir()
+    write_audio("clips/a.wav", NOISE, RATE)
+    jaxhear.save(jaxhear.Limiter(RATE, 64), "model.json")
+    arguments = *command.split(), "clips", "done"
+    assert cli(*arguments).status == 0
+    first = read_audio("done/a.wav").samples
+    assert "Skipped 1" in cli(*arguments).out
+    if change:
+        change()
+    assert cli(*arguments, *more.split()).status == 0
+    assert not np.array_equal(read_audio("done/a.wav").samples, first)
 
 
 @pytest.mark.parametrize(

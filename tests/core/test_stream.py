@@ -66,3 +66,30 @@ def test_an_unpickled_stream_goes_on_where_it_was(cut):
     for each in (pickle.loads(pickle.dumps(stream)), copy.deepcopy(stream), stream):
         output = np.concatenate([first, each(AUDIO[cut:]), each.flush()])
         np.testing.assert_allclose(output, jaxhear.process(PROCESSOR, AUDIO), atol=2e-5)
+
+
+def test_a_new_processor_takes_over_at_the_next_block_with_the_state_kept():
+    other = jaxhear.Compensator(jaxhear.Audiogram.standard("N1"), 8000)
+    blocks, stream = PROCESSOR.blocks(AUDIO), jaxhear.Stream(PROCESSOR)
+    state, _ = jaxhear.run(PROCESSOR, blocks[:16])
+    stream(blocks[:16].ravel())
+    stream.processor = other
+    expected = jaxhear.run(other, blocks[16:], state=state)[1].audio.ravel()
+    for each in (copy.deepcopy(stream), stream):
+        np.testing.assert_allclose(each(blocks[16:].ravel()), expected, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 16000), "sample_rate from 8000"),
+        (jaxhear.Compensator.nal_r(jaxhear.Audiogram.standard("N3"), 8000), "kind of state"),
+    ],
+)
+def test_a_processor_that_cannot_take_over_is_refused(other, cause):
+    stream = jaxhear.Stream(PROCESSOR, aligned=True)
+    first = stream(AUDIO[:500])
+    with pytest.raises(ValueError, match=cause):
+        stream.processor = other
+    output = np.concatenate([first, stream(AUDIO[500:]), stream.flush()])
+    np.testing.assert_allclose(output, jaxhear.process(PROCESSOR, AUDIO), atol=2e-5)

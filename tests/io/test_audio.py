@@ -1,12 +1,15 @@
+import contextlib
+import resource
 import warnings
 
 import numpy as np
 import pytest
 import soundfile
 
-from jaxhear import read_audio, write_audio
-from jaxhear.io.audio import read_response
+from jaxhear import Audiogram, read_audio, save, write_audio
+from jaxhear.io.audio import audio_writer, read_response
 from jaxhear.io.files import atomic
+from jaxhear.io.results import array_writer
 
 TONE = 0.5 * np.sin(np.arange(32000) * 0.1)
 
@@ -72,6 +75,53 @@ def test_clipping_or_an_interruption_leaves_the_old_file(tmp_path):
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@contextlib.contextmanager
+def room_for(size):
+    """No file can grow beyond `size` bytes, as on a disk that is then full."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def write_arrays(path):
+    with array_writer(path) as append:
+        append(tone=TONE)
+
+
+WRITERS = {
+    f"a.{suffix}": lambda path: write_audio(path, TONE, 16000)
+    for suffix in ("flac", "ogg", "mp3", "wav")
+} | {
+    "adpcm.wav": lambda path: write_audio(path, TONE, 16000, "IMA_ADPCM"),
+    "a.npz": write_arrays,
+    "a.json": lambda path: save(Audiogram.standard("N3"), path),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_disk_that_fills_at_any_point_leaves_the_old_file(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    good = (tmp_path / name).read_bytes()
+    for size in (5, len(good) // 2, len(good) - 100, len(good) - 1):
+        with pytest.raises(OSError, match=r"disk full|too large"), room_for(size):
+            WRITERS[name](tmp_path / name)
+        assert [file.read_bytes() for file in tmp_path.iterdir()] == [good]
+
+
+@pytest.mark.parametrize("suffix", ["flac", "ogg", "mp3"])
+def test_a_disk_that_was_full_for_a_while_leaves_no_file(tmp_path, suffix):
+    noise = np.random.default_rng(0).uniform(-0.3, 0.3, 64000)
+    with pytest.raises(OSError), audio_writer(tmp_path / f"a.{suffix}", 16000, 1) as write:
+        write(noise)
+        with room_for(5):
+            write(noise)
+        write(noise)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("rate", [8000, 44100])

@@ -63,10 +63,10 @@ def denoise(
     pair = options.parse_mics(mics or "0,1") if method in _TWO_MICROPHONES else None
 
     from jaxhear.cli.devices import route_channels
-    from jaxhear.cli.jobs import for_each_file
+    from jaxhear.cli.jobs import Job, for_each_file
     from jaxhear.cli.noise_sample import check_noise_files, read_noise
     from jaxhear.io.audio import AudioFile
-    from jaxhear.io.rendering import Route, render
+    from jaxhear.io.rendering import Route
     from jaxhear.io.saving import save
 
     if noise is not None:
@@ -74,7 +74,7 @@ def denoise(
     learned = None if noise is None else read_noise(noise)
     processor = functools.cache(_builder(method, noise_variance, low_latency, learned))
 
-    def work(file: AudioFile, output: Path, advance: Callable[[float], None]) -> str:
+    def routes_for(file: AudioFile) -> list[Route]:
         if pair and file.channels == 1:
             raise ValueError(
                 f"{file.path} is mono, but {method} needs two microphones. For one channel use "
@@ -82,11 +82,10 @@ def denoise(
             )
         if pair and file.channels > 2 and mics is None:
             raise ValueError(f"{file.path} has {file.channels} channels: give --mics FRONT,REAR.")
-        routes = [Route(processor(file.sample_rate), c) for _, c in route_channels(file, 1, pair)]
-        render(file, output, routes, subtype, advance)
-        return f"Wrote {output}"
+        return [Route(processor(file.sample_rate), c) for _, c in route_channels(file, 1, pair)]
 
-    for_each_file(source, target, work, overwrite=overwrite)
+    job = Job(routes_for, subtype, lambda output, _: f"Wrote {output}")
+    for_each_file(source, target, job, overwrite=overwrite)
     if learned is not None and save_noise is not None:
         save(learned, save_noise)
         print(f"Wrote {save_noise}")

@@ -1,37 +1,93 @@
 """Doing the same work on one audio file, or on every one in a folder."""
 
+import hashlib
 import os
 import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from jaxhear.cli import console
-from jaxhear.io.audio import AudioFile, is_audio, split_channel
+from jaxhear.core.processor import Processor
+from jaxhear.io.audio import AudioFile, is_audio, read_comment, split_channel
 from jaxhear.io.files import check_output
+from jaxhear.io.rendering import MeanSquares, Route, render
+from jaxhear.io.saving import fingerprint
 
-__all__ = ["Work", "for_each_file"]
-
-Work = Callable[[AudioFile, Path, Callable[[float], None]], str]
-"""Turns a file into another, reporting fractions done, and returns a line to print."""
+__all__ = ["Job", "for_each_file"]
 
 
-def for_each_file(source: str, target: Path, work: Work, *, overwrite: bool) -> None:
-    """Run `work` on the file `source`, or on each unfinished file in that folder."""
+class Job(NamedTuple):
+    """What a command does to a file.
+
+    Attributes:
+        routes: Gives the routes from the file's channels to those of its output.
+        subtype: The sample format, as for `write_audio`.
+        describe: Gives the line to print for a finished output.
+    """
+
+    routes: Callable[[AudioFile], Sequence[Route]]
+    subtype: str | None
+    describe: Callable[[Path, MeanSquares], str]
+
+    def run(
+        self, file: AudioFile, output: Path, advance: Callable[[float], None], comment: str = ""
+    ) -> str:
+        """Write `output`, reporting fractions done, and return the line to print."""
+        powers = render(file, output, self.routes(file), self.subtype, advance, comment)
+        return self.describe(output, powers)
+
+
+def for_each_file(source: str, target: Path, job: Job, *, overwrite: bool) -> None:
+    """Run `job` on the file `source`, or on each unfinished file in that folder."""
     path, channel = split_channel(source)
     if path.is_dir():
-        _for_folder(path, "" if channel is None else f":{channel}", target, work, overwrite)
+        _for_folder(path, "" if channel is None else f":{channel}", target, job, overwrite)
         return
     check_output(target, path)
     with console.progress(path.name, 1.0) as advance:
-        line = work(AudioFile(source), target, advance)
+        line = job.run(AudioFile(source), target, advance)
     print(line)
 
 
-def _for_folder(folder: Path, channel: str, target: Path, work: Work, overwrite: bool) -> None:
-    pairs = _pair_files(folder, target)
-    pending = [pair for pair in pairs if overwrite or not _is_finished(*pair)]
+class _Stamps:
+    """The comments by which a folder's outputs say what they were made from.
+
+    A stamp is a checksum of the input's bytes and of the routes, with every value in their
+    processors. So it covers each option, and each file that an option names, without listing them.
+    """
+
+    def __init__(self, job: Job, channel: str) -> None:
+        self.job, self.channel = job, channel
+        self._fingerprints: dict[int, tuple[Processor, str]] = {}
+
+    def of(self, file: AudioFile) -> str:
+        routes = [(self._fingerprint(first), *rest) for first, *rest in self.job.routes(file)]
+        with file.path.open("rb") as content:
+            digest = hashlib.file_digest(content, "sha256")
+        digest.update(repr((self.channel, routes, self.job.subtype)).encode())
+        return f"jaxhear {digest.hexdigest()[:32]}"
+
+    def is_finished(self, source: Path, output: Path) -> bool:
+        try:
+            return output.stat().st_mtime >= source.stat().st_mtime and (
+                read_comment(output) == self.of(AudioFile(f"{source}{self.channel}"))
+            )
+        except (ValueError, OSError):  # There is no output, or its attempt will report the cause.
+            return False
+
+    def _fingerprint(self, processor: Any) -> str:
+        """Slow, so each is kept, and with it the processor, whose id must not pass to another."""
+        if id(processor) not in self._fingerprints:
+            self._fingerprints[id(processor)] = processor, fingerprint(processor)
+        return self._fingerprints[id(processor)][1]
+
+
+def _for_folder(folder: Path, channel: str, target: Path, job: Job, overwrite: bool) -> None:
+    pairs, stamps = _pair_files(folder, target), _Stamps(job, channel)
+    pending = [pair for pair in pairs if overwrite or not stamps.is_finished(*pair)]
     stopping = threading.Event()
 
     with console.progress(f"{len(pending)} files", len(pending)) as advance:
@@ -45,7 +101,7 @@ def _for_folder(folder: Path, channel: str, target: Path, work: Work, overwrite:
             try:
                 file = AudioFile(f"{pair[0]}{channel}")
                 pair[1].parent.mkdir(parents=True, exist_ok=True)
-                print(f"{work(file, pair[1], advance_or_stop)}\n", end="")
+                print(f"{job.run(file, pair[1], advance_or_stop, stamps.of(file))}\n", end="")
             except (ValueError, OSError) as error:
                 console.error(str(error) if pair[0].name in str(error) else f"{pair[0]}: {error}")
                 return False
@@ -95,7 +151,3 @@ def _pair_files(folder: Path, target: Path) -> list[tuple[Path, Path]]:
     if {source.resolve() for source, _ in pairs} & {output.resolve() for _, output in pairs}:
         raise ValueError(f"Writing to {target} would replace an input: choose another folder.")
     return pairs
-
-
-def _is_finished(source: Path, output: Path) -> bool:
-    return output.is_file() and output.stat().st_mtime >= source.stat().st_mtime

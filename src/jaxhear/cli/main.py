@@ -49,7 +49,10 @@ app.command()(feedback.feedback)
 
 def main() -> None:
     """Run the command line of this process, which is ours to configure."""
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # Unwinds, so partial files go.
+    for each in signal.Signals:
+        # `nohup` has the hang-up ignored, and it stays so.
+        if each.name in ("SIGHUP", "SIGTERM") and signal.getsignal(each) != signal.SIG_IGN:
+            signal.signal(each, _unwind)
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
     cache.keep_compiled_code()
     invoke(sys.argv[1:])
@@ -65,6 +68,12 @@ def invoke(arguments: list[str]) -> None:
         except (ValueError, OSError) as error:
             console.error(str(error))
             sys.exit(1)
+
+
+def _unwind(number: int, _frame: object) -> None:
+    """Exit by an exception, so that partial files are removed."""
+    signal.signal(number, signal.SIG_IGN)  # A closing terminal and its shell each send one.
+    sys.exit(128 + number)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -4,7 +4,6 @@ import enum
 import functools
 import math
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -75,10 +74,10 @@ def process(
         raise ValueError("Give --mics for one aid, or --left-mics and --right-mics for two.")
 
     from jaxhear.cli import devices
-    from jaxhear.cli.jobs import for_each_file
+    from jaxhear.cli.jobs import Job, for_each_file
     from jaxhear.io.audio import AudioFile, split_channel
     from jaxhear.io.files import check_output
-    from jaxhear.io.rendering import Route, render
+    from jaxhear.io.rendering import MeanSquares, Route
 
     if target.is_file():
         check_output(target, audiogram, model, feedback_path and split_channel(feedback_path)[0])
@@ -99,7 +98,7 @@ def process(
             return [devices.build_binaural(ears, rate, (left, right), *settings)]
         return [devices.build_device(each, rate, 2 if pair else 1, *settings) for each in ears]
 
-    def work(file: AudioFile, output: Path, advance: Callable[[float], None]) -> str:
+    def routes_for(file: AudioFile) -> list[Route]:
         for option, channels in sides.items():
             devices.require_channels(file, option, channels)
         feeds = [(0, sum(sides.values(), ()))] if sides else None
@@ -108,11 +107,13 @@ def process(
             device, reference = built(file.sample_rate)[index]
             up, down = (10 ** (x / 20) for x in (input_level - reference, reference - output_level))
             routes.append(Route(device, channels[: device.channels], up, down, outputs))
-        powers = render(file, output, routes, subtype, advance)
+        return routes
+
+    def describe(output: Path, powers: MeanSquares) -> str:
         before, after = _level(powers.input, input_level), _level(powers.output, output_level)
         return f"{output}: input {before}, output {after}"
 
-    for_each_file(source, target, work, overwrite=overwrite)
+    for_each_file(source, target, Job(routes_for, subtype, describe), overwrite=overwrite)
 
 
 def _parse_sides(left: str | None, right: str | None) -> dict[str, tuple[int, ...]]:

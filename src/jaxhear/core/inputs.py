@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, PyTree
 
 __all__ = [
     "MAX_SAMPLE",
@@ -18,6 +18,7 @@ __all__ = [
     "checked_count",
     "in_default_precision",
     "infinite_as_missing",
+    "own_copy",
     "series_length",
     "split_missing",
     "without_mono_axis",
@@ -30,21 +31,36 @@ MAX_SAMPLE = 2.0**32
 """A larger sample is missing: it is beyond even 32-bit PCM, and its power would soon overflow."""
 
 
+def own_copy(x: Any, dtype: DTypeLike) -> np.ndarray:
+    """`x` in new memory of an inexact `dtype`, with NaN for each masked entry.
+
+    On a CPU, JAX may use a NumPy array's memory as it is. A later change to the caller's array
+    would then reach a model, or a computation that is still running.
+    """
+    return np.array(np.ma.array(x, dtype).filled(np.nan) if _has_mask(x) else x, dtype)
+
+
 def in_default_precision(tree: PyTree) -> PyTree:
-    """Every inexact array of `tree` in float32, or in float64 where the user has enabled it."""
+    """Every inexact array of `tree` in float32, or in float64 where the user has enabled it.
+
+    A NumPy array is copied, with NaN for each masked entry.
+    """
 
     def convert(leaf: PyTree) -> PyTree:
         if not eqx.is_inexact_array(leaf):
             return leaf
         dtype = jnp.result_type(complex if jnp.iscomplexobj(leaf) else float)
         # JAX would compile the conversion of a NumPy array for each shape.
-        return jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype), dtype)
+        return jnp.asarray(leaf if isinstance(leaf, jax.Array) else own_copy(leaf, dtype), dtype)
 
     return jax.tree.map(convert, tree)
 
 
 def as_array(x: Any) -> Array | np.ndarray:
-    """A JAX array as it is, and anything else as a NumPy array in native byte order."""
+    """A JAX array as it is, and anything else as a NumPy array in native byte order.
+
+    A masked entry is NaN. Among integers or booleans, which have no such value, it is refused.
+    """
     if isinstance(x, jax.Array):
         return x
     if getattr(x, "_fields", None) == ("samples", "sample_rate"):
@@ -55,7 +71,10 @@ def as_array(x: Any) -> Array | np.ndarray:
         x = x.detach()
         x = x.cpu() if hasattr(x, "cpu") else x
         x = x.float() if "bfloat16" in str(getattr(x, "dtype", "")) else x
-    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind == "f":
+    if _has_mask(x):
+        x = np.ma.asarray(x)
+        if x.dtype.kind not in "fc":
+            raise TypeError(f"Only floats can be missing, but got {x.dtype} with masked entries.")
         x = x.filled(np.nan)
     array = np.asarray(x)
     if array.dtype == object and hasattr(x, "to_numpy"):  # pandas, with its own missing value
@@ -122,7 +141,7 @@ def series_length(xs: PyTree) -> int:
 
 def as_mask(mask: ArrayLike | list, length: int) -> Bool[Array, " time"]:
     """`mask` as one boolean for each step."""
-    keep = jnp.asarray(mask)
+    keep = jnp.array(as_array(mask))
     if keep.dtype != bool or keep.shape != (length,):
         raise ValueError(
             f"`mask` must be {length} booleans, True at each real step, "
@@ -142,6 +161,13 @@ def checked_count(name: str, value: object, most: int, least: int = 1) -> int:
     if not isinstance(value, int | np.integer) or not least <= value <= most:
         raise ValueError(f"`{name}` must be a whole number from {least} to {most}, not {value}.")
     return int(value)
+
+
+def _has_mask(x: Any) -> bool:
+    """Whether `x` has a masked entry, or is a list of rows of which one has."""
+    are_rows = isinstance(x, list | tuple) and len(x) > 0 and isinstance(x[0], np.ndarray)
+    rows = x if are_rows else [x]
+    return any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows)
 
 
 def _is_number_list(x: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import REAL, Constraint
+from jaxhear.core.inputs import own_copy
 from jaxhear.core.summary import summary
 
 FloatLike = ArrayLike | list | tuple
@@ -32,11 +33,11 @@ class Declaration:
 
 
 def as_float(value: Any) -> Float[Array, "..."]:
-    """`value` as an array of JAX's default float type."""
+    """A copy of `value` in JAX's default float type. A masked entry is NaN."""
     dtype = jnp.result_type(float)
     if is_traced(value):
         return jnp.asarray(value, dtype)
-    return jax.device_put(np.asarray(value, dtype))  # Unlike jnp.asarray, this compiles nothing.
+    return jax.device_put(own_copy(value, dtype))  # Unlike jnp.asarray, this compiles nothing.
 
 
 def parameter(

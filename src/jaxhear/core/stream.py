@@ -28,6 +28,9 @@ class Stream:
     stream can be pickled or copied at any point, and goes on from there. Processors that differ
     only in the values of their parameters share their compiled code.
 
+    Assigning to `processor` changes the settings of a running stream from the next block on, and
+    keeps its state. One that cannot go on from that state is refused: it needs a new stream.
+
     Args:
         processor: Any `Processor`.
         aligned: Gives the samples of `process`. Otherwise they lag by `processor.latency`.
@@ -50,12 +53,36 @@ class Stream:
         if wait is not None and wait < 1:
             raise ValueError(f"`wait` must be at least one block, but got {wait}.")
         self._counts = _BLOCKS_PER_CALL if wait is None else (wait,)
-        self.processor = in_default_precision(processor)
+        self._processor = in_default_precision(processor)
         self._block_size = processor.block_size  # A module's properties are slow to look up.
         self._lag = processor.latency if aligned else 0
         self._parameters, self._first_state = _start(self.processor)
         self._nothing = np.zeros((0, *processor.output_shape), jax.dtypes.result_type(float))
         self._restart()
+
+    @property
+    def processor(self) -> Processor:
+        """What the next block passes through."""
+        return self._processor
+
+    @processor.setter
+    def processor(self, processor: Processor) -> None:
+        for name in ("sample_rate", "block_size", "latency", "channels", "output_channels"):
+            if (new := getattr(processor, name)) != (old := getattr(self._processor, name)):
+                raise ValueError(
+                    f"A stream cannot change its {name} from {old} to {new}: start a new Stream."
+                )
+        processor = in_default_precision(processor)
+        parameters, first = _start(processor)
+        if (first.structure, first.leaves) != (
+            self._first_state.structure,
+            self._first_state.leaves,
+        ):
+            raise ValueError(
+                f"This {type(processor).__name__} keeps another kind of state than the stream's "
+                f"{type(self._processor).__name__}, so it cannot take over: start a new Stream."
+            )
+        self._processor, self._parameters, self._first_state = processor, parameters, first
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the structures of the trees, which hold only within one process."""

@@ -53,6 +53,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
         except OSError as error:
             raise OSError(f"Cannot write {path}: {error.strerror}.") from None
         yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written)  # A network's disk may say only now that it is full.
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)

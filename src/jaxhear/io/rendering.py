@@ -54,6 +54,7 @@ def render(
     routes: Sequence[Route],
     subtype: str | None = None,
     advance: Callable[[float], None] = lambda fraction: None,
+    comment: str = "",
 ) -> MeanSquares:
     """Write the outputs of each route, with the length, rate and alignment of `source`.
 
@@ -62,6 +63,7 @@ def render(
         routes: In the order of the channels to write.
         subtype: The sample format, as for `write_audio`.
         advance: Is told each fraction of the work as it is done.
+        comment: For the tags of `target`.
 
     Returns:
         The power before and after.
@@ -72,7 +74,7 @@ def render(
     energy_in = energy_out = 0.0
     waiting = [np.zeros((0, len(route.outputs)), np.float32) for route in routes]
     width = sum(len(route.outputs) for route in routes)
-    with audio_writer(target, source.sample_rate, width, subtype) as write:
+    with audio_writer(target, source.sample_rate, width, subtype, comment) as write:
         for chunk, last in _then_end(source.chunks(), source.channels):
             read += len(chunk)
             waiting = [

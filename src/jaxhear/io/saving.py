@@ -81,6 +81,11 @@ def load(path: PathLike) -> Any:
     return model
 
 
+def fingerprint(model: Module) -> str:
+    """A short text that differs between any two models whose saved files would."""
+    return _checksum(_encode(model, "model"))
+
+
 def _checksum(encoded: Any) -> str:
     return hashlib.sha256(json.dumps(encoded, sort_keys=True).encode()).hexdigest()[:16]
 

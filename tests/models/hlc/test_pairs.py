@@ -1,5 +1,6 @@
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from scipy import signal
@@ -84,6 +85,8 @@ def test_our_own_output_late_and_too_loud_is_named_and_copied(speech):
     assert len(fitted) == 6
     assert compensator.hearing is audiogram
     assert pickle.loads(pickle.dumps(fitted._replace(converged=False))).delay == 0.5
+    moved = jax.device_get(fitted._replace(rule="camfit"))
+    assert (moved.rule, moved.delay, moved.residual) == ("camfit", 0.5, fitted.residual)
 
 
 def test_uncoupled_restoration_is_recognised(speech):

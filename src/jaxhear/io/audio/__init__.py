@@ -8,7 +8,7 @@ from jaxhear.io.audio.reading import (
     read_response,
     split_channel,
 )
-from jaxhear.io.audio.sndfile import CHUNK_SAMPLES
+from jaxhear.io.audio.sndfile import CHUNK_SAMPLES, read_comment
 from jaxhear.io.audio.writing import audio_format, audio_writer, write_audio
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "audio_writer",
     "is_audio",
     "read_audio",
+    "read_comment",
     "read_response",
     "split_channel",
     "write_audio",

@@ -103,6 +103,12 @@ def sndfile_decoder(path: Path) -> Decoder:
     return stated
 
 
+def read_comment(path: Path) -> str:
+    """The comment in a file's tags, or an empty text."""
+    with _opened(path) as sound:
+        return sound.comment
+
+
 def _read(path: Path, length: int | None = None, *view: Any, **layout: Any) -> Iterator[np.ndarray]:
     """The chunks of the whole file, or exactly `length` samples of a view of it."""
     left = _UNKNOWN_LENGTH if length is None else length

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -17,6 +18,9 @@ __all__ = ["MAX_CHANNELS", "audio_format", "audio_writer", "write_audio"]
 MAX_CHANNELS = 64
 
 _FORMATS = {"AIF": "AIFF", "OGA": "OGG", "WAVE": "WAV"}
+_NOT_ONE_FILE = {"RAW", "SD2"}
+"""These keep their rate outside the file."""
+
 _FLOAT_SUBTYPES = {"FLOAT", "DOUBLE"}
 _MOST_BYTES = dict.fromkeys(("WAV", "WAVEX", "AIFF"), (1 << 32) - (1 << 16))
 """These formats count their bytes in 32 bits."""
@@ -26,7 +30,7 @@ _SYSTEM_ERROR = 2  # libsndfile's SF_ERR_SYSTEM
 
 @contextlib.contextmanager
 def audio_writer(
-    path: PathLike, sample_rate: int, channels: int, subtype: str | None = None
+    path: PathLike, sample_rate: int, channels: int, subtype: str | None = None, comment: str = ""
 ) -> Iterator[Callable[[AudioLike], None]]:
     """Write a file in chunks. It appears only if the block succeeds.
 
@@ -35,6 +39,7 @@ def audio_writer(
         sample_rate: In Hz.
         channels: How many there are.
         subtype: One of libsndfile's. By default floats where the format allows, or else 24 bits.
+        comment: For the file's tag of that name, which `read_comment` returns.
 
     Returns:
         A context whose value is a function that appends samples. It refuses any that would clip.
@@ -48,14 +53,20 @@ def audio_writer(
                 temporary, "w", int(sample_rate), channels, subtype, format=kind
             )
             with contextlib.closing(_Writer(Path(path), temporary, sound)) as writer:
+                if comment:
+                    sound.comment = comment
                 yield writer.append
         except soundfile.LibsndfileError as error:
-            if error.code == _SYSTEM_ERROR:
-                raise OSError(f"Cannot write {path}. Is the disk full?") from None
+            if error.code == _SYSTEM_ERROR or not _can_grow(temporary):
+                raise _disk_full(path) from None
             raise ValueError(
                 f"{path}: {kind} cannot hold {channels} channel(s) at {sample_rate} Hz. "
                 "Write a WAV."
             ) from None
+        # libsndfile does not report a failure to write what an encoder had held back. The disk
+        # may have room again by now, and a codec may pad a cut block, so neither test does alone.
+        if not _can_grow(temporary) or _readable_samples(temporary) < writer.length:
+            raise _disk_full(path)
 
 
 def write_audio(
@@ -84,7 +95,7 @@ def audio_format(path: Path) -> str | None:
     """libsndfile's name for the format that the suffix stands for, if it stands for one."""
     suffix = path.suffix[1:].upper()
     kind = _FORMATS.get(suffix, suffix)
-    return kind if kind in soundfile.available_formats() and kind != "RAW" else None
+    return kind if kind in soundfile.available_formats() and kind not in _NOT_ONE_FILE else None
 
 
 class _Writer:
@@ -92,6 +103,7 @@ class _Writer:
 
     def __init__(self, path: Path, temporary: Path, sound: soundfile.SoundFile) -> None:
         self.path, self.temporary, self.sound = path, temporary, sound
+        self.length = 0
 
     def append(self, audio: AudioLike) -> None:
         samples = np.asarray(as_audio(audio))
@@ -110,6 +122,7 @@ class _Writer:
             if size_at_most > _MOST_BYTES.get(self.sound.format, math.inf):
                 self._change_to_rf64()
             self.sound.write(chunk)
+        self.length += len(samples)
 
     def close(self) -> None:
         self.sound.close()
@@ -130,10 +143,35 @@ class _Writer:
                 self.sound = soundfile.SoundFile(
                     self.temporary, "w", rate, channels, subtype, format="RF64"
                 )
+                if written.comment:
+                    self.sound.comment = written.comment
                 while len(chunk := written.read(CHUNK_SAMPLES, exact)):
                     self.sound.write(chunk)
         finally:
             smaller.unlink(missing_ok=True)
+
+
+def _can_grow(path: Path) -> bool:
+    size = path.stat().st_size
+    try:
+        with path.open("ab") as file:
+            file.write(b"\0")
+    except OSError:
+        return False
+    os.truncate(path, size)
+    return True
+
+
+def _readable_samples(path: Path) -> int:
+    try:
+        with SequentialSoundFile(path) as sound:
+            return sum(iter(lambda: len(sound.read(CHUNK_SAMPLES, "float32")), 0))
+    except soundfile.LibsndfileError:
+        return 0
+
+
+def _disk_full(path: PathLike) -> OSError:
+    return OSError(f"Cannot write {path}. Is the disk full?")
 
 
 def _encoding(path: Path, subtype: str | None) -> tuple[str, str]:

@@ -3,9 +3,10 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 import scipy
 import soxr
@@ -67,6 +68,20 @@ class AudiogramFit(_Values):
         result = super()._replace(**changes)
         vars(result).update(vars(self) | named)
         return result
+
+
+def _flatten(fit: AudiogramFit) -> tuple[list[tuple[Any, Any]], str]:
+    names = *fit._fields, "delay", "residual"
+    return [(jax.tree_util.GetAttrKey(name), getattr(fit, name)) for name in names], fit.rule
+
+
+def _unflatten(rule: str, children: Iterable[Any]) -> AudiogramFit:
+    *values, delay, residual = children
+    return AudiogramFit(*values)._replace(rule=rule, delay=delay, residual=residual)
+
+
+# JAX would take it for a plain named tuple, and rebuild it from the six that unpack.
+jax.tree_util.register_pytree_with_keys(AudiogramFit, _flatten, _unflatten)
 
 
 def fit_audiogram(
