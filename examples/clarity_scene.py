@@ -1,6 +1,9 @@
 """Take a scene of the Clarity enhancement challenges to the file that their scorer reads.
 
 python clarity_scene.py SCENES_FOLDER SCENE listeners.json LISTENER OUTPUT_FOLDER
+
+The samples have 16 bits, as a submission and the second challenge's scorer need. In a folder named
+amplified_signals they are floats: the third challenge's scorer looks there, and scales nothing.
 """
 
 import sys
@@ -17,12 +20,13 @@ def enhance(scenes: str, scene: str, listeners: str, listener: str, folder: str)
     microphones = np.stack([file.samples[:, ear] for ear in (0, 1) for file in files], axis=1)
     rate = files[0].sample_rate
 
-    # The scorer takes 16-bit samples whose full scale is 100 dB SPL, so no peak may reach that.
+    # Full scale is 100 dB SPL, and in a submission no peak may reach that.
     ears = jaxhear.read_audiogram(listeners, listener)
     aid = jaxhear.BinauralAid(ears, rate, canceller=False, limit=99.9, reference_level=100.0)
     output = Path(folder, f"{scene}_{listener}_HA-output.wav")
     output.parent.mkdir(parents=True, exist_ok=True)
-    jaxhear.write_audio(output, jaxhear.process(aid, microphones), rate, subtype="PCM_16")
+    subtype = "FLOAT" if output.absolute().parent.name == "amplified_signals" else "PCM_16"
+    jaxhear.write_audio(output, jaxhear.process(aid, microphones), rate, subtype)
     return output
 
 

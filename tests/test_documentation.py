@@ -1,14 +1,12 @@
-"""The examples, the code in the manual and the docstrings all run."""
+"""The code in the manual and in the docstrings runs. tests/release runs the examples."""
 
 import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 
 import jaxhear
@@ -23,24 +21,6 @@ def _as_a_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
-
-
-def example(name):
-    return runpy.run_path(str(ROOT / f"examples/{name}.py"))
-
-
-def test_example_optax_loop_finds_what_fit_finds():
-    names = example("own_optimiser")
-    best = jaxhear.fit(names["start"], names["data"]).model
-    for found, wanted in zip(*map(jax.tree.leaves, (names["fitted"], best)), strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=0.03)
-
-
-def test_example_sampler_agrees_with_laplace():
-    names = example("sample_posterior")
-    draws, gaussian = names["draws"].noise_variance, names["gaussian"]
-    assert abs(draws.mean() - gaussian.model.noise_variance) < 0.4 * draws.std()
-    assert draws.std() == pytest.approx(gaussian.sd.noise_variance, rel=0.25)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

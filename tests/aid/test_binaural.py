@@ -1,13 +1,9 @@
-import json
-import runpy
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.io import wavfile
 
 import jaxhear
 from jaxhear import Audiogram, BinauralAid, Compensator, Ears, process, sound_level
@@ -122,20 +118,3 @@ def test_a_talker_at_45_degrees_keeps_the_level_difference(data):
     np.testing.assert_allclose(
         octave_differences(output), octave_differences(heard[:, ::3]), atol=2
     )
-
-
-def test_the_example_writes_what_the_clarity_scorer_reads(tmp_path, monkeypatch):
-    for n, gain in enumerate([1.0, 0.9, 0.8], 1):
-        stereo = 32768 * gain * NOISE[:, None] * [4.0, 0.5]
-        wavfile.write(tmp_path / f"S06001_mix_CH{n}.wav", 44100, stereo.astype(np.int16))
-    listener = {"name": "L0064", "audiogram_cfs": [250, 1000, 8000]}
-    listener |= {"audiogram_levels_l": [70, 80, 90], "audiogram_levels_r": [0, 0, 0]}
-    (tmp_path / "listeners.json").write_text(json.dumps({"L0064": listener}))
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", ["", ".", "S06001", "listeners.json", "L0064", "out"])
-    runpy.run_path(str(Path(__file__).parents[2] / "examples/clarity_scene.py"), None, "__main__")
-    rate, samples = wavfile.read("out/S06001_L0064_HA-output.wav")
-    assert (rate, samples.shape, samples.dtype) == (44100, (len(NOISE), 2), np.int16)
-    left, right = np.abs(samples / 32768).max(axis=0)
-    assert left == pytest.approx(10 ** (-0.1 / 20), abs=1e-4)
-    assert 0 < right < np.abs(NOISE).max()

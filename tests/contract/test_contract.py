@@ -4,7 +4,6 @@ Compiling is most of the cost, so the checks on a model share a few traced funct
 """
 
 import importlib
-import json
 from pathlib import Path
 
 import equinox as eqx
@@ -23,7 +22,6 @@ CASES = {
     for file in sorted(Path(__file__).parent.glob("cases_*.py"))
     for name, case in importlib.import_module(f"tests.contract.{file.stem}").CASES.items()
 }
-RELEASED = json.loads(sounds.RECORDED.read_text())
 every_model = pytest.mark.parametrize("name", CASES)
 
 
@@ -92,10 +90,12 @@ def test_every_way_of_running_agrees(name):
         assert outputs.free_energy.shape == (STEPS,)
         assert outputs.free_energy.dtype == np.float64
 
-        if name in RELEASED:  # Here, for it shares the compiled loop.
+        # Here, for it shares the compiled loop.
+        if released := [each[name] for each in sounds.RECORDED if name in each]:
             saved = in_default_precision(jaxhear.load(sounds.SAVED / f"{name}.json"))
             _, as_saved = run_in_halves(saved, xs)
-            assert_close(sounds.sample_of(as_saved), np.array(RELEASED[name]), 1e-4)
+            for sound in released:
+                assert_close(sounds.sample_of(as_saved), np.array(sound), 1e-4)
 
         mask = np.ones(STEPS + 4, bool)
         mask[[0, 9, -2, -1]] = False

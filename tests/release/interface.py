@@ -1,4 +1,4 @@
-"""The public interface as lines of text. Running this on a release writes interface.txt."""
+"""The public interface as lines of text. Running this on a release prints its interface.txt."""
 
 import dataclasses
 import importlib
@@ -10,10 +10,14 @@ from jaxhear.cli.main import app
 
 MODULES = [
     "jaxhear",
-    "jaxhear.aid",
-    *(f"jaxhear.models.{name}" for name in ("hlc", "tvar", "logpower", "feedback", "loco")),
+    *(f"jaxhear.{name}" for name in ("aid", "listener", "plots")),
+    *(
+        f"jaxhear.models.{name}"
+        for name in ("hlc", "tvar", "logpower", "feedback", "loco", "scene")
+    ),
     *(f"jaxhear.inference.{name}" for name in ("gaussian", "em", "ar_node", "gaussian_scale")),
-    *(f"jaxhear.scenes.{name}" for name in ("paths", "spatial")),
+    *(f"jaxhear.inference.{name}" for name in ("hidden_markov", "sources")),
+    *(f"jaxhear.scenes.{name}" for name in ("paths", "spatial", "head")),
     *(f"jaxhear.metrics.{name}" for name in ("feedback", "segmental", "fidelity")),
 ]
 

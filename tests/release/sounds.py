@@ -1,4 +1,4 @@
-"""What each model saved in format 1 gives for one input. Running this on a release records it."""
+"""What each model saved in format 1 gives for one input. On a release it prints sounds.json."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,8 @@ import numpy as np
 import jaxhear
 
 SAVED = Path(__file__).parents[1] / "io/format_1"
-RECORDED = Path(__file__).with_name("sounds.json")
+RECORDED = [json.loads(file.read_text()) for file in Path(__file__).parent.rglob("sounds.json")]
+"""For each release, the sound of each model that it could open."""
 
 
 def sample_of(outputs):
@@ -19,10 +20,18 @@ def sample_of(outputs):
     return np.abs(values) if np.iscomplexobj(values) else values
 
 
+def recruited():
+    """The sound of the one saved processor that is no case of the contract."""
+    noise = np.random.default_rng(0).normal(0, 0.05, 1536)
+    return sample_of([jaxhear.process(jaxhear.load(SAVED / "RecruitingRestoration.json"), noise)])
+
+
 if __name__ == "__main__":
     from tests.contract.test_contract import CASES, draw
 
     jax.config.update("jax_enable_x64", True)
     runs = {name: jaxhear.run(jaxhear.load(SAVED / f"{name}.json"), draw(name)) for name in CASES}
-    sounds = {name: [float(f"{x:.7g}") for x in sample_of(run[1])] for name, run in runs.items()}
-    RECORDED.write_text(json.dumps(sounds).replace("], ", "],\n ") + "\n")
+    samples = {name: sample_of(run[1]) for name, run in runs.items()}
+    samples["RecruitingRestoration"] = recruited()
+    sounds = {name: [float(f"{x:.7g}") for x in values] for name, values in samples.items()}
+    print(json.dumps(sounds).replace("], ", "],\n "))
