@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import soundfile
 
-from jaxhear.io.audio_lengths import CHANGES, UNKNOWN_SIZE, mpeg_frames, ogg_links, wave_data
+from jaxhear.io.audio.lengths import CHANGES, UNKNOWN_SIZE, mpeg_frames, ogg_links, wave_data
 
 __all__ = ["CHUNK_SAMPLES", "Decoder", "SequentialSoundFile", "damaged", "sndfile_decoder"]
 
@@ -101,6 +101,12 @@ def sndfile_decoder(path: Path) -> Decoder:
         )
         return stated._replace(warning=warning)
     return stated
+
+
+def read_comment(path: Path) -> str:
+    """The comment in a file's tags, or an empty text."""
+    with _opened(path) as sound:
+        return sound.comment
 
 
 def _read(path: Path, length: int | None = None, *view: Any, **layout: Any) -> Iterator[np.ndarray]:
