@@ -21,13 +21,18 @@ from jaxhear.scenes.loop import FeedbackLoop
 
 
 def load_ears(
-    audiogram: str | None, model: Path | None, listener: str | None, ear: str, linked: bool
+    audiogram: str | None,
+    model: Path | None,
+    listener: str | None,
+    columns: dict[str, list[str]],
+    ear: str,
+    linked: bool,
 ) -> list[Any]:
     """The audiogram or model of one ear, or of the left and the right. None is not measured.
 
     Ears that are `linked` act on each other, so both come even where only one `ear` is wanted.
     """
-    found, notes = (load(model), []) if model else read_hearing(str(audiogram), listener)
+    found, notes = (load(model), []) if model else read_hearing(str(audiogram), listener, columns)
     sides = ("left", "right") if ear == "both" else (ear,)
     pair = found.compensation if isinstance(found, BinauralAid) else found
     if isinstance(pair, Ears) and not pair.measured().keys() & sides:

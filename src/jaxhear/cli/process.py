@@ -62,10 +62,13 @@ def process(
     limit: options.Limit = None,
     subtype: options.Subtype = None,
     overwrite: options.Overwrite = False,
+    columns: options.Map = None,
 ) -> None:
     """Run a recording through the hearing aid. The result can be loud."""
     if (audiogram is None) == (model is None):
         raise ValueError("Give either --audiogram or --model. Try --audiogram N3.")
+    if model and columns:
+        raise ValueError("--map names the columns of an --audiogram file, not of a --model.")
     if model and listener:
         raise ValueError("--listener chooses within an --audiogram file, not within a --model.")
     pair = None if mics is None else options.parse_mics(mics)
@@ -81,7 +84,8 @@ def process(
 
     if target.is_file():
         check_output(target, audiogram, model, feedback_path and split_channel(feedback_path)[0])
-    ears = devices.load_ears(audiogram, model, listener, ear, linked=bool(sides))
+    mapping = options.parse_map(columns)
+    ears = devices.load_ears(audiogram, model, listener, mapping, ear, linked=bool(sides))
     if rule is not None:
         ears = [None if each is None else devices.with_rule(each, rule.value) for each in ears]
     if pair is not None and len(ears) == 2:
