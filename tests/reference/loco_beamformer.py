@@ -11,8 +11,8 @@ from scipy.stats import multivariate_t
 TINY = 1e-16
 
 
-def beamformer(x, rate, spacing=0.02, adaptation=0.2, memory=3.0):
-    """The beam of `x`, which is (samples, 2), and β after each block."""
+def beamformer(x, rate, spacing=0.02, adaptation=0.2, memory=3.0, stationarity=0.01):
+    """The beam of `x`, which is (samples, 2), and β and the free energy of each block."""
     size, frame, ahead = rate // 250, round(0.016 * rate), int(0.00025 * rate)
     taps, travel = ahead + int(0.006 * rate), spacing / 343 * rate
     low = integrate(x, 90, 50, rate)
@@ -36,7 +36,7 @@ def beamformer(x, rate, spacing=0.02, adaptation=0.2, memory=3.0):
 
     nominal, raw, beam, betas = np.zeros((2, frame)), np.zeros(taps - 1), [], []
     before, old_filter = np.array([1.0, 0.0, -1.0]), np.zeros(taps)
-    ramp = np.arange(1, size + 1) / size
+    ramp, variance, energies = np.arange(1, size + 1) / size, TINY, []
     for start in range(0, len(x), size):
         span = slice(start, start + size)
 
@@ -70,6 +70,12 @@ def beamformer(x, rate, spacing=0.02, adaptation=0.2, memory=3.0):
         sums = mean("null", total * (weight * np.array([fb, bb]) + [-0.008, 0.008]), adaptation)
         beta = np.clip(sums[0] / (sums[1] + TINY), -1, 1.3)
 
+        # The front cardioid, as the β and the errors of the earlier blocks predict it.
+        front, back = pair
+        energies.append(-multivariate_t(before[2] * back, variance, df=4).logpdf(front))
+        scatter = mean("errors", np.mean((front - before[2] * back) ** 2), stationarity)
+        variance = scatter / mean("one", 1, stationarity) + TINY
+
         # The filter that gives a frontal talker back the response of the front microphone.
         microphone = 1 + z * leaks
         steered = (1 + beta * leak - (beta + leak) * leaks) / (1 - leak)
@@ -89,7 +95,7 @@ def beamformer(x, rate, spacing=0.02, adaptation=0.2, memory=3.0):
         beam.append(raw[taps - 1 - ahead :][:size] + (1 - ramp) * old + ramp * new)
         betas.append(beta)
         before, old_filter = now, new_filter
-    return np.concatenate(beam), np.array(betas)
+    return np.concatenate(beam), np.array(betas), np.array(energies)
 
 
 def integrate(x, first, second, rate):
@@ -117,22 +123,3 @@ def equalise(x, travel, rate):
         paths.append(lfilter(h, 1, integrate(x, 16, 4, rate), 0))
     plain = np.pad(x[:, 0], (half, 0))[: len(x)]
     return paths[0], paths[1], plain - paths[0][:, 0] + paths[2][:, 0], plain
-
-
-def surprise(x, rate, size, stationarity, order=8, freedom=4, floor=1e-4):
-    """-ln p of each block of both microphones, by a weighted regression on all earlier blocks."""
-    flat, kept = np.pad(x, [(order, 0), (0, 0)]).ravel(), np.exp(-size / rate / stationarity)
-    energies = np.zeros(len(x) // size)
-    for microphone in (0, 1):
-        known = 2 * order + microphone
-        rows = np.array([flat[2 * t : 2 * t + known + 1] for t in range(len(x))])
-        for block in range(len(energies)):
-            past, now = rows[: block * size], rows[block * size :][:size]
-            weights = kept ** np.arange(block)[::-1].repeat(size)
-            moments = (past.T * weights) @ past / max(weights.sum(), 1)
-            moments += np.diag(floor * np.diag(moments) + TINY)
-            coefficients = np.linalg.solve(moments[:-1, :-1], moments[-1, :-1])
-            variance = moments[-1, -1] - coefficients @ moments[-1, :-1]
-            density = multivariate_t(now[:, :-1] @ coefficients, variance * np.eye(size), freedom)
-            energies[block] -= density.logpdf(now[:, -1])
-    return energies

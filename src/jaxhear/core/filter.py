@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jax
 from jaxtyping import PyTree
 
-from jaxhear.core.identifiability import declared_needs
+from jaxhear.core.identifiability import Needs, declared_needs
 from jaxhear.core.module import Module
 
 CHECKPOINT_STEPS = 1024
@@ -47,11 +47,12 @@ class Filter(Module):
         """The series of `step`'s inputs for `data`, which `free_energy` may get in another form."""
         return data
 
-    def unidentified(self) -> dict[str, str]:
-        """The parameters that the free energy cannot tell, and the loss or data that could.
+    def unidentified(self) -> Needs:
+        """What the free energy does not identify, and the loss or data that could fit it.
 
-        The keys are dotted paths, and may name a whole part. By default they are the parameters
-        declared with `needs`, outside any part that is itself a filter.
+        A `fit` with neither `loss` nor `trainable` leaves these parameters alone, and says so. The
+        keys are dotted paths, and may name a whole part, as in `{"gain": "a listener's answers"}`.
+        By default there are none, except those of a `parameter` that was given `needs`.
         """
         return declared_needs(self)
 

@@ -67,7 +67,7 @@ class Trainable(eqx.Module):
     def __init__(self, model: PyTree, selector: Selector) -> None:
         self.model = model
         self.constraints = tuple(
-            declaration.constraint if chosen and eqx.is_inexact_array(leaf) else None
+            _range(declaration.constraint, chosen) if eqx.is_inexact_array(leaf) else None
             for leaf, declaration, chosen in zip(
                 jax.tree.leaves(model), declarations(model), _chosen(model, selector), strict=True
             )
@@ -97,8 +97,12 @@ class Trainable(eqx.Module):
         return list(zip(filter(None, self.constraints), jax.tree.leaves(free), strict=True))
 
 
-def _chosen(model: PyTree, selector: Selector) -> list[bool]:
-    """For each leaf, whether it is to be fitted."""
+def _range(declared: Constraint, chosen: bool | Constraint) -> Constraint | None:
+    return chosen if isinstance(chosen, Constraint) else declared if chosen else None
+
+
+def _chosen(model: PyTree, selector: Selector) -> list[Any]:
+    """For each leaf, whether it is to be fitted, or the narrower range in which it is."""
     learned = [declaration.learned for declaration in declarations(model)]
     if selector is None:
         return learned

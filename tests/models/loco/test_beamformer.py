@@ -20,14 +20,13 @@ def test_the_default_is_the_plain_reference(float64):
     mixture = mixture * [1, 0.8]
     model = Beamformer(RATE)
     outputs = jaxhear.run(model, model.blocks(mixture))[1]
-    beam, beta = reference.beamformer(mixture, RATE)
+    beam, beta, energies = reference.beamformer(mixture, RATE)
     np.testing.assert_allclose(outputs.steering.beta, beta, atol=1e-6)
     np.testing.assert_allclose(outputs.audio.ravel(), beam, atol=1e-7)
-    energies = reference.surprise(mixture[:1280], RATE, model.block_size, 0.01)
-    np.testing.assert_allclose(outputs.free_energy[:20], energies, rtol=1e-6)
+    np.testing.assert_allclose(outputs.free_energy, energies, rtol=1e-5)
 
 
-def test_a_file_from_before_the_predictor_is_the_model_that_it_was():
+def test_a_file_from_before_stationarity_is_the_model_that_it_was():
     loaded = jaxhear.load(Path(__file__).parents[2] / "io/format_1/Beamformer.json")
     assert eqx.tree_equal(loaded, Beamformer(8000, block_size=8))
     assert loaded.init().offsets is None

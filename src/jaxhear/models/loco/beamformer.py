@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.offset import Offset
-from jaxhear.models.loco import density
 from jaxhear.models.loco.balance import Balance, balance, remove_offsets
 from jaxhear.models.loco.blockwise import delay, glide, preceding, with_history
 from jaxhear.models.loco.cardioids import (
@@ -23,7 +23,7 @@ from jaxhear.models.loco.cardioids import (
     Paths,
 )
 from jaxhear.models.loco.matching import MatchingState, equaliser, extent, learn_leak, unmatched
-from jaxhear.models.loco.null import NullState, place_null
+from jaxhear.models.loco.null import NullState, place_null, score_errors
 from jaxhear.models.loco.pair import PairProcessor
 
 __all__ = ["Beam", "BeamState", "Beamformer", "Steering"]
@@ -56,7 +56,7 @@ class Beam(NamedTuple):
     Attributes:
         audio, front, back: The beam and the two cardioids, all aligned.
         steering: How they were formed.
-        free_energy: -ln p(both microphones' block | their past).
+        free_energy: -ln p(the front cardioid's block | the back cardioid's, the past).
     """
 
     audio: Float[Array, "*time block"]
@@ -75,7 +75,7 @@ class BeamState(NamedTuple):
         steering: As the last block left it.
         beam, cardioids: The samples that the equaliser needs, and those that wait for it.
         offsets: Of the microphones' sum and difference, or None to leave them in.
-        predictor: Of what predicts the microphones.
+        errors: The two sums whose ratio is the recent variance of front - β back.
     """
 
     filters: CardioidState
@@ -86,7 +86,7 @@ class BeamState(NamedTuple):
     beam: Float[Array, " past"]
     cardioids: Float[Array, "ahead 2"]
     offsets: Offset | None
-    predictor: density.PredictorState
+    errors: Float[Array, " 2"]
 
 
 class Beamformer(PairProcessor):
@@ -98,14 +98,14 @@ class Beamformer(PairProcessor):
     which is best in quiet and in wind. A dead microphone, or two identical ones, give the other
     one unchanged.
 
-    The free energy is -ln p of the front and rear microphones F and R as one autoregression,
+    β is the least-squares coefficient of the regression
 
-        F[t] = Σ a[k] F[t-k] + Σ b[k] R[t-k] + N(0, u),           k = 1 ... 8
-        R[t] = Σ c[k] F[t-k] + Σ d[k] R[t-k] + c[0] F[t] + N(0, v).
+        front cardioid = β back cardioid + N(0, v),
 
-    Least squares on the earlier blocks gives the coefficients, and the scales of the inverse gamma
-    laws from which each block draws u and v. That predictor follows whichever source is loudest,
-    but a null must hold while the talker speaks, so the free energy cannot tell how to steer.
+    and the free energy is -ln p of each block of the front cardioid, under the β that the earlier
+    blocks gave. Each block draws v from an inverse gamma law about the recent errors' variance.
+    The best predictor follows whichever source is loudest, but a null must hold while the talker
+    speaks, so the free energy does not identify how to steer.
 
     Args:
         sample_rate: In Hz.
@@ -117,7 +117,7 @@ class Beamformer(PairProcessor):
         beta_range: The bounds of β.
         adaptation: The seconds of sound that place the null.
         memory: The seconds that the matching learns from.
-        stationarity: The seconds that the predictor learns from. It does not change the sound.
+        stationarity: The seconds of errors that give v. It does not change the sound.
 
     >>> import jaxhear, numpy as np
     >>> from jaxhear.scenes.spatial import free_field_scene
@@ -131,8 +131,8 @@ class Beamformer(PairProcessor):
     filters: CardioidFilters
     matched: bool = eqx.field(static=True)
     beta_range: tuple[float, float] = eqx.field(static=True)
-    adaptation: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS)
-    memory: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS)
+    adaptation: Float[Array, ""] = parameter(POSITIVE)
+    memory: Float[Array, ""] = parameter(POSITIVE)
     stationarity: Float[Array, ""] = parameter(Bounded(0.001, 2.0))
 
     ADDED_FIELDS: ClassVar = {"stationarity": _STATIONARITY}
@@ -197,15 +197,22 @@ class Beamformer(PairProcessor):
             jnp.zeros(taps - 1),
             jnp.zeros((ahead, 2)),
             Offset(*jnp.zeros((3, 2))) if self.block_size >= self.sample_rate // 250 else None,
-            density.unheard(),
+            jnp.zeros(2),
         )
+
+    def unidentified(self) -> Needs:
+        return super().unidentified() | dict.fromkeys(("adaptation", "memory"), OUTPUT_LOSS)
 
     def cascade(
         self, state: BeamState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[BeamState, Beam]:
-        predictor, energy = density.score(state.predictor, blocks, self.hop, self.stationarity)
-        state, paths = self._filter(state._replace(predictor=predictor), blocks)
-        state, steering = self._steer(state, paths)
+        state, paths = self._filter(state, blocks)
+        steered, steering = self._steer(state, paths)
+        front, back = paths.cardioids(steering.balance.gain[:, None], steering.leak[:, None])
+        errors = front - preceding(state.steering.beta, steering.beta)[:, None] * back
+        observed = jnp.isfinite(blocks).all(-1)
+        sums, energy = score_errors(self.hop, self.stationarity, state.errors, errors, observed)
+        state = steered._replace(errors=sums)
         state, (audio, front, back) = self._form(state, paths, steering)
         return state, Beam(audio, front, back, steering, energy)
 

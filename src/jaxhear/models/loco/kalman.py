@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import scan
 from jaxhear.core.inputs import checked_count, split_missing
-from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
+from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import filter_frames
 from jaxhear.inference.companion import ARState, SourceModels
+from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import PAPER_HOP, PAPER_RATE, Beam, Beamformer, BeamState
 from jaxhear.models.loco.blockwise import delay
 from jaxhear.models.loco.estimation import EstimationState, estimate, unestimated
@@ -48,7 +49,7 @@ class LOCOOutput(NamedTuple):
         audio: The speech.
         models: Those of speech and noise that separated it.
         beam: What it was separated from.
-        free_energy: -ln p(both microphones' block | their past).
+        free_energy: -ln p(the beam's block | its past, the models).
     """
 
     audio: Float[Array, "*time block"]
@@ -63,7 +64,7 @@ class KalmanLOCO(PostFilter):
         beam[t] = s[t] + i[t] + N(0, σ²),    s[t] = Σ a[k] s[t-1-k] + N(0, σs²),  and so for i.
 
     These are eqs. 6 and 7 of the Kalman LOCO paper, `step` has eqs. 8 to 14, and `paper` gives its
-    settings. The free energy is the `Beamformer`'s, and the filter's own is `beam_free_energy`.
+    settings. The free energy is the filter's own: -ln p(beam), from its innovations.
 
     Args:
         sample_rate: In Hz.
@@ -91,9 +92,9 @@ class KalmanLOCO(PostFilter):
     order: int = eqx.field(static=True)
     lag: int = eqx.field(static=True)
     frame_size: int = eqx.field(static=True)
-    measurement_noise: Float[Array, ""] = parameter(Bounded(-70.0, 0.0), needs=OUTPUT_LOSS)
+    measurement_noise: Float[Array, ""] = parameter(Bounded(-70.0, 0.0))
 
-    STEP_CHECKSUM: ClassVar = 704795455
+    STEP_CHECKSUM: ClassVar = 2838808499
 
     def __init__(
         self,
@@ -188,7 +189,8 @@ class KalmanLOCO(PostFilter):
             P = (jnp.eye(len(x)) - jnp.outer(K, C)) @ P
 
             belief = ARState(x, (P + P.T) / 2)  # Rounding errors would otherwise grow.
-            return belief, (belief, x[2 * self.lag])
+            energy = jnp.where(observed, (LOG_2PI + jnp.log(variance) + error**2 / variance) / 2, 0)
+            return belief, (belief, x[2 * self.lag], energy)
 
         state, (frames, models, beam) = self._analyse(state, block[None])
         by_sample = jax.tree.map(
@@ -196,16 +198,18 @@ class KalmanLOCO(PostFilter):
         )
         with jax.default_matmul_precision("highest"):
             start = state.separation.belief
-            _, (beliefs, speech) = jax.lax.scan(kalman, start, (frames[0], by_sample))
+            _, (beliefs, speech, energy) = jax.lax.scan(kalman, start, (frames[0], by_sample))
         belief = jax.tree.map(lambda x: x[self.block_size - 1], beliefs)
         separation, audio = join_frames(state.separation._replace(belief=belief), speech[None])
-        output = LOCOOutput(audio, models, beam, beam.free_energy)
+        output = LOCOOutput(audio, models, beam, energy[None, : self.block_size].sum(1))
         return state._replace(separation=separation), jax.tree.map(lambda y: y[0], output)
 
     def cascade(
         self, state: LOCOState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[LOCOState, LOCOOutput]:
-        return self._filter(state, blocks)[:2]
+        state, (frames, models, beam) = self._analyse(state, blocks)
+        separation, audio, energy = self._separate(state.separation, frames, models)
+        return state._replace(separation=separation), LOCOOutput(audio, models, beam, energy)
 
     def replay(
         self, outputs: LOCOOutput, blocks: Float[Array, "blocks size 2"]
@@ -218,12 +222,6 @@ class KalmanLOCO(PostFilter):
         """The samples by which the beam waits for its models."""
         past = self.frame_size - self.block_size
         return {"FS": past // 2, "FF": past, "SS": 0}[self.scheme]
-
-    def _filter(self, state: LOCOState, blocks: Array) -> tuple[LOCOState, LOCOOutput, Array]:
-        state, (frames, models, beam) = self._analyse(state, blocks)
-        separation, audio, energy = self._separate(state.separation, frames, models)
-        output = LOCOOutput(audio, models, beam, beam.free_energy)
-        return state._replace(separation=separation), output, energy
 
     def _analyse(
         self, state: LOCOState, blocks: Float[Array, "blocks size 2"]

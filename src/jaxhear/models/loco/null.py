@@ -1,12 +1,14 @@
-"""Placing the null: the β for which front - β back is least."""
+"""Placing the null: the β for which front - β back is least, and how well it predicts."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhear.dsp.levels import SILENCE
-from jaxhear.models.loco.blockwise import average
+from jaxhear.inference.predictive import student_surprise
+from jaxhear.models.loco.blockwise import average, preceding
 
 _MOMENT = 0.004
 """The seconds over which one source may be taken to dominate."""
@@ -16,6 +18,9 @@ _DEPTH = 0.005
 
 _PRIOR = 0.008
 """The precision of a prior at the lowest β, which decides while all sound comes from the front."""
+
+_FREEDOM = 4.0
+"""The samples that the expected variance of a block is worth: speech starts without warning."""
 
 
 class NullState(NamedTuple):
@@ -53,3 +58,24 @@ def place_null(
     sums = average(state.sums, total * terms, hop, adaptation)
     beta = jnp.clip(sums[:, 0] / (sums[:, 1] + SILENCE), *limits)
     return NullState(recent[-1], sums[-1]), beta
+
+
+def score_errors(
+    hop: float,
+    stationarity: Float[Array, ""],
+    sums: Float[Array, " 2"],
+    errors: Float[Array, "blocks size"],
+    observed: Bool[Array, "blocks size"],
+) -> tuple[Float[Array, " 2"], Float[Array, " blocks"]]:
+    """The next `sums`, and -ln p of each block of errors, given the variance of those before it.
+
+    That variance is the ratio of the two `sums`, which are the running means of the squared errors
+    and of the share that was observed, over `stationarity` seconds.
+    """
+    shares = observed.astype(errors.dtype)
+    terms = jnp.stack([shares * errors**2, shares], axis=1).mean(-1)
+    after = average(sums, terms, hop, stationarity)
+    scatter, share = preceding(sums, after).T
+    variance = scatter / (share + 1e-9) + SILENCE
+    energy = jax.vmap(student_surprise, (0, 0, None, 0))(errors, variance, _FREEDOM, observed)
+    return after[-1], energy

@@ -1,28 +1,33 @@
 """What the two filters on the beam have in common."""
 
-import abc
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import run
-from jaxhear.core.filter import Cascade
-from jaxhear.core.identifiability import of_stage
+from jaxhear.core.identifiability import Needs, OnlyWithin
 from jaxhear.core.inputs import AudioLike
+from jaxhear.core.module import OUTPUT_LOSS
 from jaxhear.models.loco.beamformer import PAPER_RATE, Beamformer
 from jaxhear.models.loco.pair import PairProcessor
+from jaxhear.models.loco.spectra import SpatialSpectra
 
 PAPER_FRAME = 128 / PAPER_RATE
+
+_IDENTIFIED = {"noise_scale": Bounded(0.0, 40.0), "smoothing": Bounded(0.002, 10.0)}
+"""Below these, the likeliest speech is the beam's own periodogram, and nothing is removed."""
 
 
 class PostFilter(PairProcessor):
     """Removes noise that a beamformer has left, in the same blocks.
 
-    It observes nothing but the beamformer's microphones, so its free energy is the beamformer's.
+    Its free energy is -ln p(beam) under the spectra of speech and noise that make its output.
+    Those come from the very samples that they score. It therefore rules out too much noise and too
+    long a smoothing, but never too little.
     """
 
     beamformer: eqx.AbstractVar[Beamformer]
+    spectra: eqx.AbstractVar[SpatialSpectra]
 
     @property
     def sample_rate(self) -> int:
@@ -32,13 +37,15 @@ class PostFilter(PairProcessor):
     def block_size(self) -> int:
         return self.beamformer.block_size
 
-    def unidentified(self) -> dict[str, str]:
-        return super().unidentified() | of_stage(self, "beamformer")
+    def unidentified(self) -> Needs:
+        needs: Needs = dict.fromkeys(("beamformer", "spectra.memory"), OUTPUT_LOSS)
+        for name, bounds in _IDENTIFIED.items():
+            within = OnlyWithin(bounds, OUTPUT_LOSS)
+            needs[f"spectra.{name}"] = within if self.spectra.inferred else OUTPUT_LOSS
+        return super().unidentified() | needs
 
     def beam_free_energy(self, audio: AudioLike) -> Float[Array, " blocks"]:
-        """-ln p(beam | the models of speech and noise), the free energy of the paper's filter.
-
-        The models come from the very samples that they score, so this is no evidence to fit by.
+        """The free energy of each block: -ln p(beam | the models of speech and noise).
 
         Args:
             audio: Of shape (samples, 2), or in blocks.
@@ -48,23 +55,7 @@ class PostFilter(PairProcessor):
         """
         blocks = self.as_steps(audio)
         self.check(blocks)
-        return run(_BeamScore(self), blocks)[1]
-
-    @abc.abstractmethod
-    def _filter(self, state: Any, blocks: Any, /) -> tuple[Any, Any, Float[Array, " blocks"]]:
-        """What `cascade` gives, and the `beam_free_energy`."""
-
-
-class _BeamScore(Cascade):
-    """A post-filter whose only output is its `beam_free_energy`."""
-
-    model: PostFilter
-
-    def init(self) -> Any:
-        return self.model.init()
-
-    def cascade(self, state: Any, blocks: Any, /) -> tuple[Any, Float[Array, " blocks"]]:
-        return self.model._filter(state, blocks)[::2]
+        return run(self, blocks)[1].free_energy
 
 
 def beamformer_at(sample_rate: int, beamformer: Beamformer | None) -> Beamformer:

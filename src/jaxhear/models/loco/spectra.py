@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
-from jaxhear.core.module import OUTPUT_LOSS, Module, parameter
+from jaxhear.core.module import Module, parameter
 from jaxhear.dsp.levels import SILENCE, db_to_power
 from jaxhear.models.loco.beamformer import Beam
 from jaxhear.models.loco.blockwise import average
@@ -57,9 +57,9 @@ class SpatialSpectra(Module):
     """
 
     inferred: bool = eqx.field(static=True)
-    noise_scale: Float[Array, ""] = parameter(Bounded(-40.0, 40.0), needs=OUTPUT_LOSS)
-    smoothing: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS)
-    memory: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS)
+    noise_scale: Float[Array, ""] = parameter(Bounded(-40.0, 40.0))
+    smoothing: Float[Array, ""] = parameter(POSITIVE)
+    memory: Float[Array, ""] = parameter(POSITIVE)
 
     def init(self, bins: int) -> SpectraState:
         """Nothing has been heard."""

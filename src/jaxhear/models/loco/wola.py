@@ -38,7 +38,7 @@ class WolaOutput(NamedTuple):
         audio: The speech.
         gain: In each bin.
         beam: What the gain was applied to.
-        free_energy: -ln p(both microphones' block | their past).
+        free_energy: -ln p(the beam's frame | its spectra), for the block's share of the frame.
     """
 
     audio: Float[Array, "*time block"]
@@ -50,7 +50,8 @@ class WolaOutput(NamedTuple):
 class WolaLOCO(PostFilter):
     """The beam times the gain speech / (speech + noise) in each bin: the Kalman LOCO's baseline.
 
-    The free energy is the `Beamformer`'s. `beam_free_energy` is here Whittle's approximation.
+    The free energy is Whittle's: each bin of the beam has the variance speech + noise. The frames
+    overlap, so each counts for its new samples alone, and the sum is a composite likelihood.
 
     Args:
         sample_rate: In Hz.
@@ -124,16 +125,6 @@ class WolaLOCO(PostFilter):
     def cascade(
         self, state: WolaState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[WolaState, WolaOutput]:
-        return self._filter(state, blocks)[:2]
-
-    def replay(
-        self, outputs: WolaOutput, blocks: Float[Array, "blocks size 2"]
-    ) -> Float[Array, "blocks size"]:
-        beam = self.beamformer.replay(outputs.beam, blocks)
-        bank, spectrum = self.bank.analyse(self.init().bank, beam)
-        return self.bank.synthesise(bank, apply_gain(spectrum, outputs.gain))[1]
-
-    def _filter(self, state: WolaState, blocks: Array) -> tuple[WolaState, WolaOutput, Array]:
         beam_state, beam = scan(self.beamformer, state.beam, blocks)
         analyse = jax.vmap(self.bank.analyse, in_axes=(0, 2), out_axes=(0, 1))
         references, frames = analyse(state.references, self.spectra.signals(beam))
@@ -147,5 +138,12 @@ class WolaLOCO(PostFilter):
         bank, audio = self.bank.synthesise(bank, apply_gain(spectrum, gain))
         whittle = (LOG_2PI + jnp.log(total) + power(spectrum) / total).mean(1) / 2
         whittle *= jnp.isfinite(blocks).all(-1).sum(1, dtype=whittle.dtype)
-        output = WolaOutput(audio, gain, beam, beam.free_energy)
-        return WolaState(beam_state, bank, references, spectra_state), output, whittle
+        output = WolaOutput(audio, gain, beam, whittle)
+        return WolaState(beam_state, bank, references, spectra_state), output
+
+    def replay(
+        self, outputs: WolaOutput, blocks: Float[Array, "blocks size 2"]
+    ) -> Float[Array, "blocks size"]:
+        beam = self.beamformer.replay(outputs.beam, blocks)
+        bank, spectrum = self.bank.analyse(self.init().bank, beam)
+        return self.bank.synthesise(bank, apply_gain(spectrum, outputs.gain))[1]
