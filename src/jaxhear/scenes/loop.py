@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxhear.core.driver import advance
-from jaxhear.core.identifiability import of_stage
+from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
@@ -138,7 +138,7 @@ class FeedbackLoop(Processor):
     def cheap_step(self) -> bool:
         return True
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         return of_stage(self, "device")
 
     def init(self) -> LoopState:

@@ -67,7 +67,10 @@ def test_the_default_matches_numpy_while_it_raises_its_prior(float64):
 
 
 def test_free_energy_follows_the_exact_likelihood_of_the_process_noise():
-    """Open loop, on a path drawn from eq. 23a, beside a Kalman filter with a full covariance."""
+    """Open loop, on a path drawn from eq. 23a, beside a Kalman filter with a full covariance.
+
+    The update is the one that is not softened, as that filter's is.
+    """
     true, rng = 1e-6, np.random.default_rng(0)
     paths = MovingPath.drifting(np.zeros(16), true, duration=2.0, interval=0.001).responses
     played, source = rng.normal(size=(2, 16 * len(paths)))
@@ -86,7 +89,7 @@ def test_free_energy_follows_the_exact_likelihood_of_the_process_noise():
 
     def energy(process_noise):
         settings = {"length": 0.001, "order": 1, "prior": 1e-3, "process_noise": process_noise}
-        return jaxhear.free_energy(FDKF(RATE, **settings), (heard.ravel(), played))
+        return jaxhear.free_energy(FDKF(RATE, robust=False, **settings), (heard.ravel(), played))
 
     steps = np.array([-0.5, 0, 0.5])
     candidates = true * np.exp(steps)

@@ -52,17 +52,34 @@ def test_draws_have_the_models_moments():
     assert np.std(heard[:, 2] - feedback) == pytest.approx(0.3, rel=0.03)
 
 
-def test_a_plain_fit_to_unblocked_signals_finds_the_process_noise():
-    true = FDKF(RATE, prior=1e-2, process_noise=1e-5, **SMALL)
-    heard, played = (np.ravel(x)[:-3] for x in jaxhear.simulate(true, jax.random.key(0), 2000)[0])
-    start = FDKF(RATE, prior=1e-2, process_noise=1e-8, **SMALL)
+def test_a_plain_fit_to_unblocked_signals_finds_the_process_noise_that_tracks_best():
+    """The paper's update is softened, so that is about twice the path's own."""
+
+    def model(process_noise):
+        return FDKF(RATE, prior=1e-2, process_noise=process_noise, **SMALL)
+
+    def error(canceller):
+        paths = jaxhear.run(canceller, drawn.observations)[1].path
+        return np.mean((paths[:-1] - drawn.states.path[1:]) ** 2)
+
+    drawn, start = jaxhear.simulate(model(1e-5), jax.random.key(0), 2000), model(1e-8)
+    heard, played = (np.ravel(x)[:-3] for x in drawn.observations)
     with jax.debug_nans(True), pytest.warns(UserWarning, match="`transition` would take"):
         fitted = jaxhear.fit(start, (heard, played), steps=25).model
-    assert 0.7e-5 < fitted.process_noise < 1.4e-5
+    assert error(fitted) < 1.03 * min(error(model(x)) for x in np.geomspace(1e-6, 1e-4, 9))
     assert fitted.transition == start.transition
 
 
-def test_a_loop_forwards_what_its_canceller_cannot_tell():
+def test_an_amplifier_adds_the_scores_of_its_parts():
+    forward = [jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), RATE)]
+    device = Amplifier(RATE, canceller=NLMS(RATE, block_size=32), forward=forward)
+    outputs = jaxhear.run(device, device.blocks(echo(320)[0] / 100))[1]
+    parts = np.array([outputs.cancelled.free_energy, outputs.forward[0].free_energy])
+    assert parts[:, 1:].all()
+    np.testing.assert_allclose(outputs.free_energy, parts.sum(0), rtol=1e-5)
+
+
+def test_a_loop_forwards_what_its_canceller_does_not_identify():
     device = Amplifier(
         RATE, canceller=FeedbackCanceller(RATE), forward=[jaxhear.FrequencyShift(RATE)]
     )

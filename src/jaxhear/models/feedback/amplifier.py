@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import NON_NEGATIVE, Bounded
 from jaxhear.core.driver import advance
-from jaxhear.core.identifiability import of_stage
+from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
@@ -46,7 +46,7 @@ class Amplified(NamedTuple):
     Attributes:
         audio: The block to play next.
         cancelled, forward: The outputs of its parts.
-        free_energy: That of the first part, which alone hears the microphone, or else zero.
+        free_energy: The sum of theirs.
     """
 
     audio: Float[Array, "*time block"]
@@ -79,10 +79,10 @@ class Amplifier(Processor):
     sample_rate: int = eqx.field(static=True)
     block_size: int = eqx.field(static=True)
     latency: int = eqx.field(static=True)
-    gain: Float[Array, ""] = parameter(Bounded(-200.0, 200.0), learned=False, needs=OUTPUT_LOSS)
-    rise: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False, needs=OUTPUT_LOSS)
-    rise_rate: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False, needs=OUTPUT_LOSS)
-    saturation: Float[Array, ""] = parameter(SOUND_LEVELS, learned=False, needs=OUTPUT_LOSS)
+    gain: Float[Array, ""] = parameter(Bounded(-200.0, 200.0), learned=False)
+    rise: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False)
+    rise_rate: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False)
+    saturation: Float[Array, ""] = parameter(SOUND_LEVELS, learned=False)
 
     def __init__(
         self,
@@ -136,15 +136,15 @@ class Amplifier(Processor):
     def _forward_latency(self) -> int:
         return sum(stage.latency for stage in self.forward)
 
-    def unidentified(self) -> dict[str, str]:
-        needs = super().unidentified()
-        needs |= {f"forward.{index}": OUTPUT_LOSS for index in range(len(self.forward))}
-        if self.canceller is not None:
-            needs |= of_stage(self, "canceller")
-        elif self.forward:
-            del needs["forward.0"]
+    def unidentified(self) -> Needs:
+        """A part could lower the scores of those after it by turning the sound down."""
+        needs = dict.fromkeys(("gain", "rise", "rise_rate", "saturation"), OUTPUT_LOSS)
+        if self.canceller is None and len(self.forward) == 1:
             needs |= {f"forward.0.{x}": need for x, need in self.forward[0].unidentified().items()}
-        return needs
+        else:
+            needs |= {f"forward.{index}": OUTPUT_LOSS for index in range(len(self.forward))}
+        own = {} if self.canceller is None else of_stage(self, "canceller")
+        return super().unidentified() | needs | own
 
     def init(self) -> AmplifierState:
         return AmplifierState(
@@ -175,7 +175,7 @@ class Amplifier(Processor):
         audio, queue = jnp.split(queue, [self.block_size])
         risen = self.rise_rate * (self.block_size / self.sample_rate)
         shortfall = jnp.where(state.shortfall > risen, state.shortfall - risen, 0)
-        energy = outputs[1 if self.canceller is None and self.forward else 0].free_energy
+        energy = jnp.stack([output.free_energy for output in outputs]).sum()
         state = AmplifierState(canceller, tuple(stages), queue, audio, shortfall)
         return state, Amplified(audio, cancelled, tuple(outputs[1:]), energy)
 

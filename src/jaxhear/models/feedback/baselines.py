@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.loops import inner_loop
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import power
@@ -17,6 +18,7 @@ from jaxhear.models.feedback.partitions import PaperCanceller
 __all__ = ["FDAF", "NLMS"]
 
 _LARGEST_TAP = 1e3
+_STEP = ("step_size", "regularisation")
 
 
 class FDAF(PaperCanceller):
@@ -31,9 +33,9 @@ class FDAF(PaperCanceller):
             printed, which can diverge, so the taps are bounded.
     """
 
-    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL, needs=LOOP_LOSS)
-    regularisation: Float[Array, ""] = parameter(POSITIVE, needs=LOOP_LOSS)
-    smoothing: Float[Array, ""] = parameter(UNIT_INTERVAL, needs=LOOP_LOSS)
+    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL)
+    regularisation: Float[Array, ""] = parameter(POSITIVE)
+    smoothing: Float[Array, ""] = parameter(UNIT_INTERVAL)
 
     def __init__(
         self,
@@ -51,6 +53,9 @@ class FDAF(PaperCanceller):
         super().__init__(sample_rate, length, partitions, overlap, order, window)
         self.step_size, self.regularisation = as_float(step_size), as_float(regularisation)
         self.smoothing = as_float(smoothing)
+
+    def unidentified(self) -> Needs:
+        return super().unidentified() | dict.fromkeys((*_STEP, "smoothing"), LOOP_LOSS)
 
     def init_adaptation(self) -> Float[Array, "partitions bins"]:
         return jnp.zeros((self.partitions, self.span + 1))
@@ -90,8 +95,8 @@ class NLMS(Canceller):
     taps: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
     window_size: int = eqx.field(static=True)
-    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL, needs=LOOP_LOSS)
-    regularisation: Float[Array, ""] = parameter(POSITIVE, needs=LOOP_LOSS)
+    step_size: Float[Array, ""] = parameter(UNIT_INTERVAL)
+    regularisation: Float[Array, ""] = parameter(POSITIVE)
 
     def __init__(
         self,
@@ -113,6 +118,9 @@ class NLMS(Canceller):
     def paper(cls, sample_rate: int = 16000, **settings: Any) -> "NLMS":
         """The paper's settings, which are the defaults. Its PEM-AFROW has `order=14`."""
         return cls(sample_rate, **settings)
+
+    def unidentified(self) -> Needs:
+        return super().unidentified() | dict.fromkeys(_STEP, LOOP_LOSS)
 
     def init_adaptation(self) -> None:
         return None

@@ -57,7 +57,6 @@ class CancellerState(NamedTuple):
         adaptation: Whatever else `adapt` needs.
         source: The predictor of the wanted sound.
         microphone, loudspeaker, audio: The latest samples of both inputs and of the output.
-        density: The state of a second filter, if the free energy comes from one.
     """
 
     path: Float[Array, "*batch taps"]
@@ -66,7 +65,6 @@ class CancellerState(NamedTuple):
     microphone: Float[Array, "*batch heard"]
     loudspeaker: Float[Array, "*batch played"]
     audio: Float[Array, "*batch cancelled"]
-    density: Any = None
 
 
 class Observation(NamedTuple):
@@ -100,7 +98,7 @@ class Update(NamedTuple):
     further_feedback: Float[Array, " block"] | float = 0.0
 
 
-def subtract_feedback(
+def _subtract_feedback(
     state: CancellerState, block: tuple
 ) -> tuple[CancellerState, Float[Array, " heard"], Bool[Array, " block"]]:
     """Take a block in. A missing sample of the microphone is taken to be the predicted feedback.
@@ -182,7 +180,7 @@ class Canceller(Filter):
         )
 
     def step(self, state: CancellerState, block: tuple) -> tuple[CancellerState, Cancelled]:
-        state, residual, observed = subtract_feedback(state, block)
+        state, residual, observed = _subtract_feedback(state, block)
         size, loudspeaker = self.block_size, state.loudspeaker
 
         errors, played = whiten(state.source, residual, loudspeaker)

@@ -1,6 +1,7 @@
 """The default canceller: a Kalman filter that learns its device and notices a change of path."""
 
 import math
+from dataclasses import fields
 from typing import NamedTuple
 
 import jax
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import in_default_precision
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import db_to_power
-from jaxhear.models.feedback.canceller import Observation, Update
+from jaxhear.models.feedback.canceller import LOOP_LOSS, Observation, Update
 from jaxhear.models.feedback.motion import PathChange, add_step, probability_of_motion
 from jaxhear.models.feedback.partitions import PartitionedCanceller
 from jaxhear.models.feedback.prior import inferred_prior, prior_shape
@@ -21,6 +23,7 @@ from jaxhear.models.feedback.tuning import CancellerTuning
 
 __all__ = ["FeedbackCanceller"]
 
+_IDENTIFIED = ("drift", "device_level")
 _NEGLIGIBLE_PRIOR = 1e-8
 _ENVELOPE_WIDTH = 0.001
 _LARGEST_CHANGE = 0.1
@@ -98,6 +101,10 @@ class FeedbackCanceller(PartitionedCanceller):
         self.partitions = units // 2 if partition is None and units % 2 == 0 else units
         self.taps = units * int(unit * sample_rate + 1e-6)
         self.window_size = round(window * sample_rate)
+
+    def unidentified(self) -> Needs:
+        tuned = [x.name for x in fields(self.tuning) if x.name not in _IDENTIFIED]
+        return super().unidentified() | {f"tuning.{name}": LOOP_LOSS for name in tuned}
 
     def init_adaptation(self) -> PathBelief:
         prior = self._prior_shape()

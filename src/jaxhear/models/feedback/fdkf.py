@@ -8,19 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.simulation import Generative
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import apply_gain, power
-from jaxhear.dsp.framing import shift_in
-from jaxhear.models.feedback.canceller import (
-    Cancelled,
-    CancellerInput,
-    CancellerState,
-    Observation,
-    Update,
-)
-from jaxhear.models.feedback.density import Innovations, score_block
+from jaxhear.dsp.framing import frame, shift_in
+from jaxhear.models.feedback.canceller import CancellerInput, Observation, Update
 from jaxhear.models.feedback.partitions import PaperCanceller
 from jaxhear.models.feedback.source import QUIETEST_SOURCE
 
@@ -60,8 +54,7 @@ class FDKF(PaperCanceller, Generative):
 
         F(κ+1) = α F(κ) + N(κ),    Y(κ) = Σ U(κ) F(κ) + E(κ),    in each bin
 
-    The free energy is this model's density, from a second Kalman filter that the paper's softened
-    update does not enter. Whichever of the two is not asked for is not computed under `jit`.
+    The free energy scores the filter's innovations, whose variance holds what P explains.
 
     `simulate` draws the path, and a white source with an RMS of 0.3. Its `inputs` are blocks of
     the loudspeaker, by default white with an RMS of 1.
@@ -79,7 +72,7 @@ class FDKF(PaperCanceller, Generative):
             from (1 - α²) E|F|².
         robust: Whether Φ_EE comes from the very error that it scales, as in the paper, which
             softens each update. Otherwise it is the predictor's variance from before the block,
-            which suits a stationary source. It changes the sound, and not the free energy.
+            which suits a stationary source.
 
     >>> import jaxhear, numpy as np
     >>> played = np.random.default_rng(0).normal(size=8000)
@@ -91,7 +84,7 @@ class FDKF(PaperCanceller, Generative):
 
     estimates_noise: bool = eqx.field(static=True)
     robust: bool = eqx.field(static=True)
-    transition: Float[Array, ""] = parameter(UNIT_INTERVAL, needs=_OPEN_LOOP)
+    transition: Float[Array, ""] = parameter(UNIT_INTERVAL)
     prior: Float[Array, "..."] = parameter(POSITIVE)
     process_noise: Float[Array, "..."] = parameter(NON_NEGATIVE)
 
@@ -123,20 +116,9 @@ class FDKF(PaperCanceller, Generative):
                     f"({self.partitions}, {bins}), but has {getattr(self, name).shape}."
                 )
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         unused = {"process_noise": "an FDKF that is built with one"} if self.estimates_noise else {}
-        return super().unidentified() | unused
-
-    def init(self) -> CancellerState:
-        state = super().init()
-        belief = Innovations(state.adaptation.variance, jnp.zeros(self.order + 1), jnp.zeros(()))
-        return state._replace(density=state._replace(adaptation=belief))
-
-    def step(self, state: CancellerState, block: tuple) -> tuple[CancellerState, Cancelled]:
-        state, cancelled = super().step(state, block)
-        noise = 2 * self.span * self._tap_noise()
-        density, energy = score_block(self, self.transition, noise, state.density, block)
-        return state._replace(density=density), cancelled._replace(free_energy=energy)
+        return super().unidentified() | {"transition": _OPEN_LOOP} | unused
 
     def init_adaptation(self) -> Uncertainty:
         variance = jnp.broadcast_to(self.prior, (self.partitions, self.span + 1))
@@ -163,6 +145,16 @@ class FDKF(PaperCanceller, Generative):
         path += self.constrain(spectra.correction(variance / total))
         variance *= 1 - self.span / size * explained / total
         return Update(self.transition * path, Uncertainty(variance, process_noise))
+
+    def feedback_variance(
+        self, adaptation: Uncertainty, whitened: Float[Array, " played"]
+    ) -> Float[Array, ""]:
+        """An estimated process noise is taken to be that of the block before."""
+        size = 2 * self.span
+        noise = adaptation.process_noise if self.estimates_noise else size * self._tap_noise()
+        variance = self.transition**2 * adaptation.variance + noise
+        spectra = jnp.fft.rfft(frame(whitened, size, self.span)[::-1])
+        return (variance * power(spectra)).mean(1).sum() / (2 * size)
 
     def draw_start(self, key: PRNGKeyArray) -> Echo:
         path = self._draw_taps(key, self.prior / (2 * self.span))

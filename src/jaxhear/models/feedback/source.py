@@ -41,15 +41,8 @@ def next_variance(
     It is Akaike's final prediction error. Zeros, as before the start and in a gap, say nothing.
     """
     window, order = len(recent), len(source.coefficients)
-    seen = jnp.sum(recent != 0, dtype=recent.dtype)
-    return variance_among(source.variance * window * ((window + order) / (window - order)), seen)
-
-
-def variance_among(
-    scatter: Float[Array, ""], samples: Float[Array, ""]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The variance of `samples` errors whose squares add to `scatter`, and its freedom."""
-    seen = samples + _LEAST_FREEDOM
+    seen = jnp.sum(recent != 0, dtype=recent.dtype) + _LEAST_FREEDOM
+    scatter = source.variance * window * ((window + order) / (window - order))
     return scatter / seen, jnp.minimum(seen, _MOST_FREEDOM)
 
 

@@ -6,10 +6,8 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear.core import constraints
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Bounded, Real
 from jaxhear.core.module import Module, parameter
-from jaxhear.models.feedback.canceller import LOOP_LOSS
 
 __all__ = ["PRIOR_FREQUENCIES", "CancellerTuning"]
 
@@ -18,10 +16,6 @@ PRIOR_FREQUENCIES = (0, 375, 550, 800, 1200, 1800, 2600, 4000, 6000, 8000, 12000
 
 _PRIOR = (-85.7, -72.1, -54.7, -37.2, -32.5, -28.8, -22.8, -36.1, -43.9, -35.1, -52.0, -70.5)
 _NO_OFFSETS = (0.0,) * len(PRIOR_FREQUENCIES[2:])
-
-
-def _tuned(default: Any, constraint: constraints.Constraint = NON_NEGATIVE) -> Any:
-    return parameter(constraint, default=default, needs=LOOP_LOSS)
 
 
 class CancellerTuning(Module):
@@ -56,22 +50,22 @@ class CancellerTuning(Module):
 
     ADDED_FIELDS: ClassVar = {"prior_margin": 0.0, "tap_decay": 0.0, "device_level": _NO_OFFSETS}
 
-    prior: Float[Array, " knots"] = _tuned(_PRIOR, Real(10.0))
-    prior_decay: Float[Array, ""] = _tuned(1660.0)
+    prior: Float[Array, " knots"] = parameter(Real(10.0), default=_PRIOR)
+    prior_decay: Float[Array, ""] = parameter(NON_NEGATIVE, default=1660.0)
     drift: Float[Array, ""] = parameter(NON_NEGATIVE, default=0.000269)
-    change: Float[Array, ""] = _tuned(5.0)
-    least_size: Float[Array, ""] = _tuned(0.00486, POSITIVE)
-    memory: Float[Array, ""] = _tuned(1.21, POSITIVE)
-    motion_weights: Float[Array, " 3"] = _tuned((6.38, 1.01, 0.71))
-    motion_threshold: Float[Array, ""] = _tuned(8.71, Real(3.0))
-    source_smoothing: Float[Array, ""] = _tuned(0.0132, POSITIVE)
-    source_weights: Float[Array, " 3"] = _tuned((0.0618, 0.602, 0.391), POSITIVE)
-    trust: Float[Array, ""] = _tuned(0.879, UNIT_INTERVAL)
-    tap_steps: Float[Array, " 2"] = _tuned((0.0576, 1.56), Bounded(0.0, 2.0))
-    tap_thresholds: Float[Array, " 2"] = _tuned((0.105, 0.0113), POSITIVE)
+    change: Float[Array, ""] = parameter(NON_NEGATIVE, default=5.0)
+    least_size: Float[Array, ""] = parameter(POSITIVE, default=0.00486)
+    memory: Float[Array, ""] = parameter(POSITIVE, default=1.21)
+    motion_weights: Float[Array, " 3"] = parameter(NON_NEGATIVE, default=(6.38, 1.01, 0.71))
+    motion_threshold: Float[Array, ""] = parameter(Real(3.0), default=8.71)
+    source_smoothing: Float[Array, ""] = parameter(POSITIVE, default=0.0132)
+    source_weights: Float[Array, " 3"] = parameter(POSITIVE, default=(0.0618, 0.602, 0.391))
+    trust: Float[Array, ""] = parameter(UNIT_INTERVAL, default=0.879)
+    tap_steps: Float[Array, " 2"] = parameter(Bounded(0.0, 2.0), default=(0.0576, 1.56))
+    tap_thresholds: Float[Array, " 2"] = parameter(POSITIVE, default=(0.105, 0.0113))
     fading: Float[Array, ""] = parameter(NON_NEGATIVE, learned=False, default=3.0)
-    prior_margin: Float[Array, ""] = _tuned(3.17)
-    tap_decay: Float[Array, ""] = _tuned(740.0)
+    prior_margin: Float[Array, ""] = parameter(NON_NEGATIVE, default=3.17)
+    tap_decay: Float[Array, ""] = parameter(NON_NEGATIVE, default=740.0)
     device_level: Float[Array, " bands"] = parameter(Bounded(-15.0, 15.0), default=_NO_OFFSETS)
 
     def __check_init__(self) -> None:
