@@ -73,15 +73,22 @@ class Crossed(jaxhear.Filter):
         return state, Estimate(spectra[:0:-1], jnp.ones(()))
 
 
-def test_a_scene_of_your_own_takes_the_microphones_and_does_not_score_them():
+def test_a_scene_of_your_own_takes_the_microphones_and_is_scored():
     aid = BinauralAid(None, RATE, **GAINS_ONLY | {"scene": Crossed()}, compensation=False)
     np.testing.assert_allclose(process(aid, ON_THE_RIGHT), ON_THE_RIGHT[:, :0:-1], atol=1e-6)
-    expected = sum(float(jaxhear.free_energy(Compensator(N3, RATE), x)) for x in ON_THE_RIGHT.T)
-    assert float(jaxhear.free_energy(aid, ON_THE_RIGHT)) == pytest.approx(expected, rel=1e-5)
+    assert jaxhear.free_energy(aid, ON_THE_RIGHT) == len(aid.blocks(ON_THE_RIGHT))
+
+
+def test_the_free_energy_adds_both_ears():
+    """Each ear's compensation hears the louder ear."""
+    ears = Ears(N3, Audiogram.standard("S2"))
+    each = [jaxhear.free_energy(Compensator(x, RATE), NOISE) for x in (ears.left, ears.right)]
+    both = jaxhear.free_energy(BinauralAid(ears, RATE, **GAINS_ONLY), ON_THE_RIGHT)
+    assert each[0] != each[1] and float(both) == pytest.approx(float(sum(each)), rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The free energy of this")
-def test_a_plain_fit_takes_only_what_the_cancellers_can_tell():
+def test_a_plain_fit_takes_only_what_the_cancellers_identify():
     def fitted(aid):
         return [path for path, chosen in jax.tree.leaves_with_path(identified(aid)) if chosen]
 

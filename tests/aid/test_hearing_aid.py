@@ -10,7 +10,7 @@ from scipy.signal import hilbert
 import jaxhear
 from jaxhear import Audiogram, FeedbackLoop, HearingAid, at_level, process, sound_level
 from jaxhear.aid import Listening, percept_loss
-from jaxhear.core.identifiability import NOTHING, identified
+from jaxhear.core.identifiability import NOTHING, dotted, identified
 from jaxhear.scenes.spatial import free_field_scene
 
 RATE = 16000
@@ -33,7 +33,6 @@ def test_the_measured_delay_is_the_latency_and_within_10_ms():
     correlation = np.correlate(np.ravel(outputs.audio), NOISE, "full")[len(NOISE) - 1 :]
     assert correlation.argmax() == aid.latency
     assert (aid.latency + aid.block_size) / RATE <= 0.010
-    np.testing.assert_array_equal(outputs.free_energy, outputs.stages.beamformer.free_energy)
 
 
 @pytest.mark.parametrize("band", [(1000, 2500), (2500, 7000)])
@@ -71,26 +70,27 @@ def test_stages_can_be_left_out_or_replaced():
         HearingAid(N3, RATE, shift=jaxhear.FrequencyShift(RATE))
 
 
-@pytest.mark.parametrize(("microphones", "suppressor"), [(1, True), (2, False)])
-def test_with_no_stage_before_the_bank_each_microphone_is_scored_once(microphones, suppressor):
-    stages = {"canceller": False, "beamformer": False, "suppressor": suppressor}
-    aid = HearingAid(N3, RATE, microphones=microphones, **stages)
-    alone = jaxhear.Denoiser(RATE, True) if suppressor else jaxhear.Compensator(N3, RATE)
-    sound = np.c_[NOISE, 3 * NOISE[::-1]][:, :microphones]
-    expected = sum(float(jaxhear.free_energy(alone, each)) for each in sound.T)
-    assert float(jaxhear.free_energy(aid, sound)) == pytest.approx(expected, rel=1e-5)
+@pytest.mark.parametrize(
+    ("settings", "scoring"),
+    [({}, "canceller"), ({"microphones": 2, "canceller": False}, "beamformer")],
+)
+def test_the_free_energy_is_the_sum_of_the_stages(settings, scoring):
+    aid = HearingAid(N3, RATE, **settings)
+    sound = free_field_scene(NOISE, {}, RATE).mixture if settings else NOISE[:1024]
+    outputs = jaxhear.run(aid, aid.blocks(sound))[1]
+    names = scoring, "suppressor", "compensation"
+    stages = np.array([np.ravel(getattr(outputs.stages, name).free_energy) for name in names])
+    assert stages[:, 1:].all()
+    np.testing.assert_allclose(outputs.free_energy, stages.sum(axis=0), atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The free energy of this")
-@pytest.mark.parametrize("scorer", ["canceller", "beamformer", "suppressor", None])
-def test_a_plain_fit_takes_only_the_stage_that_scores(scorer):
-    order = ["canceller", "beamformer", "suppressor", None]
-    aid = HearingAid(N3, RATE, microphones=2, **dict.fromkeys(order[: order.index(scorer)], False))
-    chosen = identified(aid)
-    leaves = [] if chosen is NOTHING else jax.tree.leaves_with_path(chosen)
-    assert {path[0].name for path, fitted in leaves if fitted} <= {scorer}
-    assert "fit_hearing" in aid.unidentified()["compensation"]
-    assert scorer not in aid.unidentified()
+def test_a_plain_fit_takes_only_what_the_canceller_identifies():
+    with pytest.warns(UserWarning, match="`beamformer`, `suppressor`.*`compensation`.*fit_hearing"):
+        chosen = jax.tree.leaves_with_path(identified(HearingAid(N3, RATE, microphones=2)))
+    fitted = {dotted(path) for path, moves in chosen if moves}
+    assert fitted == {"canceller.tuning.drift", "canceller.tuning.device_level"}
+    with pytest.warns(UserWarning, match="none of its parameters"):
+        assert identified(HearingAid(N3, RATE, microphones=2, canceller=False)) is NOTHING
 
 
 def test_the_percept_is_best_with_the_right_audiogram():

@@ -8,23 +8,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.aid.binaural_state import BinauralOutput, BinauralStages, BinauralState
+from jaxhear.aid.evidence import summed_energy, unidentified_stages
 from jaxhear.aid.hearing_aid import Choice, HearingAid
 from jaxhear.aid.linking import init_ears, limit_ears, louder_ear, scan_ears
 from jaxhear.core.driver import advance, scan
 from jaxhear.core.filter import Filter
-from jaxhear.core.identifiability import of_stage
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import checked_count, split_missing
-from jaxhear.core.module import OUTPUT_LOSS, FloatLike
+from jaxhear.core.module import FloatLike
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.dsp.offset import Offset, remove_offset
 from jaxhear.dsp.spectral import SpectralProcessor
-from jaxhear.inference.predictive import nothing_tracked, tracked_surprise
 from jaxhear.models.feedback import CancellerInput
 from jaxhear.models.hlc import Audiogram, Ears, HearingLoss
-from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.logpower import NoiseSuppressor
 from jaxhear.models.scene import SceneModel
 from jaxhear.models.scene.model import MAX_MICROPHONES
@@ -43,8 +42,8 @@ class BinauralAid(SpectralProcessor):
     the level difference between the ears.
 
     Each stage is True for the default, False for none, or your own `Filter`. The free energy is
-    -ln p(microphones), counted once: that of the cancellers, or without them a `Compensator`'s. A
-    plain `fit` moves only what the cancellers can tell.
+    the sum of the stages' own, at every microphone and ear, and each is in the output's `stages`.
+    A plain `fit` moves only what the canceller's identifies.
 
     Args:
         hearing: `Ears`, or one audiogram or loss for both. An ear that is None is not aided: it
@@ -155,10 +154,8 @@ class BinauralAid(SpectralProcessor):
     def cheap_step(self) -> bool:
         return self.canceller is not None
 
-    def unidentified(self) -> dict[str, str]:
-        needs = {name: OUTPUT_LOSS for name in BinauralStages._fields if name != "canceller"}
-        own = {} if self.canceller is None else of_stage(self, "canceller")
-        return needs | own | {"compensation": PREFERENCES}
+    def unidentified(self) -> Needs:
+        return unidentified_stages(self)
 
     def init(self) -> BinauralState:
         canceller, scene, suppressor, shift = (
@@ -166,16 +163,15 @@ class BinauralAid(SpectralProcessor):
             for stage in (self.canceller, self.scene, self.suppressor, self.shift)
         )
         bank = self.bank.init()._replace(offset=None)
-        forecast = nothing_tracked() if self.canceller is None else None
-        canceller, analysis, offsets, forecast = _copies(
-            (canceller, bank, Offset(*jnp.zeros(3)), forecast), self.channels
+        canceller, analysis, offsets = _copies(
+            (canceller, bank, Offset(*jnp.zeros(3))), self.channels
         )
         limiter, synthesis, silence = _copies(
             (self.limiter.init(), bank, jnp.zeros(self.block_size)), 2
         )
         compensation = self.compensation and init_ears(self.compensation)
         stages = BinauralStages(canceller, scene, suppressor, compensation, shift, limiter)
-        return BinauralState(stages, analysis, synthesis, silence, offsets, forecast)
+        return BinauralState(stages, analysis, synthesis, silence, offsets)
 
     def step(
         self, state: BinauralState, block: Float[Array, "block microphones"]
@@ -197,15 +193,10 @@ class BinauralAid(SpectralProcessor):
         self, state: BinauralState, blocks: Float[Array, "time block microphones"]
     ) -> tuple[BinauralState, BinauralOutput]:
         """Any number of steps, or with a canceller one."""
-        samples, observed = split_missing(microphones := blocks.transpose(0, 2, 1))
+        samples, observed = split_missing(blocks.transpose(0, 2, 1))
         offsets, signals = _each(remove_offset, state.offsets, samples, self.sample_rate)
         state, cancelled = state._replace(offsets=offsets), None
-        if (canceller := self.canceller) is None:
-            forecast, energy = _each(
-                tracked_surprise, state.forecast, microphones, self.sample_rate
-            )
-            state = state._replace(forecast=forecast)
-        else:
+        if (canceller := self.canceller) is not None:
             aided = [0 * x if e in self._unaided else x for e, x in enumerate(state.loudspeakers)]
             played = jnp.stack([aided[ear] for ear in self.nearest_outputs])
             heard = CancellerInput(jnp.where(observed, signals, jnp.nan)[0], played)
@@ -214,10 +205,11 @@ class BinauralAid(SpectralProcessor):
             )
             state = state._replace(stages=state.stages._replace(canceller=own))
             cancelled = jax.tree.map(lambda x: x[None], cancelled)
-            signals, energy = jnp.where(observed, cancelled.audio, 0), cancelled.free_energy
+            signals = jnp.where(observed, cancelled.audio, 0)
         state, outputs = self._forward(state, signals, observed.all(axis=2))
         audio = outputs.limiter.audio.transpose(0, 2, 1)
-        return state, BinauralOutput(audio, outputs._replace(canceller=cancelled), energy.sum(1))
+        outputs = outputs._replace(canceller=cancelled)
+        return state, BinauralOutput(audio, outputs, summed_energy(outputs))
 
     def _forward(
         self, state: BinauralState, signals: Float[Array, "time microphones block"], complete: Array

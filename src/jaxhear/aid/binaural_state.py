@@ -6,7 +6,6 @@ from jaxtyping import Array, Float
 
 from jaxhear.dsp.filterbank import BankState
 from jaxhear.dsp.offset import Offset
-from jaxhear.inference.predictive import Tracked
 
 __all__ = ["BinauralOutput", "BinauralStages", "BinauralState"]
 
@@ -37,7 +36,6 @@ class BinauralState(NamedTuple):
         analysis, synthesis: The filter bank's, for each microphone and for each ear.
         loudspeakers: The last block of output, which is being played.
         offsets: What is known of each microphone's constant offset.
-        forecast: What the free energy expects of each microphone, unless cancellers score them.
     """
 
     stages: BinauralStages
@@ -45,7 +43,6 @@ class BinauralState(NamedTuple):
     synthesis: BankState
     loudspeakers: Float[Array, "*batch 2 block"]
     offsets: Offset
-    forecast: Tracked | None
 
 
 class BinauralOutput(NamedTuple):
@@ -54,7 +51,7 @@ class BinauralOutput(NamedTuple):
     Attributes:
         audio: The samples for the left and the right loudspeaker.
         stages: Each stage's own output.
-        free_energy: -ln p(this block of the microphones | the past).
+        free_energy: The sum of the stages' own.
     """
 
     audio: Float[Array, "*time block 2"]

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.aid.evidence import summed_energy, unidentified_stages
 from jaxhear.aid.state import Aided, AidState, Stages
 from jaxhear.core.driver import advance, scan
 from jaxhear.core.filter import Filter
-from jaxhear.core.identifiability import of_stage
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float
+from jaxhear.core.module import FloatLike, as_float
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
@@ -27,11 +28,10 @@ from jaxhear.models.feedback import (
     SpectralShift,
 )
 from jaxhear.models.hlc import Audiogram, HearingLoss, prescribe
-from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.loco import Beamformer
 from jaxhear.models.loco.balance import remove_offsets
 from jaxhear.models.loco.beamformer import BeamState
-from jaxhear.models.logpower import NoiseSuppressor, density
+from jaxhear.models.logpower import NoiseSuppressor
 
 __all__ = ["AidState", "Aided", "HearingAid", "Stages"]
 
@@ -45,9 +45,8 @@ class HearingAid(SpectralProcessor):
     """Feedback cancellation, beamforming, noise reduction, compensation and a limiter, in 10 ms.
 
     Each stage is True for the default, False for none, or your own `Filter`. The free energy is
-    -ln p(microphones), counted once: that of the cancellers, or without them the beamformer's, or
-    without that a `Denoiser`'s, or without a `NoiseSuppressor` a `Compensator`'s. A plain `fit`
-    moves only what that stage can tell, and never the audiogram.
+    the sum of the stages' own, each of what that stage hears, and each is in the output's
+    `stages`. A plain `fit` moves only what the canceller's identifies, and never the audiogram.
 
     Args:
         hearing, rule: For the default compensation, as in a `Compensator`.
@@ -156,16 +155,13 @@ class HearingAid(SpectralProcessor):
 
     def init(self) -> AidState:
         states = Stages(*(None if stage is None else stage.init() for stage in self.stages))
-        forecast = None if self._scorer else density.initial_forecast(self.suppressor, self.bank)
-        each, forecast = jax.tree.map(
-            lambda x: jnp.stack([x] * self.microphones), (states.canceller, forecast)
-        )
+        each = jax.tree.map(lambda x: jnp.stack([x] * self.microphones), states.canceller)
         # The aid removes the offsets itself, before any of its stages.
         bank, offsets = self.bank.init()._replace(offset=None), jnp.zeros((3, self.microphones))
         if isinstance(states.beamformer, BeamState):
             states = states._replace(beamformer=states.beamformer._replace(offsets=None))
         silence = jnp.zeros(self.block_size)
-        return AidState(states._replace(canceller=each), bank, silence, Offset(*offsets), forecast)
+        return AidState(states._replace(canceller=each), bank, silence, Offset(*offsets))
 
     def step(self, state: AidState, block: Float[Array, "block ..."]) -> tuple[AidState, Aided]:
         microphones = block.reshape(1, self.block_size, self.microphones)
@@ -181,8 +177,7 @@ class HearingAid(SpectralProcessor):
             signals = jnp.where(jnp.isfinite(signals), cancelled.audio.T, jnp.nan)
         state, outputs = self._forward(state, signals[None])
         outputs = outputs._replace(canceller=jax.tree.map(lambda x: x[None], cancelled))
-        state, aided = self._scored(state, microphones, outputs)
-        return state, jax.tree.map(lambda x: x[0], aided)
+        return state, jax.tree.map(lambda x: x[0], _aided(outputs))
 
     def fast_scan(self, state: AidState, blocks: Float[Array, "time block ..."]) -> Any:
         """Without a canceller nothing feeds back, so each stage can take all the blocks at once."""
@@ -190,36 +185,10 @@ class HearingAid(SpectralProcessor):
             return NotImplemented
         microphones = blocks.reshape(len(blocks), self.block_size, self.microphones)
         state, outputs = self._forward(*self._without_offsets(state, microphones))
-        return self._scored(state, microphones, outputs)
+        return state, _aided(outputs)
 
-    def unidentified(self) -> dict[str, str]:
-        scorer = self._scorer or "suppressor"
-        needs = {name: OUTPUT_LOSS for name in Stages._fields if name != scorer}
-        own = (
-            of_stage(self, scorer)
-            if self._scorer
-            else density.unidentified_by_input(self.suppressor)
-        )
-        return needs | own | {"compensation": PREFERENCES}
-
-    @property
-    def _scorer(self) -> str | None:
-        """The stage that hears the microphones as they are, if there is one before the bank."""
-        return next((x for x in ("canceller", "beamformer") if getattr(self, x) is not None), None)
-
-    def _scored(
-        self, state: AidState, microphones: Float[Array, "time block microphones"], outputs: Stages
-    ) -> tuple[AidState, Aided]:
-        if self._scorer:
-            energies = getattr(outputs, self._scorer).free_energy.reshape(len(microphones), -1)
-        else:
-            forecast, energies = jax.vmap(
-                lambda own, x: density.input_surprise(own, x, outputs.suppressor, self.bank),
-                in_axes=(0, 2),
-                out_axes=(0, 1),
-            )(state.forecast, microphones)
-            state = state._replace(forecast=forecast)
-        return state, Aided(outputs.limiter.audio, outputs, energies.sum(axis=1))
+    def unidentified(self) -> Needs:
+        return unidentified_stages(self)
 
     def _without_offsets(
         self, state: AidState, microphones: Float[Array, "time block microphones"]
@@ -250,6 +219,10 @@ class HearingAid(SpectralProcessor):
         states = states._replace(**dict(zip(_IN_THE_BANK, spectral, strict=True)), limiter=limiter)
         state = state._replace(stages=states, bank=bank, loudspeaker=limited.audio[-1])
         return state, Stages._make([None, beam, *gains, limited])
+
+
+def _aided(outputs: Stages) -> Aided:
+    return Aided(outputs.limiter.audio, outputs, summed_energy(outputs))
 
 
 def _choose(choice: Choice, default: Callable[[], Any]) -> Any:

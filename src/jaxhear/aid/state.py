@@ -33,14 +33,12 @@ class AidState(NamedTuple):
         stages, bank: Their states.
         loudspeaker: The last block of output, which is being played.
         offsets: What is known of each microphone's constant offset.
-        forecast: What the free energy expects of each microphone, unless a stage scores them.
     """
 
     stages: Stages
     bank: BankState
     loudspeaker: Float[Array, "*batch block"]
     offsets: Offset
-    forecast: Any
 
 
 class Aided(NamedTuple):
@@ -49,7 +47,7 @@ class Aided(NamedTuple):
     Attributes:
         audio: The samples for the loudspeaker.
         stages: Each stage's own output.
-        free_energy: -ln p(this block of the microphones | the past).
+        free_energy: The sum of the stages' own.
     """
 
     audio: Float[Array, "*time block"]

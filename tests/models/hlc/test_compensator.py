@@ -5,6 +5,8 @@ import pytest
 import jaxhear
 from jaxhear import Audiogram, Compensator, at_level, process, sound_level
 from jaxhear.models import hlc
+from jaxhear.models.hlc.audiogram import normal_threshold
+from jaxhear.models.hlc.bands import BAND_CENTRES
 
 RATE = 16000
 N3 = Audiogram.standard("N3")
@@ -20,6 +22,16 @@ def test_normal_hearing_returns_the_input_within_8_ms(rate):
     compensator = Compensator(Audiogram([500, 4000], [0, -10]), rate)
     np.testing.assert_allclose(process(compensator, 0.3 * NOISE), 0.3 * NOISE, atol=5e-6)
     assert (compensator.latency + compensator.block_size) / rate <= 0.008
+
+
+def test_the_free_energy_is_the_gain_filters_and_a_plain_fit_leaves_it():
+    model, sound = Compensator(N3, RATE, **hlc.UNCOUPLED), 0.01 * NOISE
+    outputs = jaxhear.run(model, model.blocks(sound))[1]
+    levels = np.asarray(outputs.compensation.band_level) - normal_threshold(BAND_CENTRES)[None]
+    alone = jaxhear.run(model.compensation.gain_filter, levels)[1]
+    np.testing.assert_allclose(outputs.free_energy, alone.free_energy, atol=1e-2)
+    with pytest.warns(UserWarning, match="none of its parameters.*fit_hearing"):
+        assert jaxhear.fit(model, sound).model is model
 
 
 @pytest.mark.parametrize(("frequency", "level", "strength"), [(1000, 50, 1.0), (4000, 70, 0.5)])

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.driver import scan
 from jaxhear.core.filter import Cascade
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.module import FloatLike
 from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
-from jaxhear.inference.predictive import Tracked, nothing_tracked, tracked_surprise
 from jaxhear.models.hlc.adjustment import Adjusted
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.gain_filter import PREFERENCES
@@ -32,13 +32,11 @@ class CompensatorState(NamedTuple):
         bank: The filter bank's buffers.
         compensation: The state of the stage that sets the gains.
         limiter: The limiter's gain.
-        sound: The model of the input behind the free energy.
     """
 
     bank: BankState
     compensation: Any
     limiter: Float[Array, ""]
-    sound: Tracked
 
 
 class Compensated(NamedTuple):
@@ -46,9 +44,9 @@ class Compensated(NamedTuple):
 
     Attributes:
         audio: The samples.
-        compensation: That stage's output. Its `free_energy` is the paper's, of the band levels.
+        compensation: That stage's output.
         limiter_gain: The amplitude gain on which the limiter ends the block.
-        free_energy: -ln p(input block | the past).
+        free_energy: That stage's, which is -ln p(band levels | the earlier levels).
     """
 
     audio: Float[Array, "*time block"]
@@ -60,8 +58,8 @@ class Compensated(NamedTuple):
 class Compensator(SpectralProcessor, Cascade):
     """The multi-band system of Duijkers's Fig. 2: analysis, gains, resynthesis and a limiter.
 
-    Its free energy is that of the input under an autoregressive model of order 8, fitted to the
-    30 ms before each block. No parameter enters it: no sound can tell how a person hears.
+    Its free energy is the gain filter's, of the band levels, and is zero for a prescription. A
+    plain `fit` moves nothing: no sound can identify how a person hears.
 
     Args:
         hearing: One ear's `Audiogram`. Loudness restoration also takes a `HearingLoss`.
@@ -152,18 +150,17 @@ class Compensator(SpectralProcessor, Cascade):
 
     def init(self) -> CompensatorState:
         stages = self.bank, self.compensation, self.limiter
-        return CompensatorState._make([*(stage.init() for stage in stages), nothing_tracked()])
+        return CompensatorState._make(stage.init() for stage in stages)
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         return {"compensation": PREFERENCES}
 
     def cascade(
         self, state: CompensatorState, blocks: Float[Array, "time block"]
     ) -> tuple[CompensatorState, Compensated]:
-        sound, energy = tracked_surprise(state.sound, blocks, self.sample_rate)
         (bank, compensation), blocks, (gains,) = apply_spectral_gains(
             self.bank, [self.compensation], state[:2], blocks
         )
         limiter, limited = scan(self.limiter, state.limiter, blocks)
-        output = Compensated(limited.audio, gains, limited.gain, energy)
-        return CompensatorState(bank, compensation, limiter, sound), output
+        output = Compensated(limited.audio, gains, limited.gain, gains.free_energy)
+        return CompensatorState(bank, compensation, limiter), output

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.filter import require_step_shape
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import parameter
 from jaxhear.core.simulation import Generative
@@ -19,7 +20,7 @@ from jaxhear.models.hlc.losses import HearingLoss, root
 __all__ = ["GainEstimate", "GainFilter"]
 
 PREFERENCES = "a listener's answers (`fit_hearing`), preferred gains or a `loss` on the output"
-"""What a hearing loss needs, since no sound can tell it."""
+"""What a hearing loss needs, since no sound can identify it."""
 
 _LEAST_SLOPE = 1e-3
 
@@ -46,8 +47,8 @@ class GainFilter(Generative):
 
     of Duijkers, "A Factor Graph Approach to Hearing Loss Compensation", from a flat prior. With a
     `LinearLoss` it is that paper's eq. 16. The level stands on both sides of the second line, so
-    its density is that of the gain which it calls for, times the slope of that gain. Levels tell
-    the two variances, but not the loss.
+    its density is that of the gain which it calls for, times the slope of that gain. Levels
+    identify the two variances, but not the loss.
 
     Args:
         loss: Parameters with a band axis, here or in the variances, filter that many bands.
@@ -103,7 +104,7 @@ class GainFilter(Generative):
         level = root(lambda level: rising * excess(level), self.shape)
         return gain, jnp.where(jnp.abs(excess(level)) < 0.01, level, jnp.nan)
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         return {"loss": PREFERENCES}
 
     @property

@@ -73,8 +73,8 @@ class LoudnessRestoration(GainStage, Cascade):
     move together and keep more of the spectrum's shape. The defaults are fitted to the
     intelligibility and quality of speech; `**UNCOUPLED` gives the paper's independent bands.
 
-    The free energy is the gain filter's, of those levels. The settings shape the levels, so it can
-    tell none of them.
+    The free energy is the gain filter's, of those levels. The settings shape the levels or the
+    gain that is applied, so it identifies none of them.
 
     Args:
         bank: The filter bank whose bins are amplified.

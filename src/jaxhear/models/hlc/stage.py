@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxhear.core.filter import Filter, require_step_shape
-from jaxhear.core.identifiability import everything
+from jaxhear.core.identifiability import Needs, everything
 from jaxhear.dsp.envelope import follow, smoothing_rate
 from jaxhear.dsp.levels import db_to_power, power_to_db
 from jaxhear.models.hlc.bands import BAND_CENTRES, band_powers
@@ -37,7 +37,7 @@ class BandGains(NamedTuple):
 class GainStage(Filter):
     """A filter from the power in the bins of its `bank` to their `gain`."""
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         return everything(self, PREFERENCES)
 
     def check(self: Any, xs: PyTree) -> None:
