@@ -2,13 +2,14 @@
 
 import jax
 import numpy as np
+import optax
 import pytest
 import soundfile
 import soxr
 from pystoi import stoi
 from scipy import stats
-from scipy.fft import dct
-from scipy.ndimage import uniform_filter1d
+from scipy.signal import lfilter
+from scipy.special import expit
 
 import jaxhear
 from jaxhear import FilterBank
@@ -117,31 +118,31 @@ def test_other_rates_do_as_well(rate):
         assert decibels(extra[settled:], high[settled:]) > 15
 
 
-@pytest.mark.parametrize("gain", [1e-4, 1.0, 1e3])
-def test_white_noise_costs_its_entropy_at_any_level(gain):
-    energy = jaxhear.free_energy(Denoiser(RATE, low_latency=True), gain * hiss()) / SIZE
-    assert 0 < energy - np.log(2 * np.pi * np.e * (0.02 * gain) ** 2) / 2 < 0.15
+def test_the_free_energy_scores_each_frame_under_the_power_before_it(short):
+    """A complex t is a real one in two dimensions. A gap leaves out its frame and the next."""
+    model, sound = Denoiser(RATE), (vowels() + hiss())[: 40 * 256]
+    powers = np.array(frame_powers(np.r_[np.zeros(256), sound], model.bank))
+    powers[20] = np.nan
+    stages = Refined(model.suppressor, model.network, None)
+    found = jax.tree.map(np.float64, jaxhear.run(stages, powers)[1])
+    predicted = np.exp(found.noise) + expit(found.speech - found.noise) ** 2 * powers
+    scales = predicted[:-1] / 4  # Of each part, whose variance is then half of the power.
+    standard = np.stack([np.sqrt(powers[1:] / scales), 0 * scales], axis=-1)
+    by_bin = np.log(scales) - stats.multivariate_t(shape=np.eye(2), df=4).logpdf(standard)
+    expected = np.nan_to_num(np.r_[0, by_bin.sum(axis=1) / 2])
+    np.testing.assert_allclose(found.free_energy, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("level", [0.0, 0.02], ids=["after silence", "after sound"])
-def test_the_density_of_a_block_is_that_of_its_docstring(level, short):
-    """A missing sample is left out, and costs its block and the next their spectrum."""
-    model, blocks = Denoiser(RATE, network=False), hiss(4 * 256).reshape(4, 256)
-    blocks[0] *= level / 0.02
-    blocks[2, 7] = np.nan
-    after_one, _ = jaxhear.run(model, blocks * [[1], [np.nan], [np.nan], [np.nan]])
-    noise = np.exp(after_one.suppressor.noise.mean)[:256]
+def test_a_sample_of_the_right_noise_scores_best():
+    def hum(seed, pole):
+        noise = lfilter([1], [1, -pole], np.random.default_rng(seed).normal(size=SIZE))
+        return 0.02 * noise / noise.std()
 
-    def vague(block):
-        x = block[~np.isnan(block)] / 1e-8
-        return -stats.multivariate_t(shape=np.eye(len(x)), df=0.1).logpdf(x) + len(x) * np.log(1e-8)
-
-    expected, x = [vague(block) for block in blocks], dct(blocks[:2], norm="ortho")
-    if level:
-        scale = np.sqrt((uniform_filter1d(x[0] ** 2, 5, mode="constant") + noise) / 4)
-        steady = stats.norm.pdf(x[1], scale=np.sqrt(noise))
-        expected[1] = -np.log(steady / 2 + stats.t.pdf(x[1], 2, scale=scale) / 2).sum()
-    np.testing.assert_allclose(jaxhear.run(model, blocks)[1].free_energy, expected, rtol=1e-4)
+    right, wrong = (
+        jaxhear.free_energy(Denoiser(RATE, noise=hum(1, pole)), vowels() + hum(0, 0.9)) / SIZE
+        for pole in (0.9, -0.9)
+    )
+    assert right < wrong - 0.05
 
 
 @both
@@ -172,9 +173,17 @@ def test_the_suppressor_matches_the_reference(bank, short):
         np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=2e-3)
 
 
-def test_a_fit_with_a_loss_moves_hundreds_of_parameters():
-    free = jax.eval_shape(jaxhear.unconstrain, Denoiser(RATE))
-    assert sum(leaf.size for leaf in jax.tree.leaves(free)) < 1000
+def test_a_fit_with_a_loss_moves_hundreds_of_parameters_but_not_the_network(short):
+    def error(model, sounds):
+        return ((jaxhear.process(model, sounds[0]) - sounds[1]) ** 2).sum()
+
+    model, clean = Denoiser(RATE), vowels()[:4096]
+    sounds = clean + hiss(4096), clean
+    fitted = jaxhear.fit(model, sounds, loss=error, optimizer=optax.adam(0.01), steps=3)
+    moved = jax.tree.map(lambda a, b: np.sum(~np.isclose(a, b)), model, fitted.model)
+    assert fitted.losses[-1] < fitted.losses[0]
+    assert 200 < sum(jax.tree.leaves(moved.suppressor)) < 1000
+    assert sum(jax.tree.leaves(moved.network)) == 0
 
 
 def test_mistakes_are_named():

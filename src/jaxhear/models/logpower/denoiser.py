@@ -1,16 +1,16 @@
 """Noise reduction from samples to samples."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jaxtyping import Array, Float
 
 from jaxhear.core.filter import Cascade
+from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.inputs import AudioLike
-from jaxhear.core.module import FloatLike
+from jaxhear.core.module import OUTPUT_LOSS, FloatLike
 from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
 from jaxhear.inference.hidden_markov import HiddenMarkovSource
-from jaxhear.models.logpower.density import initial_forecast, input_surprise, unidentified_by_input
 from jaxhear.models.logpower.network import BandNetwork
 from jaxhear.models.logpower.refinement import Refined, RefinementState
 from jaxhear.models.logpower.suppressor import MAX_ATTENUATION, NoiseSuppressor, SuppressorState
@@ -23,13 +23,11 @@ class DenoiserState(NamedTuple):
 
     Attributes:
         bank, suppressor: Their states.
-        forecast: What the free energy expects of the next block.
         refinement: That of the network and the learned noise, if there is a network.
     """
 
     bank: BankState
     suppressor: SuppressorState
-    forecast: Any
     refinement: RefinementState | None = None
 
 
@@ -39,7 +37,7 @@ class Denoised(NamedTuple):
     Attributes:
         audio: The samples.
         gain: Of the amplitude in each bin.
-        free_energy: -ln p(input block | the past).
+        free_energy: -ln p(the frame's spectrum | earlier frames), scaled by the overlap.
     """
 
     audio: Float[Array, "*time block"]
@@ -53,12 +51,10 @@ class Denoiser(SpectralProcessor, Cascade):
     A `NoiseSuppressor` infers ln(speech / noise) in each bin of a filter bank, and a small
     recurrent network corrects it. Given a learned `noise`, the network also sees its posterior.
 
-    The free energy is -ln p(input). Each coefficient of a block's cosine transform is either the
-    noise that the suppressor has tracked so far, or more of what the block before held:
-
-        x ~ ½ N(0, noise) + ½ t₂(0, (recent + noise) / 4)
-
-    What predicts the input best does not sound best, so `fit` needs a loss on the output.
+    The free energy scores each frame's spectrum under the power that the frame before predicted:
+    the noise, a learned one included, plus the speech that was estimated. Frames overlap, so it is
+    a composite likelihood. The network and the suppressor's weights are supervised: they were
+    trained against clean speech, and `fit` needs a loss on the output to move them.
 
     Args:
         sample_rate: In Hz.
@@ -114,12 +110,11 @@ class Denoiser(SpectralProcessor, Cascade):
 
     def init(self) -> DenoiserState:
         suppressor, refinement = Refined(self.suppressor, self.network, self.noise).init()
-        forecast = initial_forecast(self.suppressor, self.bank)
-        return DenoiserState(self.bank.init(), suppressor, forecast, refinement)
+        return DenoiserState(self.bank.init(), suppressor, refinement)
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         alone = "the `frame_powers` of that noise alone, and a `fit` of the source itself"
-        return unidentified_by_input(self.suppressor) | {"noise": alone}
+        return of_stage(self, "suppressor") | {"network": OUTPUT_LOSS, "noise": alone}
 
     def cascade(
         self, state: DenoiserState, blocks: Float[Array, "time block"]
@@ -128,6 +123,5 @@ class Denoiser(SpectralProcessor, Cascade):
         (bank, (suppressor, refinement)), audio, (suppression,) = apply_spectral_gains(
             self.bank, [stage], (state.bank, (state.suppressor, state.refinement)), blocks
         )
-        forecast, energy = input_surprise(state.forecast, blocks, suppression, self.bank)
-        state = DenoiserState(bank, suppressor, forecast, refinement)
-        return state, Denoised(audio, suppression.gain, energy)
+        state = DenoiserState(bank, suppressor, refinement)
+        return state, Denoised(audio, suppression.gain, suppression.free_energy)

@@ -47,7 +47,7 @@ class Hidden(NamedTuple):
 class BandNetwork(Module):
     """One recurrence over the whole spectrum, which informs another in each group of bands.
 
-    `fit` leaves its weights alone unless `trainable` lists them: one clip cannot tell so many.
+    `fit` leaves its weights alone unless `trainable` lists them: one clip cannot identify so many.
     """
 
     encoder: BandLayer

@@ -24,9 +24,11 @@ from jaxhear.models.logpower.fine_cues import (
 from jaxhear.models.logpower.network import GROUP, BandNetwork, Hidden
 from jaxhear.models.logpower.suppressor import (
     DIGITAL_SILENCE,
+    POWER_RANGE,
     NoiseSuppressor,
     Suppression,
     SuppressorState,
+    frame_energy,
 )
 
 
@@ -37,11 +39,13 @@ class RefinementState(NamedTuple):
         averages: Those behind the cues.
         noise: The belief about the learned noise, if there is one.
         hidden: The network's.
+        expected: The power that is predicted for the next frame, or zero if there is none.
     """
 
     averages: Averages
     noise: HiddenMarkovState | None
     hidden: Hidden
+    expected: Float[Array, " bins"]
 
 
 class Refined(Cascade):
@@ -49,6 +53,9 @@ class Refined(Cascade):
 
     With a learned `noise` the network runs both with and without its cues, and the corrections are
     averaged, so that a sample that fits badly does little harm.
+
+    The free energy is the suppressor's, with the corrected speech in the power that is predicted.
+    With a learned `noise`, the noise in it is the mean of the tracked one and that source's own.
     """
 
     suppressor: NoiseSuppressor
@@ -60,7 +67,8 @@ class Refined(Cascade):
             return self.suppressor.init(), None
         belief, batch = (None, ()) if self.noise is None else (self.noise.init(), (2,))
         hidden = self.network.init(*batch)
-        return self.suppressor.init(), RefinementState(no_averages(), belief, hidden)
+        unknown = jnp.zeros(len(self.suppressor.bank.frequencies))
+        return self.suppressor.init(), RefinementState(no_averages(), belief, hidden, unknown)
 
     def cascade(self, state: Any, powers: Float[Array, "time bins"]) -> tuple[Any, Suppression]:
         first, suppression = scan(self.suppressor, state[0], powers)
@@ -79,8 +87,32 @@ class Refined(Cascade):
         hidden, correction = outer_loop(step, state[1].hidden, frames)
         better = _corrected(bank, snr, frames.snr, correction)
         gain = suppression.gain * (self.suppressor.gain(better) / self.suppressor.gain(snr))
-        refined = suppression._replace(gain=gain, speech=suppression.noise + better)
-        return (first, RefinementState(*cue_state, hidden)), refined
+
+        known, noise = split_missing(powers)[0], jnp.exp(suppression.noise)
+        if frames.forecast is not None:
+            noise = (noise + frames.forecast) / 2
+        predicted = noise + jax.nn.sigmoid(better) ** 2 * known
+        expected, energy = _score(bank, state[1].expected, predicted, known, frames.heard)
+        refined = Suppression(gain, suppression.noise + better, suppression.noise, energy)
+        return (first, RefinementState(*cue_state, hidden, expected)), refined
+
+
+def _score(
+    bank: FilterBank,
+    expected: Float[Array, " bins"],
+    predicted: Float[Array, "time bins"],
+    powers: Float[Array, "time bins"],
+    heard: Bool[Array, " time"],
+) -> tuple[Float[Array, " bins"], Float[Array, " time"]]:
+    """The last prediction, and the free energy of each frame under that of the frame before.
+
+    A frame is scored only if both were heard.
+    """
+    predicted = jnp.concatenate([expected[None], jnp.where(heard[:, None], predicted, 0)])
+    scored = heard & (predicted[:-1].mean(axis=1) > 0)
+    floored = powers + POWER_RANGE * powers.mean(axis=1, keepdims=True)
+    logs = (jnp.log(jnp.where(scored[:, None], x, 1)) for x in (floored, predicted[:-1]))
+    return predicted[-1], jnp.where(scored, frame_energy(bank, *logs), 0)
 
 
 def _corrected(
@@ -103,11 +135,13 @@ class Observed(NamedTuple):
         cues: Its input.
         snr: The suppressor's ln(speech / noise) in each band.
         heard: False for a frame that is missing or digitally silent.
+        forecast: The power that the learned noise predicts for the next frame, if there is one.
     """
 
     cues: Float[Array, "*time bands cues"]
     snr: Float[Array, "*time bands"]
     heard: Bool[Array, "*time"]
+    forecast: Float[Array, "*time bins"] | None = None
 
 
 def observe(
@@ -126,17 +160,18 @@ def observe(
     snr = suppression.speech - suppression.noise
     steady, band_snr = bands.of_bins(suppression.noise), bands.of_bins(snr)
     averages, cues = frame_cues(bank, averages, level, steady, band_snr, heard)
-    learned = jnp.zeros((*level.shape, LEARNED_CUES))
+    learned, forecast = jnp.zeros((*level.shape, LEARNED_CUES)), None
     if noise is not None:
         # Only a part of the suppressor's speech is believed, for it takes sudden noises for speech.
         speech = known * (0.03 + 0.25 * jax.nn.sigmoid(snr) ** 2)
-        belief, (posterior, offset) = scan(_Beside(noise), belief, (powers, speech))
+        belief, (posterior, offset, forecast) = scan(_Beside(noise), belief, (powers, speech))
         learned = learned_cues(noise, level, posterior, offset)
-    return (averages, belief), Observed(jnp.concatenate([cues, learned], axis=-1), band_snr, heard)
+    cues = jnp.concatenate([cues, learned], axis=-1)
+    return (averages, belief), Observed(cues, band_snr, heard, forecast)
 
 
 class _Beside(Filter):
-    """Steps over the power and the variance of the others, and gives a source's power and level."""
+    """From the power and the variance of the others, to a source's power, level and forecast."""
 
     source: HiddenMarkovSource
 
@@ -145,7 +180,7 @@ class _Beside(Filter):
 
     def step(self, state: HiddenMarkovState, frame: Any, /) -> tuple[HiddenMarkovState, Any]:
         state, belief = self.source.observe(state, *frame)
-        return state, (belief.power, state.level.mean)
+        return state, (belief.power, state.level.mean, self.source.expected_power(state))
 
     @property
     def cheap_step(self) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.filter import Filter, require_step_shape
-from jaxhear.core.identifiability import everything
+from jaxhear.core.identifiability import Needs, everything
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, Module, as_float, parameter
 from jaxhear.core.numerics import select
@@ -30,7 +30,8 @@ __all__ = ["NoiseSuppressor", "Suppression", "SuppressorState"]
 
 MAX_ATTENUATION = 26.0
 DIGITAL_SILENCE = power_at(-100.0)
-_RANGE = 1e-9  # Each bin is given this share of its frame's mean power, so that none is empty.
+POWER_RANGE = 1e-9
+"""Each bin is given this share of its frame's mean power, so that none is empty."""
 
 
 class SuppressorState(NamedTuple):
@@ -61,7 +62,7 @@ class Suppression(NamedTuple):
     Attributes:
         gain: Of the amplitude in each bin.
         speech, noise: The log-powers behind it.
-        free_energy: -ln p(the frame's complex spectrum | earlier frames).
+        free_energy: -ln p(the frame's complex spectrum | earlier frames), scaled by the overlap.
     """
 
     gain: Float[Array, "*time bins"]
@@ -93,9 +94,10 @@ class NoiseSuppressor(Filter):
 
     The free energy is -ln p of complex spectra with these powers, given the first. Each bin is a
     complex Student's t of 4 degrees of freedom, whose variance is the noise plus the power of the
-    estimated speech in the frame before. Frames overlap, so a plain `fit` can learn nothing from
-    it: a `Denoiser` has the density of the samples. A frame that is digitally silent or holds a
-    NaN is neither used nor scored.
+    estimated speech in the frame before. Frames overlap, so each counts for its share of new
+    samples, and the sum is a composite likelihood. Its best noise takes in some of the speech, so
+    a plain `fit` moves nothing. A frame that is digitally silent or holds a NaN is neither used nor
+    scored.
 
     Args:
         bank: Whose frames it takes.
@@ -134,7 +136,9 @@ class NoiseSuppressor(Filter):
     ) -> tuple[SuppressorState, Suppression]:
         power, observed = split_missing(power)
         heard = observed.all() & (power.mean() > DIGITAL_SILENCE)
-        updated, surprise = self._update(state, jnp.where(heard, power + _RANGE * power.mean(), 1))
+        updated, surprise = self._update(
+            state, jnp.where(heard, power + POWER_RANGE * power.mean(), 1)
+        )
         state = select(heard, updated, state)
         gain, noise = self.gain(state.snr), jnp.asarray(state.noise.mean)
         return state, Suppression(gain, noise + state.snr, noise, jnp.where(heard, surprise, 0))
@@ -152,7 +156,7 @@ class NoiseSuppressor(Filter):
     def cheap_step(self) -> bool:
         return True
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         return everything(self, OUTPUT_LOSS)
 
     def check(self, powers: Any, /) -> None:
@@ -187,14 +191,20 @@ class NoiseSuppressor(Filter):
         expected = noise.mean + jnp.log(1 + share**2 * ratio)
         noise = self.noise.update(noise, hop, log_ratio, excess, local.noise_trust, share)
         trace = self.trace.update(state.trace, hop, share, own_excess)
-        surprise = jnp.where(first, 0, _surprise(log_power, state.expected))
+        surprise = jnp.where(first, 0, frame_energy(self.bank, log_power, state.expected))
         state = SuppressorState(snr, noise, expected, trace, memory, pitch, state.age + hop)
         return state, surprise
 
 
-def _surprise(log_power: Float[Array, " bins"], expected: Array) -> Float[Array, ""]:
-    """-ln p(frame), when each bin's precision is Gamma of shape 2 about this expected log-power."""
-    return jnp.sum(math.log(math.pi / 2) + expected + 3 * jax.nn.softplus(log_power - expected))
+def frame_energy(
+    bank: FilterBank, log_power: Float[Array, "*time bins"], expected: Float[Array, "*time bins"]
+) -> Float[Array, "*time"]:
+    """-ln p of a frame of `bank`, times the share of its samples that are new.
+
+    Each bin's precision is Gamma of shape 2, about the `expected` log-power.
+    """
+    by_bin = math.log(math.pi / 2) + expected + 3 * jax.nn.softplus(log_power - expected)
+    return by_bin.sum(axis=-1) * (bank.block_size / bank.frame_size)
 
 
 @functools.cache
