@@ -8,7 +8,8 @@ import optax
 import pytest
 
 import jaxhear
-from jaxhear import POSITIVE, UNIT_INTERVAL, Module, parameter
+from jaxhear import POSITIVE, UNIT_INTERVAL, Bounded, Module, parameter
+from jaxhear.core.identifiability import OnlyWithin
 
 SAMPLES = np.random.default_rng(0).normal(3, 0.01, 200)
 
@@ -123,6 +124,15 @@ def test_a_plain_fit_leaves_what_the_evidence_cannot_tell():
     assert float(plain.variance) == pytest.approx(np.mean(SAMPLES**2), rel=1e-2)
     for asked in ({"loss": jaxhear.free_energy}, {"trainable": lambda model: model.volume}):
         assert 1e6 < jaxhear.fit(Level(), SAMPLES, steps=40, **asked).model.volume < np.inf
+
+
+def test_a_plain_fit_stays_where_the_evidence_identifies():
+    class Wary(Level):
+        def unidentified(self):
+            return {"volume": OnlyWithin(Bounded(0.5, 2.0), "a listener")}
+
+    with pytest.warns(UserWarning, match="`volume` is kept between 0.5 and 2"):
+        assert 1.9 < jaxhear.fit(Wary(), SAMPLES).model.volume <= 2
 
 
 def test_a_fit_with_nothing_to_tell_returns_the_model():

@@ -47,8 +47,7 @@ def parameter(
     Args:
         constraint: Checked when the module is built, and kept by `fit`.
         learned: With False, `fit` leaves it alone unless `trainable` names this very field.
-        needs: For a parameter that the free energy cannot tell, the loss or the data that could.
-            A `fit` with neither `loss` nor `trainable` leaves it alone, and says so.
+        needs: Lists the parameter in `Filter.unidentified`, which new code overrides instead.
         **kwargs: For `equinox.field`, such as `default`.
 
     Returns:
