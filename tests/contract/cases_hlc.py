@@ -22,11 +22,17 @@ def to_taste():
     )
 
 
+def nal_r():
+    """At the formula's own frequencies, the interpolated audiogram would have a kink."""
+    n3 = Audiogram.standard("N3")
+    return Compensator.nal_r(Audiogram(1.01 * n3.frequencies, n3.levels), 8000)
+
+
 CASES = {
     "GainFilter": Case(gain_filter, noise(2, mean=50, scale=10)),
     "PreferenceModel": Case(lambda: hlc.PreferenceModel(gain_filter()), preferences(2)),
     "OnlineEM": Case(lambda: hlc.OnlineEM(iterations=2), preferences()),
     "Compensator": Case(loud, noise(32, scale=0.05)),
     "Adjusted": Case(to_taste, noise(32, scale=0.05)),
-    "NALR": Case(lambda: Compensator.nal_r(Audiogram.standard("N3"), 8000), noise(32, scale=0.2)),
+    "NALR": Case(nal_r, noise(32, scale=0.2)),
 }

@@ -4,16 +4,20 @@ Compiling is most of the cost, so the checks on a model share a few traced funct
 """
 
 import importlib
+import itertools
 import json
 from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxhear
+from jaxhear.core.identifiability import NOTHING, identified
 from jaxhear.core.inputs import in_default_precision
+from tests.contract.parameters import IDLE, learned, outside_the_score, paths
 from tests.contract.subclasses import StepRan, raising, with_step
 from tests.release import sounds
 
@@ -79,11 +83,24 @@ def run_in_halves(model, xs):
     return state, joined(first, second)
 
 
+def compiles(caplog, model, xs, state):
+    """Whether this `run` compiles anything."""
+    caplog.clear()
+    with jax.log_compiles():
+        jaxhear.run(model, xs, state=state)
+    return "Compiling" in caplog.text
+
+
+def test_the_check_for_compiling_sees_a_new_model(caplog):
+    model, xs = with_step(CASES["ARKalman"].model(), one_nat_more), draw("ARKalman")
+    assert [compiles(caplog, model, xs, None) for _ in range(2)] == [True, False]
+
+
 @every_model
-def test_every_way_of_running_agrees(name):
+def test_every_way_of_running_agrees(name, caplog):
     """The fast path when resumed, the plain loop over a subclass's `step` through padding, and
     float32 under vmap all give one float64 result. Silence and gaps give no NaN. The model that the
-    release saved sounds as it did there.
+    release saved sounds as it did there. A model that is built again compiles nothing.
     """
     xs = draw(name)
     with jax.enable_x64():
@@ -91,6 +108,7 @@ def test_every_way_of_running_agrees(name):
         state, outputs = run_in_halves(model, xs)
         assert outputs.free_energy.shape == (STEPS,)
         assert outputs.free_energy.dtype == np.float64
+        assert not compiles(caplog, CASES[name].model(), part(xs, slice(STEPS // 2)), state)
 
         if name in RELEASED:  # Here, for it shares the compiled loop.
             saved = in_default_precision(jaxhear.load(sounds.SAVED / f"{name}.json"))
@@ -136,46 +154,58 @@ def test_a_subclass_step_runs_in_every_verb(name):
             verb()
 
 
-@every_model
-def test_gradient_matches_finite_differences(name, float64):
-    """Also on silence and on missing data it is finite, and all of that takes one trace."""
-    traces = []
+@jax.jit
+@jax.value_and_grad
+def blend(point, weights):
+    """The free energy and a projection of the output's first field, in one compiled gradient."""
+    outputs = jaxhear.run(*point)[1]
+    values = jnp.concatenate([leaf.real.ravel() for leaf in jax.tree.leaves(outputs[0])])
+    projection = jnp.sum(values * np.random.default_rng(3).normal(size=values.shape))
+    return weights[0] * outputs.free_energy.sum() + weights[1] * projection
 
-    @jax.jit
-    @jax.value_and_grad
-    def energy(point):
-        traces.append(1)
-        return jaxhear.free_energy(*point)
 
-    model, xs = CASES[name].model(), draw(name)
+def parameters_that_change(weights, model, xs):
+    """The paths of those with a gradient, which is first held to finite differences.
+
+    The rest are nudged together, so that a gradient that is wrongly zero is seen too.
+    """
     point, rebuild = jax.tree.flatten(jax.tree.map(np.asarray, (model, xs)))
-    gradient = jax.tree.leaves(energy(rebuild.unflatten(point))[1])
+    value, gradient = blend(rebuild.unflatten(point), weights)
+    gradient, names = [*map(np.asarray, jax.tree.leaves(gradient))], paths(model)
+    changing = {i for i in range(len(names)) if gradient[i].any()}
     rng = np.random.default_rng(2)
-    for leaves in (
-        range(len(jax.tree.leaves(model))),
-        range(len(jax.tree.leaves(model)), len(point)),
-    ):
-        nudge = [1e-6 * x * rng.normal(size=x.shape) * (i in leaves) for i, x in enumerate(point)]
-        up, down = (
-            energy(
-                rebuild.unflatten(
-                    [np.asarray(x + s * d) for x, d in zip(point, nudge, strict=True)]
-                )
-            )[0]
-            for s in (1, -1)
-        )
-        predicted = sum(
-            np.sum(np.asarray(g) * d).real for g, d in zip(gradient, nudge, strict=True)
-        )
-        assert float(up - down) / 2 == pytest.approx(
-            predicted, rel=1e-3, abs=1e-13 * abs(float(up))
-        )
 
-    model = rebuild.unflatten(point)[0]
-    assert all_finite(energy((model, jax.tree.map(np.zeros_like, xs))))
-    assert all_finite(energy((model, with_gaps(xs))))
-    assert_lowers_for_accelerators(energy, (model, xs))
-    assert len(traces) == 1
+    def at(nudge, sign):
+        moved = [np.asarray(x + sign * d) for x, d in zip(point, nudge, strict=True)]
+        return float(blend(rebuild.unflatten(moved), weights)[0])
+
+    for leaves in (changing, set(range(len(names))) - changing, range(len(names), len(point))):
+        nudge = [1e-6 * x * rng.normal(size=x.shape) * (i in leaves) for i, x in enumerate(point)]
+        predicted = sum(np.sum(g * d).real for g, d in zip(gradient, nudge, strict=True))
+        found = (at(nudge, 1) - at(nudge, -1)) / 2
+        assert found == pytest.approx(predicted, rel=1e-3, abs=1e-13 * abs(float(value)))
+    return {names[i] for i in changing}
+
+
+@every_model
+@pytest.mark.filterwarnings("ignore:The free energy of this")
+def test_the_score_and_the_output_have_gradients_from_the_same_parameters(name, float64):
+    """Whatever changes the output changes the free energy, unless the manual names it, and no
+    learned parameter is disconnected. A plain fit moves only what changes the free energy. Both
+    gradients are finite on silence and in gaps.
+    """
+    model, xs = CASES[name].model(), draw(name)
+    scored, heard = (parameters_that_change(weights, model, xs) for weights in np.eye(2))
+    assert heard or not paths(model)
+    assert learned(model) - heard - scored <= IDLE.get(name, set())
+    assert heard - scored - outside_the_score(model) == set()
+    if (chosen := identified(model)) is not NOTHING:
+        assert set(itertools.compress(paths(model), jax.tree.leaves(chosen))) - scored == set()
+
+    model, both = jax.tree.map(np.asarray, model), np.ones(2)
+    assert all_finite(blend((model, jax.tree.map(np.zeros_like, xs)), both))
+    assert all_finite(blend((model, with_gaps(xs)), both))
+    assert_lowers_for_accelerators(blend, (model, xs), both)
 
 
 @every_model

@@ -81,6 +81,7 @@ def suppress(model, powers):
                 noise, variance = level @ spread + n.initial_offset, n.initial_variance
             else:
                 energy = -np.log(2 / (np.pi * expected) * (1 + power / expected) ** -3).sum()
+                energy *= hop * model.bank.sample_rate / model.bank.frame_size
             ratio = np.clip(power / np.exp(noise), np.exp(-25), np.exp(25))
             excess = np.log1p(ratio)
             now, histogram, odds, comb = pitch_step(model.pitch, now, histogram, excess, hertz, hop)
