@@ -7,6 +7,7 @@ from jaxhear.core.driver import free_energy, run
 from jaxhear.core.filter import Filter
 from jaxhear.core.fitting import Fit, fit
 from jaxhear.core.laplace import Laplace, laplace
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import Module, parameter
 from jaxhear.core.padding import pad_clips
 from jaxhear.core.processor import Processor, process
@@ -71,6 +72,7 @@ __all__ = [
     "Laplace",
     "Limiter",
     "LogPowerTracker",
+    "Loop",
     "LoudnessRatings",
     "Module",
     "NoiseSuppressor",

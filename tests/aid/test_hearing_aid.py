@@ -1,5 +1,6 @@
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,3 +119,13 @@ def test_the_canceller_stops_the_howl_on_a_measured_path(data):
     )
     assert abs(sound_level(aided) - sound_level(ideal)) < 1.5
     assert stoi(ideal, aided, RATE) > 0.95
+
+
+def test_both_aids_take_the_compensators_settings():
+    hearing = jaxhear.Audiogram.standard("N3")
+    wanted = jaxhear.Compensator(hearing, 8000, release=0.5).compensation
+    assert eqx.tree_equal(jaxhear.HearingAid(hearing, 8000, release=0.5).compensation, wanted)
+    both = jaxhear.BinauralAid(hearing, 8000, microphones=1, release=0.5).compensation
+    assert eqx.tree_equal(both.left, both.right, wanted)
+    with pytest.raises(ValueError, match="`release` chooses the default compensation"):
+        jaxhear.HearingAid(hearing, 8000, compensation=False, release=0.5)

@@ -1,5 +1,7 @@
 """Whose code the driver runs, when a class overrides part of a model."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -9,7 +11,7 @@ import jaxhear
 from jaxhear import Audiogram, Compensator, Denoiser, FeedbackLoop, HearingAid
 from jaxhear.models.feedback import Amplifier
 from jaxhear.models.hlc import LinearLoss
-from tests.contract.subclasses import StepRan, raising
+from tests.contract.subclasses import StepRan, raising, with_step
 
 RATE, N3 = 8000, Audiogram.standard("N3")
 Y = np.random.default_rng(0).normal(size=12)
@@ -93,6 +95,86 @@ def test_an_associative_scan_gives_way():
             return gain._replace(mean=gain.mean + 1), super().step(gain, level)[1]
 
     assert jaxhear.run(Counting(LinearLoss(2.0, -100.0), parallel=True), Y)[0].mean == 12
+
+
+def marked(result, mark):
+    state, outputs = result
+    return state, outputs._replace(free_energy=0 * outputs.free_energy + mark)
+
+
+class Counter(jaxhear.Filter):
+    def init(self):
+        return 0.0
+
+    def step(self, count, x):
+        return count + 1, Counted(0 * x)
+
+
+class Counted(NamedTuple):
+    free_energy: jax.Array
+
+
+class Declared(Counter):
+    """Its kernel says by the free energy how many steps it was given."""
+
+    def at_once(self, count, xs):
+        return count + len(xs), Counted(0 * xs + len(xs))
+
+    @property
+    def fast_loop(self):
+        return jaxhear.Loop(self.at_once, checkpoint_steps=4)
+
+
+class Hooked(Counter):
+    """The same, by the separate hooks."""
+
+    checkpoint_steps = 4
+
+    def fast_scan(self, count, xs):
+        return count + len(xs), Counted(0 * xs + len(xs))
+
+
+@pytest.mark.parametrize("cls", [Declared, Hooked])
+def test_a_kernel_runs_in_chunks_and_gives_way_to_a_later_step(cls):
+    class Later(cls):
+        def step(self, count, x):
+            return marked(super().step(count, x), -1)
+
+        @property
+        def fast_loop(self):
+            return super().fast_loop._replace(cheap=True)
+
+    count, outputs = jaxhear.run(cls(), Y)
+    assert (count, outputs.free_energy.tolist()) == (12, [4] * 12)
+    assert jaxhear.free_energy(Later(), Y) == -12
+
+
+def test_a_separate_hook_may_decline():
+    class Declining(jaxhear.ARKalman):
+        def series_scan(self, state, xs):
+            return NotImplemented
+
+        def fast_scan(self, state, xs):
+            return marked(super().fast_scan(state, xs), 2) if len(xs) > 6 else NotImplemented
+
+    model, plain = Declining([[0.9]], [1.0], 0.3), jaxhear.ARKalman([[0.9]], [1.0], 0.3)
+    assert jaxhear.free_energy(model, Y) == 24
+    assert jaxhear.free_energy(model, Y[:6]) == pytest.approx(jaxhear.free_energy(plain, Y[:6]))
+
+
+def test_separately_refuses_a_step_whose_sound_it_cannot_replay():
+    def halved(step, state, block):
+        state, beam = step(state, block)
+        return state, beam._replace(audio=beam.audio / 2)
+
+    beam = jaxhear.Beamformer(RATE)
+    target, noise = np.random.default_rng(0).normal(size=(2, 200, 2))
+    unchanged = with_step(beam, lambda step, *both: step(*both))
+    np.testing.assert_allclose(
+        unchanged.separately(target, noise), beam.separately(target, noise), atol=1e-3
+    )
+    with pytest.raises(RuntimeError, match="changes the sound, and `replay` does not"):
+        with_step(beam, halved).separately(target, noise)
 
 
 def test_a_fused_loop_skips_padding(optimised):

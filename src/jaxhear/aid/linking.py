@@ -3,6 +3,7 @@
 Both follow one principle: each ear applies its own settings to the sound at the louder ear.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -21,9 +22,9 @@ from jaxhear.models.hlc import Ears
 __all__ = ["init_ears", "limit_ears", "louder_ear", "scan_ears"]
 
 
-def louder_ear(spectra: Complex[Array, "time 2 bins"]) -> Float[Array, "time bins"]:
-    """The greater power in each bin."""
-    return jnp.maximum(power(spectra[:, 0]), power(spectra[:, 1]))
+def louder_ear(spectra: Complex[Array, "time ears bins"]) -> Float[Array, "time bins"]:
+    """The greater power in each bin, of one ear or two."""
+    return functools.reduce(jnp.maximum, map(power, jnp.unstack(spectra, axis=1)))
 
 
 def init_ears(stages: Ears) -> Any:
@@ -56,11 +57,7 @@ def scan_ears(stages: Ears, state: Any, powers: Float[Array, "time bins"]) -> tu
 
 
 def limit_ears(
-    limiter: Limiter,
-    state: Float[Array, " 2"],
-    audio: Float[Array, "time 2 block"],
-    powers: Float[Array, "time bins"],
-    gains: Complex[Array, "time 2 bins"],
+    limiter: Limiter, state: Float[Array, " 2"], sound: tuple[Array, Array, Array]
 ) -> tuple[Float[Array, " 2"], Limited]:
     """Limit each ear for its own peaks, and for the other's as they would be with its own gain.
 
@@ -70,14 +67,13 @@ def limit_ears(
     Args:
         limiter: The settings of both.
         state: The gain of each.
-        audio: The amplified blocks.
-        powers: The spectrum of each frame before it was amplified.
-        gains: What amplified it.
+        sound: The amplified blocks (time, 2, block), the power in each frame before it was
+            amplified (time, bins), and the complex gains that did so (time, 2, bins).
 
     Returns:
         The next state, and the limiters' output with an axis for the ears after that for time.
     """
-    audio, _ = split_missing(audio)
+    audio, powers, gains = split_missing(sound[0])[0], *sound[1:]
     amplified = jnp.log(jnp.sum(powers[:, None] * power(gains), 2, keepdims=True) + SILENCE)
     share = jnp.exp(jnp.minimum(amplified - amplified[:, ::-1], 0) / 2)
     sizes = jnp.maximum(jnp.abs(audio), share * jnp.abs(audio[:, ::-1]))

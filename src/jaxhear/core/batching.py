@@ -12,11 +12,12 @@ from jaxtyping import Array, PyTree
 
 from jaxhear._xla.threads import safe_devices
 from jaxhear.core.filter import Filter
+from jaxhear.core.overriding import loop_of
 
 __all__ = ["batch"]
 
 _CPU_TILE, _SMALL_STEP_TILE = 8, 32
-"""A CPU runs fastest on as many examples at a time as fit its cache, or for a `small_step` as fill
+"""A CPU runs fastest on as many examples at a time as fit its cache, or for a small step as fill
 its vector lanes. An accelerator takes them all."""
 
 
@@ -119,7 +120,7 @@ def _map_over_devices(
 
 def _cpu_tile(arguments: PyTree) -> int:
     parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Filter))
-    small = any(isinstance(part, Filter) and part.small_step for part in parts)
+    small = any(isinstance(part, Filter) and loop_of(part).small for part in parts)
     return _SMALL_STEP_TILE if small else _CPU_TILE
 
 

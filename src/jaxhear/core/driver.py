@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxhear import _xla
-from jaxhear.core.filter import Cascade, Filter, SplitFilter, checksum
+from jaxhear.core.filter import Cascade, Filter
 from jaxhear.core.inputs import (
     as_mask,
     as_series,
@@ -17,8 +16,9 @@ from jaxhear.core.inputs import (
     infinite_as_missing,
     series_length,
 )
-from jaxhear.core.loops import Step, checkpointed, evened_length, time_loop
+from jaxhear.core.loops import checkpointed, evened_length, time_loop
 from jaxhear.core.numerics import select
+from jaxhear.core.overriding import is_newer, loop_of
 
 
 def run(
@@ -69,72 +69,18 @@ def free_energy(
 
 
 def scan(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
-    """Many steps of a model or of a stage of one: by its own `scan`, or else by `loop`."""
-    if _is_newer(model, "step", than="scan"):
-        return loop(model, state, xs)
+    """Many steps of a model or of a stage of one. An override of its `scan` gets them in chunks."""
+    if is_newer(model, "step", than="scan"):
+        return Filter.scan(model, state, xs)
     return checkpointed(lambda state, xs: model.scan(state, xs), state, xs, model.checkpoint_steps)
 
 
 def advance(model: Filter, state: PyTree, x: PyTree) -> tuple[Any, Any]:
     """One step of a model or of a stage of one, by whichever form of it is meant to run."""
-    if not (_is_newer(model, "scan", than="step") or isinstance(model, Cascade)):
+    if not (is_newer(model, "scan", than="step") or isinstance(model, Cascade)):
         return model.step(state, x)
     state, outputs = scan(model, state, jax.tree.map(lambda leaf: leaf[None], x))
     return state, jax.tree.map(lambda leaf: leaf[0], outputs)
-
-
-def loop(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
-    """`model.step` along `xs`, between checkpoints, in the fastest form that stands for it."""
-    if _stands_for_step(model, "series_scan"):
-        result = model.series_scan(state, xs)
-        if result is not NotImplemented:
-            return result
-    return checkpointed(functools.partial(_chunk, model), state, xs, model.checkpoint_steps)
-
-
-def _chunk(model: Filter, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
-    kernel = "cascade" if isinstance(model, Cascade) else "fast_scan"
-    if _stands_for_step(model, kernel):
-        result = getattr(model, kernel)(state, xs)
-        if result is not NotImplemented:
-            return result
-    if isinstance(model, SplitFilter) and _owner(model, "step") is SplitFilter:
-        observations = jax.vmap(lambda x: model.prepare(x))(xs)
-        state, records = _repeat(model, model.update, state, observations)
-        return state, jax.vmap(lambda *both: model.report(*both))(records, observations)
-    return _repeat(model, model.step, state, xs)
-
-
-def _repeat(model: Filter, step: Step, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
-    small = model.small_step and _stands_for_step(model, "small_step")
-
-    def repeated() -> tuple[Any, Any]:
-        # JAX would hash a bound method, and with it the model's arrays.
-        return time_loop(lambda *both: step(*both), state, xs, small=small, cheap=model.cheap_step)
-
-    return _xla.few_kernels(repeated) if model.cheap_step and not model.small_step else repeated()
-
-
-def _stands_for_step(model: Filter, name: str) -> bool:
-    """Whether the attribute `name` was written for the `step` that the model has."""
-    return not (_xla.PLAIN or _is_edited(model) or _is_newer(model, "step", than=name))
-
-
-def _is_edited(model: Filter) -> bool:
-    """Whether the source of `step` differs from the one that its class recorded."""
-    own = vars(_owner(model, "step"))
-    recorded = own.get("STEP_CHECKSUM")
-    return recorded is not None and checksum(own["step"]) not in (recorded, None)
-
-
-def _is_newer(model: Filter, name: str, *, than: str) -> bool:
-    """Whether `name` is defined further down the model's line of classes."""
-    line = type(model).__mro__
-    return line.index(_owner(model, name)) < line.index(_owner(model, than))
-
-
-def _owner(model: Filter, name: str) -> type:
-    return next(cls for cls in type(model).__mro__ if name in vars(cls))
 
 
 def _checked(
@@ -160,7 +106,7 @@ def _run(
         stepped, output = advance(model, state, x)
         return select(real, stepped, state), output
 
-    chunk = functools.partial(_repeat, model, step_unless_padding)
+    chunk = functools.partial(time_loop, loop_of(model), step_unless_padding)
     inputs = _zero_padding(xs, keep), keep
     state, outputs = checkpointed(chunk, state, inputs, model.checkpoint_steps)
     return state, _zero_padding(outputs, keep)

@@ -2,31 +2,21 @@
 
 import abc
 import functools
-import inspect
-import zlib
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 from jaxtyping import PyTree
 
 from jaxhear.core.identifiability import Needs, declared_needs
-from jaxhear.core.module import Module
+from jaxhear.core.loops import Loop, checkpointed, time_loop
+from jaxhear.core.overriding import SeparateHooks, loop_of
 
-CHECKPOINT_STEPS = 1024
 
-
-class Filter(Module):
+class Filter(SeparateHooks):
     """A state-space filter: two pure functions, `init` and `step`.
 
     Whatever could be learned is a `parameter`, sizes are static fields, and whatever evolves is
     in the state. The driver owns the loop over time. All else here is optional.
-    """
-
-    STEP_CHECKSUM: ClassVar[int | None] = None
-    """The `checksum` of the `step` beside it, in a class that also has a faster form of that step.
-
-    Once `step` is edited they differ, and the driver runs the step as it is written.
     """
 
     @abc.abstractmethod
@@ -56,40 +46,18 @@ class Filter(Module):
         """
         return declared_needs(self)
 
+    @property
+    def fast_loop(self) -> Loop:
+        """How `step` may be run faster. By default it is simply repeated."""
+        return Loop()
+
     def scan(self, state: Any, xs: Any, /) -> tuple[Any, Any]:
-        """`step` along the first axis of `xs`, by the driver's loop: `run` without its checks.
-
-        An override replaces that loop, and must give the same result.
-        """
-        from jaxhear.core.driver import loop  # which imports this module
-
-        return loop(self, state, xs)
-
-    def fast_scan(self, state: Any, xs: Any, /) -> Any:
-        """What `scan` gives, by another algorithm than repeating `step`, or `NotImplemented`.
-
-        The driver passes it over for a subclass that overrides `step`.
-        """
-        return NotImplemented
-
-    def series_scan(self, state: Any, xs: Any, /) -> Any:
-        """As `fast_scan`, but it gets the whole series, and so keeps its own checkpoints."""
-        return NotImplemented
-
-    @property
-    def small_step(self) -> bool:
-        """Whether `step` is plain arithmetic on small arrays, which can compile to one kernel."""
-        return False
-
-    @property
-    def cheap_step(self) -> bool:
-        """Whether most operations of `step` take less time to repeat than to save."""
-        return False
-
-    @property
-    def checkpoint_steps(self) -> int:
-        """A gradient saves residuals for this many steps at a time, and recomputes the rest."""
-        return 4 * CHECKPOINT_STEPS if self.cheap_step else CHECKPOINT_STEPS
+        """`step` along the first axis of `xs`, as `fast_loop` allows: `run` without its checks."""
+        loop = loop_of(self)
+        chunk = functools.partial(loop.kernel or functools.partial(time_loop, loop, self.step))
+        if loop.whole_series:
+            return chunk(state, xs)
+        return checkpointed(chunk, state, xs, self.checkpoint_steps)
 
 
 class SplitFilter(Filter):
@@ -102,6 +70,15 @@ class SplitFilter(Filter):
         observation = self.prepare(x)
         state, record = self.update(state, observation)
         return state, self.report(record, observation)
+
+    @property
+    def fast_loop(self) -> Loop:
+        return Loop(self._in_parts)
+
+    def _in_parts(self, state: Any, xs: Any) -> tuple[Any, Any]:
+        observations = jax.vmap(lambda x: self.prepare(x))(xs)
+        state, records = time_loop(loop_of(self), self.update, state, observations)
+        return state, jax.vmap(lambda *both: self.report(*both))(records, observations)
 
     def prepare(self, x: Any, /) -> Any:
         """One input, as the observation that `update` takes."""
@@ -127,18 +104,13 @@ class Cascade(Filter):
         state, outputs = self.cascade(state, jax.tree.map(lambda leaf: leaf[None], x))
         return state, jax.tree.map(lambda leaf: leaf[0], outputs)
 
+    @property
+    def fast_loop(self) -> Loop:
+        return Loop(self.cascade)
+
     @abc.abstractmethod
     def cascade(self, state: Any, xs: Any, /) -> tuple[Any, Any]:
         """The last state and the stacked outputs, after `xs` has been through each stage."""
-
-
-@functools.lru_cache(64)
-def checksum(function: Callable[..., Any]) -> int | None:
-    """A number that changes with the source of `function`, or None if that cannot be read."""
-    try:
-        return zlib.crc32(" ".join(inspect.getsource(function).split()).encode())
-    except (OSError, TypeError):
-        return None
 
 
 def require_step_shape(model: Filter, xs: PyTree, shape: tuple[int, ...]) -> None:

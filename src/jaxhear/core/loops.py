@@ -1,25 +1,48 @@
 """The forms of loop that the driver chooses among. All compute what `jax.lax.scan` does.
 
-They differ in what a gradient saves, and in how they are compiled. A model needs only the first
-four, for a loop inside its step or a smoother's sweeps.
+They differ in what a gradient saves, and in how they are compiled. A filter describes its loop over
+time by a `Loop`. The first four functions are for a loop inside a step, or a smoother's sweeps.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxhear._xla import fused_scan, hoisted
+from jaxhear._xla import few_kernels, fused_scan, hoisted
 from jaxhear.core.inputs import series_length
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
+CHECKPOINT_STEPS = 1024
+
 _EXPENSIVE = {"dot_general", "correlate", "concatenate", "stack", "reduce_sum"}
 _EXPENSIVE |= {"exp", "log", "log1p", "logistic", "pow"}
 """No maximum: its derivative looks for it among operands that, recomputed, may round otherwise."""
+
+
+class Loop(NamedTuple):
+    """How the driver may run a filter's `step` faster than by a plain scan. It changes no result.
+
+    Attributes:
+        kernel: A method of the filter that takes a state and many inputs, and gives just what
+            repeating `step` would. A subclass that overrides `step` gets its own step instead.
+        checkpoint_steps: A gradient saves residuals for this many steps at a time, and recomputes
+            the rest. By default it is 1024, or 4096 for a cheap step.
+        whole_series: Whether the kernel keeps its own checkpoints, and so takes the whole series.
+        small: Whether the step is plain arithmetic on small arrays, which compiles to one kernel.
+        cheap: Whether most of its operations take less time to repeat than to save.
+    """
+
+    kernel: Step | None = None
+    checkpoint_steps: int | None = None
+    whole_series: bool = False
+    small: bool = False
+    cheap: bool = False
 
 
 def plain_loop(step: Step, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
@@ -47,20 +70,24 @@ def iterate(update: Callable[[Any, Any], Any], state: PyTree, count: int) -> Any
     return jax.lax.fori_loop(0, count, jax.checkpoint(update, prevent_cse=False), state)
 
 
-def time_loop(
-    step: Step, state: PyTree, xs: PyTree, *, small: bool, cheap: bool
-) -> tuple[Any, Any]:
-    """A scan of a filter's step, which may be a `small_step` and a `cheap_step`.
+def time_loop(loop: Loop, step: Step, state: PyTree, xs: PyTree) -> tuple[Any, Any]:
+    """A scan of a filter's step, which `loop` may say is small or cheap.
 
     Unless the loop is one kernel, each array that a gradient saves takes a call in every step. So
     a cheap step then saves only its state.
     """
-    if series_length(xs) <= 1:
-        return plain_loop(step, state, xs)
-    if cheap:
-        step = hoisted(step, state, jax.tree.map(lambda x: x[0], xs))
-        step = jax.checkpoint(step, prevent_cse=False, policy=_is_worth_saving if small else None)
-    return fused_scan(step, state, xs) if small else jax.lax.scan(step, state, xs)
+
+    def repeated() -> tuple[Any, Any]:
+        body: Step = functools.partial(step)  # JAX would hash a bound method, and its arrays.
+        if series_length(xs) <= 1:
+            return plain_loop(body, state, xs)
+        if loop.cheap:
+            body = hoisted(body, state, jax.tree.map(lambda x: x[0], xs))
+            policy = _is_worth_saving if loop.small else None
+            body = jax.checkpoint(body, prevent_cse=False, policy=policy)
+        return fused_scan(body, state, xs) if loop.small else jax.lax.scan(body, state, xs)
+
+    return few_kernels(repeated) if loop.cheap and not loop.small else repeated()
 
 
 def checkpointed(scan: Step, state: PyTree, xs: PyTree, most: int) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """The exact filter for a sum of autoregressive sources in white noise."""
 
-from typing import Any, ClassVar, NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
-from jaxhear.core.filter import CHECKPOINT_STEPS, require_step_shape
+from jaxhear.core.filter import require_step_shape
 from jaxhear.core.inputs import as_series, in_default_precision
+from jaxhear.core.loops import Loop, checkpointed
 from jaxhear.core.module import parameter
 from jaxhear.core.numerics import matmul
 from jaxhear.core.simulation import Generative
@@ -62,8 +64,6 @@ class ARKalman(Generative):
     (100, 2)
     """
 
-    STEP_CHECKSUM: ClassVar = 4010194680
-
     coefficients: Float[Array, "sources order"] = parameter()
     variances: Float[Array, " sources"] = parameter(POSITIVE)
     noise_variance: Float[Array, ""] = parameter(NON_NEGATIVE)
@@ -81,6 +81,7 @@ class ARKalman(Generative):
         return companion.at_rest(*self.coefficients.shape)
 
     def step(self, state: ARState, x: Float[Array, ""] | ARInput) -> tuple[ARState, AROutput]:
+        """One predict and update. `run` gets the same result from the kernel `series_scan`."""
         observation, models = self._complete(x)
         state, moments, _ = companion.advance(state, observation, models)
         return state, _output(moments, observation, models.noise_variance)
@@ -88,6 +89,7 @@ class ARKalman(Generative):
     def fast_scan(
         self, state: ARState, xs: Float[Array, " time"] | ARInput
     ) -> tuple[ARState, AROutput]:
+        """`step` along a chunk, with only the recursion in the loop, or else in `parallel`."""
         observations, models = self._complete(xs)
         if self.parallel:
             state, predicted = _in_parallel(
@@ -99,14 +101,11 @@ class ARKalman(Generative):
         return state, jax.vmap(_output)(predicted, observations, noise_variances)
 
     def series_scan(self, state: ARState, xs: Float[Array, " time"] | ARInput) -> Any:
+        """`step` along a whole series: by the block form where that pays, or by `fast_scan`."""
+        chunk, steps = functools.partial(self.fast_scan), self.checkpoint_steps
         if self.parallel or not _suits_blocks(xs):
-            return NotImplemented
-        return ar_blocks.filtered(
-            lambda state, y: self.fast_scan(state, y),
-            state,
-            *self._complete(xs),
-            self.checkpoint_steps,
-        )
+            return checkpointed(chunk, state, xs, steps)
+        return ar_blocks.filtered(chunk, state, *self._complete(xs), steps)
 
     def smooth(self, y: Any, *, state: ARState | None = None) -> AROutput:
         """Each source's exact posterior given the whole signal, in linear time.
@@ -136,8 +135,10 @@ class ARKalman(Generative):
         return jnp.hstack([newest[:, None], recent[:, :-1]]), observation
 
     @property
-    def checkpoint_steps(self) -> int:
-        return CHECKPOINT_STEPS if self.parallel else _COVARIANCES_IN_CACHE
+    def fast_loop(self) -> Loop:
+        return Loop(
+            self.series_scan, None if self.parallel else _COVARIANCES_IN_CACHE, whole_series=True
+        )
 
     def check(self, xs: PyTree) -> None:
         inputs = _as_input(xs)

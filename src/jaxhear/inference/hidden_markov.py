@@ -19,6 +19,7 @@ from jaxhear.core.inputs import (
     split_missing,
     without_mono_axis,
 )
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, parameter
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.bands import triangles
@@ -244,12 +245,8 @@ class HiddenMarkovSource(SourcePrior):
         return state, SourceBelief(mean, jnp.where(heard, energy, 0))
 
     @property
-    def small_step(self) -> bool:
-        return True
-
-    @property
-    def cheap_step(self) -> bool:
-        return True
+    def fast_loop(self) -> Loop:
+        return Loop(small=True, cheap=True)
 
 
 def _level_message(own: Array, power: Array, others: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import parameter
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import SILENCE
@@ -91,5 +92,5 @@ class RandomWalkSource(SourcePrior):
         return RandomWalkState(mean - self.bank.hop * self.decay, variance), belief
 
     @property
-    def cheap_step(self) -> bool:
-        return True
+    def fast_loop(self) -> Loop:
+        return Loop(cheap=True)

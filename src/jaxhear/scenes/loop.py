@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxhear.core.driver import advance
 from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.convolution import convolve
@@ -135,8 +136,8 @@ class FeedbackLoop(Processor):
         return self.device.latency + self.block_size + self.delay_size
 
     @property
-    def cheap_step(self) -> bool:
-        return True
+    def fast_loop(self) -> Loop:
+        return Loop(cheap=True)
 
     def unidentified(self) -> Needs:
         return of_stage(self, "device")

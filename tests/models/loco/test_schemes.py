@@ -6,11 +6,10 @@ import pytest
 from scipy.signal import lfilter
 
 import jaxhear
-from jaxhear.core.filter import checksum
 from jaxhear.models.loco import KalmanLOCO
 from jaxhear.models.loco.estimation import _is_stable
 from jaxhear.models.loco.rls import rls, rls_start
-from tests.contract.subclasses import StepRan, with_step
+from tests.contract.subclasses import with_step
 from tests.reference import loco as reference
 
 HOP, FRAME, ORDER, BLOCKS = 32, 128, 4, 12
@@ -83,18 +82,6 @@ def test_the_plain_step_is_the_fast_path(scheme, float64):
     stepped = jaxhear.run(with_step(model, lambda step, *both: step(*both)), mixture())[1]
     np.testing.assert_allclose(stepped.audio, outputs.audio, atol=1e-9)
     np.testing.assert_allclose(stepped.free_energy, outputs.free_energy, rtol=1e-9)
-
-
-def test_the_fast_path_gives_way_to_an_edited_step(monkeypatch):
-    """After a change to `step`, make `cascade` agree with it and record the new checksum."""
-    assert checksum(vars(KalmanLOCO)["step"]) == KalmanLOCO.STEP_CHECKSUM
-
-    def edited(self, state, block):
-        raise StepRan
-
-    monkeypatch.setattr(KalmanLOCO, "step", edited)
-    with pytest.raises(StepRan):
-        jaxhear.run(KalmanLOCO.paper(order=3), mixture())
 
 
 def test_stability_is_that_of_the_roots():

@@ -11,6 +11,7 @@ from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.filter import require_step_shape
 from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import parameter
 from jaxhear.core.simulation import Generative
 from jaxhear.inference.gaussian import Gaussian, add, combine, subtract, surprise
@@ -108,10 +109,11 @@ class GainFilter(Generative):
         return {"loss": PREFERENCES}
 
     @property
-    def cheap_step(self) -> bool:
-        return True
+    def fast_loop(self) -> Loop:
+        return Loop(self.fast_scan if self.parallel else None, cheap=True)
 
     def fast_scan(self, gain: Gaussian, levels: Float[Array, "time ..."]) -> Any:
+        """The kernel for `parallel`: `step` at every level, by an associative scan."""
         if not self.parallel:
             return NotImplemented
         wanted = jax.vmap(lambda level: self._wanted(level))(levels)

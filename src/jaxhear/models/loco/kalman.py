@@ -1,7 +1,7 @@
 """Kalman LOCO: the beam as speech plus noise, two AR processes whose models come from direction."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -94,8 +94,6 @@ class KalmanLOCO(PostFilter):
     frame_size: int = eqx.field(static=True)
     measurement_noise: Float[Array, ""] = parameter(Bounded(-70.0, 0.0))
 
-    STEP_CHECKSUM: ClassVar = 2838808499
-
     def __init__(
         self,
         sample_rate: int,
@@ -168,8 +166,8 @@ class KalmanLOCO(PostFilter):
         """The Kalman filter over one block, in the paper's notation.
 
         Here x = [s(n), i(n), s(n-1), i(n-1), ...] and the coefficients have the opposite sign.
-        `run` gets the same result in O(n²) a sample from `cascade`, unless this method is
-        overridden or edited.
+        `run` gets the same result in O(n²) a sample from the kernel `cascade`, which a test holds
+        to this method. A subclass that overrides it gets its own.
         """
         B = jnp.eye(2 * self.order, 2)  # (11)
         C = B.sum(1)  # (12)

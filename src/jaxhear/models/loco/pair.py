@@ -4,11 +4,13 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.driver import run
 from jaxhear.core.filter import Cascade
 from jaxhear.core.inputs import AudioLike, in_default_precision
+from jaxhear.core.overriding import is_newer
 from jaxhear.core.processor import Processor
 
 __all__ = ["PairProcessor"]
@@ -48,7 +50,8 @@ class PairProcessor(Processor, Cascade):
             noise: All else, in the same shape.
 
         Returns:
-            The output of each. They add up to `process(self, target + noise)`.
+            The output of each. They add up to `process(self, target + noise)`. A subclass whose
+            `step` changes the sound must override `replay` to match, or is refused.
         """
         target, noise = self.as_input(target), self.as_input(noise)
         if len(target) != len(noise):
@@ -56,9 +59,20 @@ class PairProcessor(Processor, Cascade):
         return _separately(self, *in_default_precision((target, noise)))
 
 
+def _has_own_step(model: PairProcessor) -> bool:
+    """Whether it, or the beamformer in it, has a step that `replay` was not written for."""
+    parts = [model, *(part for part in vars(model).values() if isinstance(part, PairProcessor))]
+    return any(is_newer(part, "step", than="replay") for part in parts)
+
+
 @eqx.filter_jit
 def _separately(model: PairProcessor, target: Array, noise: Array) -> tuple[Array, Array]:
     _, outputs = run(model, model.blocks(target + noise, tail=model.latency))
     speech = model.replay(outputs, model.blocks(target, tail=model.latency))
+    if _has_own_step(model):
+        replayed = model.replay(outputs, model.blocks(target + noise, tail=model.latency))
+        differs = jnp.abs(replayed - outputs.audio).max() > 1e-3 * jnp.abs(outputs.audio).max()
+        message = f"The `step` of {type(model).__name__} changes the sound, and `replay` does not."
+        speech = eqx.error_if(speech, differs, message)
     speech, whole = (x.reshape(-1)[model.latency :][: len(target)] for x in (speech, outputs.audio))
     return speech, whole - speech

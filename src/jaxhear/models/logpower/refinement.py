@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxhear.core.driver import scan
 from jaxhear.core.filter import Cascade, Filter
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.loops import outer_loop
+from jaxhear.core.loops import Loop, outer_loop
 from jaxhear.core.numerics import select
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.inference.hidden_markov import HiddenMarkovSource, HiddenMarkovState
@@ -183,5 +183,5 @@ class _Beside(Filter):
         return state, (belief.power, state.level.mean, self.source.expected_power(state))
 
     @property
-    def cheap_step(self) -> bool:
-        return True
+    def fast_loop(self) -> Loop:
+        return Loop(cheap=True)

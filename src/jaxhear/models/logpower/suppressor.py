@@ -14,6 +14,7 @@ from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.identifiability import Needs, everything
 from jaxhear.core.inputs import split_missing
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, Module, as_float, parameter
 from jaxhear.core.numerics import select
 from jaxhear.dsp.envelope import smoothing_rate
@@ -149,12 +150,8 @@ class NoiseSuppressor(Filter):
         return floor + (1 - floor) * jax.nn.sigmoid(snr)
 
     @property
-    def small_step(self) -> bool:
-        return True
-
-    @property
-    def cheap_step(self) -> bool:
-        return True
+    def fast_loop(self) -> Loop:
+        return Loop(small=True, cheap=True)
 
     def unidentified(self) -> Needs:
         return everything(self, OUTPUT_LOSS)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Complex, Float
 from jaxhear.core.constraints import Bounded
 from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.inputs import checked_count, split_missing
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import db_to_amplitude
@@ -140,8 +141,8 @@ class SceneModel(Filter):
         return SceneState(talker, noise, space), Separation(mean, share, energy)
 
     @property
-    def checkpoint_steps(self) -> int:
-        return 64
+    def fast_loop(self) -> Loop:
+        return Loop(checkpoint_steps=64)
 
     def unidentified(self) -> dict[str, str]:
         return {"talker": _ALONE, "noise": _ALONE, "space": OUTPUT_LOSS}

@@ -13,6 +13,7 @@ from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.driver import free_energy
 from jaxhear.core.filter import Cascade
 from jaxhear.core.inputs import AudioLike, in_default_precision, split_missing
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import BankState
@@ -149,8 +150,8 @@ class TVAREnhancer(Processor, Cascade):
         return self.noise_blocks // 2 * self.block_size + self.estimator.latency
 
     @property
-    def checkpoint_steps(self) -> int:
-        return _BLOCKS_PER_TILE
+    def fast_loop(self) -> Loop:
+        return Loop(self.cascade, _BLOCKS_PER_TILE)
 
     def unidentified(self) -> dict[str, str]:
         need = "a model that was built with one" if self.noise_blocks else _WHITE_NOISE
@@ -223,8 +224,8 @@ class _Frames(Cascade):
     enhancer: TVAREnhancer
 
     @property
-    def checkpoint_steps(self) -> int:
-        return self.enhancer.checkpoint_steps
+    def fast_loop(self) -> Loop:
+        return Loop(self.cascade, self.enhancer.checkpoint_steps)
 
     def init(self) -> _State:
         start = self.enhancer.init()

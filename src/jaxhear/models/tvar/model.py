@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.filter import SplitFilter, require_step_shape
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
 from jaxhear.core.simulation import Generative
 from jaxhear.inference.gamma import Gamma, KnownPrecision, Precision
@@ -146,8 +147,8 @@ class TVAR(SplitFilter, Generative):
         return {} if self.drifts else {"drift": "a model that was built with a drift above zero"}
 
     @property
-    def small_step(self) -> bool:
-        return True
+    def fast_loop(self) -> Loop:
+        return super().fast_loop._replace(small=True)
 
     def check(self, xs: PyTree) -> None:
         require_step_shape(self, xs, ())

@@ -1,0 +1,270 @@
+"""The chain of stages from the microphones to the loudspeakers, for one ear or two."""
+
+import abc
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxhear.aid.linking import init_ears, limit_ears, louder_ear, scan_ears
+from jaxhear.core.driver import advance, scan
+from jaxhear.core.filter import Filter
+from jaxhear.core.identifiability import Needs, of_stage
+from jaxhear.core.inputs import split_missing
+from jaxhear.core.loops import Loop
+from jaxhear.core.module import OUTPUT_LOSS
+from jaxhear.core.processor import Processor
+from jaxhear.dsp.filterbank import BankState, apply_gain, power
+from jaxhear.dsp.limiter import Limiter
+from jaxhear.dsp.offset import Offset, remove_offset
+from jaxhear.dsp.spectral import SpectralProcessor
+from jaxhear.models.feedback import CancellerInput
+from jaxhear.models.hlc import Ears
+from jaxhear.models.hlc.gain_filter import PREFERENCES
+from jaxhear.models.loco.balance import remove_offsets
+from jaxhear.models.loco.beamformer import BeamState
+
+__all__ = ["Aid", "AidState", "Aided"]
+
+_IN_THE_BANK = ("scene", "suppressor", "compensation", "shift")
+
+
+class AidState(NamedTuple):
+    """What an aid carries from block to block.
+
+    Attributes:
+        stages: Their states.
+        analysis, synthesis: The filter bank's, for each signal that it takes and for each ear.
+        loudspeakers: The last block of output, which is being played.
+        offsets: What is known of each microphone's constant offset.
+    """
+
+    stages: Any
+    analysis: BankState
+    synthesis: BankState
+    loudspeakers: Float[Array, "*batch ears block"]
+    offsets: Offset
+
+    @property
+    def loudspeaker(self) -> Float[Array, "*batch block"]:
+        """That of an aid for one ear."""
+        return self.loudspeakers[..., 0, :]
+
+    @property
+    def bank(self) -> BankState:
+        """The filter bank's whole state, in an aid for one ear."""
+        return BankState(self.analysis.history[..., 0, :], self.synthesis.overlap[..., 0, :], None)
+
+
+class Aided(NamedTuple):
+    """A block of output.
+
+    Attributes:
+        audio: The samples for the loudspeaker, or with a last axis for the left and the right.
+        stages: Each stage's own output.
+        free_energy: The sum of the stages' own.
+    """
+
+    audio: Float[Array, "..."]
+    stages: Any
+    free_energy: Float[Array, "*time"]
+
+
+class Aid(SpectralProcessor):
+    """The chain that `HearingAid` and `BinauralAid` build. Any stage but the limiter may be None.
+
+        cancellers → beamformer → analysis → scene → suppressor → compensation → shift
+                   → synthesis → limiter
+
+    An aid for one ear may have a beamformer, and one for two ears a scene model.
+    """
+
+    if TYPE_CHECKING:  # Each subclass declares its fields, in the order in which they are saved.
+        canceller: Filter | None
+        compensation: Any
+        limiter: Limiter
+
+    def __check_init__(self) -> None:
+        stages = self.stages._asdict()
+        if isinstance(stages["compensation"], Ears):
+            ears = stages.pop("compensation").measured()
+            stages |= {f"{side} compensation": stage for side, stage in ears.items()}
+        for name, stage in stages.items():
+            if name.endswith(_IN_THE_BANK) and isinstance(stage, Processor):
+                task = "spectra and give them" if name == "scene" else "powers and give a `gain`"
+                raise ValueError(
+                    f"The {name} works in the aid's filter bank, so it must take {task}, but "
+                    f"{type(stage).__name__} takes audio."
+                )
+            for setting in ("sample_rate", "block_size", "bank", "microphones"):
+                if getattr(stage, setting, ours := getattr(self, setting)) != ours:
+                    raise ValueError(f"The {name} must have the aid's {setting}, {ours}.")
+
+    @property
+    @abc.abstractmethod
+    def stages(self) -> Any:
+        """The stages as a named tuple, in the order of the signal."""
+
+    @property
+    def reference_level(self) -> Float[Array, ""]:
+        return self.limiter.reference_level
+
+    @property
+    def fast_loop(self) -> Loop:
+        return Loop(self.fast_scan) if self.canceller is None else Loop(cheap=True)
+
+    def unidentified(self) -> Needs:
+        """Any stage but the canceller could lower the later scores by turning the sound down."""
+        needs = {name: OUTPUT_LOSS for name in self.stages._fields if name != "canceller"}
+        own = {} if self.canceller is None else of_stage(self, "canceller")
+        return needs | own | {"compensation": PREFERENCES}
+
+    def init(self) -> AidState:
+        def start(stage: Any) -> Any:
+            return init_ears(stage) if isinstance(stage, Ears) else stage.init()
+
+        states = {name: stage and start(stage) for name, stage in self.stages._asdict().items()}
+        states["canceller"] = _copies(states["canceller"], self.channels)
+        if self._is_binaural:
+            states["limiter"] = _copies(states["limiter"], 2)
+        # The aid removes the offsets itself, before any of its stages.
+        bank = self.bank.init()._replace(offset=None)
+        if isinstance(states.get("beamformer"), BeamState):
+            states["beamformer"] = states["beamformer"]._replace(offsets=None)
+        return AidState(
+            self.stages._replace(**states),
+            _copies(bank, self.channels if self._is_binaural else 1),
+            _copies(bank, self.output_channels),
+            jnp.zeros((self.output_channels, self.block_size)),
+            Offset(*jnp.zeros((3, self.channels))),
+        )
+
+    def step(self, state: AidState, block: Float[Array, "block ..."]) -> tuple[AidState, Aided]:
+        """One block through the chain. With no canceller, `run` uses the kernel `fast_scan`."""
+        state, outputs = self._chain(state, block[None])
+        return state, jax.tree.map(lambda x: x[0], outputs)
+
+    def fast_scan(self, state: AidState, blocks: Float[Array, "time block ..."]) -> Any:
+        """Without a canceller nothing feeds back, so each stage can take all the blocks at once."""
+        return self._chain(state, blocks) if self.canceller is None else NotImplemented
+
+    def _chain(
+        self, state: AidState, blocks: Float[Array, "time block ..."]
+    ) -> tuple[AidState, Aided]:
+        """Any number of steps, or with a canceller one."""
+        stages, states = self.stages._asdict(), state.stages._asdict()
+        outputs = dict.fromkeys(stages)
+
+        def run(name: str, xs: Any, loop: Any = scan) -> Any:
+            states[name], outputs[name] = loop(stages[name], states[name], xs)
+            return outputs[name]
+
+        offsets, signals = self._without_offsets(state.offsets, blocks)
+        if stages["canceller"]:
+            heard = CancellerInput(signals[0], self._played(state.loudspeakers))
+            signals = _missing_as(signals, run("canceller", heard, _at_each_microphone).audio)
+        if stages.get("beamformer"):
+            beam = run("beamformer", signals.transpose(0, 2, 1)).audio
+            signals = _missing_as(signals.sum(axis=1), beam)[:, None]
+
+        samples, observed = split_missing(signals if self._is_binaural else signals[:, :1])
+        analysis, spectra = _each(self.bank.analyse, state.analysis, samples)
+        complete = observed.all(axis=2)
+        ears = unaided = spectra[:, self._fronts]
+        if stages.get("scene"):
+            ears = run("scene", jnp.where(complete[..., None], spectra, jnp.nan)).spectra
+        is_heard = complete[:, slice(None) if stages.get("scene") else self._fronts].any(axis=1)
+
+        def gain(name: str, powers: Array, loop: Any = scan) -> Array:
+            output = run(name, jnp.where(is_heard[:, None], powers, jnp.nan), loop)
+            return _by_ear(output, ears) if isinstance(output, Ears) else output.gain[:, None]
+
+        if stages["suppressor"]:
+            ears = apply_gain(ears, gain("suppressor", power(ears).mean(axis=1)))
+        louder, gains = louder_ear(ears), jnp.ones_like(ears)
+        if stages["compensation"]:
+            gains = gain("compensation", louder, scan_ears if self._is_binaural else scan)
+            ears = apply_gain(ears, gains)
+        if stages["shift"]:
+            ears = apply_gain(ears, gain("shift", louder_ear(ears)))
+        for ear in self._unaided:
+            ears = ears.at[:, ear].set(unaided[:, ear])
+
+        synthesis, audio = _each(self.bank.synthesise, state.synthesis, ears)
+        if self._is_binaural:
+            audio = run("limiter", (audio, louder, gains), limit_ears).audio
+        else:
+            audio = run("limiter", audio[:, 0]).audio[:, None]
+        state = AidState(
+            state.stages._make(states.values()), analysis, synthesis, audio[-1], offsets
+        )
+        audio = audio.transpose(0, 2, 1).reshape(len(audio), self.block_size, *self.output_shape)
+        return state, Aided(audio, state.stages._make(outputs.values()), _energy(outputs))
+
+    @property
+    def _is_binaural(self) -> bool:
+        return self.output_channels == 2
+
+    @property
+    def _fronts(self) -> slice:
+        """Each ear's front microphone."""
+        left = self.nearest_outputs.count(0)
+        return slice(0, left + 1, left)
+
+    @property
+    def _unaided(self) -> list[int]:
+        """The ears that have no compensation, where the other has."""
+        pair = self.compensation
+        stages = (pair.left, pair.right) if isinstance(pair, Ears) else ()
+        return [ear for ear, stage in enumerate(stages) if stage is None]
+
+    def _played(
+        self, loudspeakers: Float[Array, "ears block"]
+    ) -> Float[Array, "microphones block"]:
+        """What each microphone's own ear is playing. An unaided ear has no feedback to cancel."""
+        aided = [0 * x if ear in self._unaided else x for ear, x in enumerate(loudspeakers)]
+        return jnp.stack([aided[ear] for ear in self.nearest_outputs])
+
+    def _without_offsets(
+        self, offsets: Offset, blocks: Float[Array, "time block ..."]
+    ) -> tuple[Offset, Float[Array, "time microphones block"]]:
+        """Each microphone's offset goes first, before a canceller or a beam can make it a click."""
+        samples, observed = split_missing(blocks.reshape(*blocks.shape[:2], self.channels))
+        each = jax.vmap(remove_offset, in_axes=(0, 2, None), out_axes=(0, 2))
+        is_pair = self.channels == 2 and not self._is_binaural
+        offsets, samples = (remove_offsets if is_pair else each)(offsets, samples, self.sample_rate)
+        return offsets, jnp.where(observed, samples, jnp.nan).transpose(0, 2, 1)
+
+
+def _at_each_microphone(canceller: Filter, states: Any, heard: CancellerInput) -> tuple[Any, Any]:
+    """One step of a copy at each microphone, with an axis for time in its output."""
+    states, outputs = jax.vmap(lambda *both: advance(canceller, *both))(states, heard)
+    return states, jax.tree.map(lambda x: x[None], outputs)
+
+
+def _missing_as(before: Float[Array, "*shape"], after: Float[Array, "*shape"]) -> Array:
+    """`after`, with a NaN wherever `before` has one."""
+    return jnp.where(jnp.isfinite(before), after, jnp.nan)
+
+
+def _by_ear(outputs: Ears, like: Complex[Array, "time 2 bins"]) -> Complex[Array, "time 2 bins"]:
+    """Each ear's gain, which is one where it has no stage."""
+    unity, each = jnp.ones_like(like[:, 0]), (outputs.left, outputs.right)
+    return jnp.stack([unity if x is None else apply_gain(unity, x.gain) for x in each], axis=1)
+
+
+def _energy(outputs: dict[str, Any]) -> Float[Array, " time"]:
+    """The free energy at each step of all stages, at all their microphones and ears."""
+    parts = [x.measured().values() if isinstance(x, Ears) else [x] for x in outputs.values()]
+    energies = [each.free_energy for part in parts for each in part if each is not None]
+    return jnp.hstack([x.reshape(len(x), -1) for x in energies]).sum(axis=1)
+
+
+def _copies(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: jnp.stack([x] * count), tree)
+
+
+def _each(function: Any, states: Any, xs: Array) -> tuple[Any, Array]:
+    """`function(state, xs)` for each channel, which is the second axis of `xs`."""
+    return jax.vmap(lambda *both: function(*both), (0, 1), (0, 1))(states, xs)
