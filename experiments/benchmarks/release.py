@@ -1,7 +1,6 @@
-"""Each model's sound, free energy and gradient, beside the first release's, in one process.
+"""Each model's sound, free energy and gradient, beside the last release's, in one process.
 
 python -m experiments.benchmarks.release [NAME ...] picks the models whose names hold a NAME.
-The release has no binaural aid, so its two-microphone aid stands in that row.
 """
 
 import importlib
@@ -23,7 +22,7 @@ import jax
 import numpy as np
 from scipy.signal import lfilter
 
-RELEASE, RATE, ROUNDS, FIRST_ROUNDS = "2a75fbc", 16000, 15, 2
+RELEASE, RATE, ROUNDS, FIRST_ROUNDS = "32fbf64", 16000, 15, 2
 LOOP = "HearingAid in its loop"
 HEADER = ["model", "pass", "release (ms)", "over the release", "in CPU time"]
 
@@ -64,7 +63,6 @@ def workloads(jaxhear: ModuleType) -> dict[str, Callable[[], tuple[Any, Any]]]:
     kalman = jaxhear.ARKalman(coefficients, np.ones(2), 0.1)
     changing = np.linspace(coefficients, 0.9 * coefficients, len(audio), dtype=np.float32)
     bias = jaxhear.Gaussian(0.0, 1.0)
-    as_released = {"network": False} if hasattr(jaxhear, "SceneModel") else {}
     return {
         "ARKalman": lambda: (kalman, 50 * audio),
         "ARKalman, changing": lambda: (kalman, jaxhear.ARInput(50 * audio, changing)),
@@ -72,7 +70,7 @@ def workloads(jaxhear: ModuleType) -> dict[str, Callable[[], tuple[Any, Any]]]:
         "TVAREnhancer": lambda: (m := jaxhear.TVAREnhancer(RATE), sound(32, m.block_size)),
         "LogPowerTracker": tracker,
         "Denoiser": lambda: heard(jaxhear.Denoiser(RATE)),
-        "Denoiser, no network": lambda: heard(jaxhear.Denoiser(RATE, **as_released)),
+        "Denoiser, no network": lambda: heard(jaxhear.Denoiser(RATE, network=False)),
         "FDKF": lambda: cancelling(feedback.FDKF(RATE)),
         "NLMS": lambda: cancelling(feedback.NLMS(RATE)),
         "FeedbackCanceller in a closed loop": closed_loop,
@@ -133,7 +131,7 @@ def whole_calls(jaxhear: ModuleType) -> dict[tuple[str, str], Callable[[], Calla
     return {
         ("HearingAid", "a file"): partial(file, two_microphones),
         ("HearingAid", "100 blocks in `Stream`"): live,
-        ("BinauralAid", "a file"): partial(file, getattr(jaxhear, "BinauralAid", two_microphones)),
+        ("BinauralAid", "a file"): partial(file, jaxhear.BinauralAid),
         ("TVAR(3)", "128 signals"): batch,
     }
 

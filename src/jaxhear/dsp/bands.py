@@ -1,9 +1,50 @@
 """Overlapping triangular bands, on any scale of frequency."""
 
-import numpy as np
-from jaxtyping import Float, Real
+from typing import NamedTuple
 
-__all__ = ["triangles"]
+import numpy as np
+from jaxtyping import Array, Float, Real
+
+from jaxhear.core.numerics import matmul
+
+__all__ = ["Bands", "triangles", "warped"]
+
+
+class Bands(NamedTuple):
+    """Between bins and bands, a row at a time: XLA passes a product of matrices to its threads.
+
+    Attributes:
+        average, spread: The matrices from bins to bands, and back.
+    """
+
+    average: Float[np.ndarray, "bins bands"]
+    spread: Float[np.ndarray, "bands bins"]
+
+    @classmethod
+    def weighted(
+        cls, weights: Float[np.ndarray, "bands bins"], spread: Float[np.ndarray, "bands bins"]
+    ) -> "Bands":
+        """The bands whose means give their bins these `weights`."""
+        return cls((weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)).T, spread)
+
+    def of_bins(self, values: Float[Array, " bins"]) -> Float[Array, " bands"]:
+        """The mean of `values` in each band."""
+        return matmul(values, self.average)
+
+    def in_bins(self, values: Float[Array, " bands"]) -> Float[Array, " bins"]:
+        """`values` interpolated between the centres of the bands."""
+        return matmul(values, self.spread)
+
+
+def warped(
+    frequencies: Float[np.ndarray, " n"], low: float, high: float, count: int, *, corner: float
+) -> Float[np.ndarray, " n"]:
+    """The place of each frequency among `count` bands from `low` to `high` Hz, counted from 0.
+
+    The bands are evenly spaced in Hz well under the `corner`, and in octaves well over it.
+    """
+    first, last = np.log1p(np.array([low, high]) / corner)
+    return (np.log1p(frequencies / corner) - first) / (last - first) * (count - 1)
 
 
 def triangles(

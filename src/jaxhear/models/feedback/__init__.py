@@ -10,8 +10,7 @@ from jaxhear.models.feedback.baselines import FDAF, NLMS
 from jaxhear.models.feedback.canceller import Cancelled, Canceller, CancellerInput
 from jaxhear.models.feedback.default import FeedbackCanceller
 from jaxhear.models.feedback.fdkf import FDKF
-from jaxhear.models.feedback.shift import FrequencyShift
-from jaxhear.models.feedback.spectral_shift import SpectralShift
+from jaxhear.models.feedback.shift import FrequencyShift, SpectralShift
 from jaxhear.models.feedback.tuning import CancellerTuning
 
 __all__ = [

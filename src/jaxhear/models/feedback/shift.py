@@ -1,13 +1,18 @@
-"""A frequency shift, which decorrelates the loudspeaker from the sound that drives it."""
+"""The frequency shift, which decorrelates the loudspeaker from the sound that drives it.
+
+`FrequencyShift` works on samples, and `SpectralShift` in a filter bank that a device already has.
+"""
 
 import functools
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, PyTree
 
+from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.inputs import checked_count, split_missing
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.convolution import convolve
@@ -15,10 +20,10 @@ from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.framing import shift_in
 from jaxhear.models.feedback.canceller import MAX_SAMPLES
 
-__all__ = ["FrequencyShift", "Shifted"]
+__all__ = ["FrequencyShift", "Rotation", "Shifted", "SpectralShift"]
 
-DEFAULT_SHIFT = 10.0
-DEFAULT_CROSSOVER = 400.0
+_SHIFT = 10.0
+_CROSSOVER = 400.0
 
 _PERIODS = 8
 _STEEPNESS = 24
@@ -78,15 +83,15 @@ class FrequencyShift(Processor):
         sample_rate: int,
         *,
         block_size: int | None = None,
-        shift: float = DEFAULT_SHIFT,
-        crossover: float = DEFAULT_CROSSOVER,
+        shift: float = _SHIFT,
+        crossover: float = _CROSSOVER,
     ) -> None:
         self.sample_rate, self.shift, self.crossover = sample_rate, float(shift), float(crossover)
         self.block_size = FilterBank(sample_rate).block_size if block_size is None else block_size
 
     def __check_init__(self) -> None:
         checked_count("block_size", self.block_size, MAX_SAMPLES)
-        check_shift(self.shift, self.crossover, self.sample_rate)
+        _check_shift(self.shift, self.crossover, self.sample_rate)
 
     @property
     def latency(self) -> int:
@@ -110,7 +115,7 @@ class FrequencyShift(Processor):
         return ShiftState(history, turns - jnp.round(turns)), Shifted(audio, jnp.zeros(()))
 
 
-def check_shift(shift: float, crossover: float, sample_rate: int) -> None:
+def _check_shift(shift: float, crossover: float, sample_rate: int) -> None:
     """Raise unless both settings are in range."""
     if not abs(shift) <= 100:
         raise ValueError(f"`shift` must be from -100 to 100 Hz, but got {shift:g}.")
@@ -138,3 +143,58 @@ def _minimum_phase(power: Float[np.ndarray, " bins"]) -> Complex[np.ndarray, " b
     cepstrum[0] /= 2
     cepstrum[len(power) // 2 :] = 0
     return np.fft.ifft(np.exp(np.fft.fft(cepstrum)))
+
+
+class Rotation(NamedTuple):
+    """A `SpectralShift`'s output.
+
+    Attributes:
+        gain: The complex gain of each bin.
+        free_energy: Zero, for a shift observes nothing.
+    """
+
+    gain: Complex[Array, "*time bins"]
+    free_energy: Float[Array, "*time"]
+
+
+class SpectralShift(Filter):
+    """Moves everything above `crossover` Hz up by `shift` Hz, by turning those bins frame by frame.
+
+    Unlike `FrequencyShift` it adds no group delay. The phase moves in steps, which leaves sidebands
+    at the frame rate: 36 dB down for the defaults, and higher for a larger shift.
+
+    Args:
+        bank: The device's filter bank.
+        shift, crossover: In Hz.
+
+    >>> import jaxhear, numpy as np
+    >>> aid = jaxhear.HearingAid(
+    ...     None, 8000, canceller=False, suppressor=False, compensation=False,
+    ...     shift=SpectralShift(FilterBank(8000)),
+    ... )
+    >>> tone = np.sin(2 * np.pi * 2000 * np.arange(8000) / 8000)
+    >>> int(np.abs(np.fft.rfft(jaxhear.process(aid, tone))).argmax())
+    2010
+    """
+
+    bank: FilterBank
+    shift: float = eqx.field(static=True, default=_SHIFT, kw_only=True)
+    crossover: float = eqx.field(static=True, default=_CROSSOVER, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _check_shift(self.shift, self.crossover, self.bank.sample_rate)
+
+    def init(self) -> Float[Array, ""]:
+        return jnp.zeros(())
+
+    def step(
+        self, turns: Float[Array, ""], power: Float[Array, " bins"]
+    ) -> tuple[Float[Array, ""], Rotation]:
+        rising = np.clip(2 * self.bank.frequencies / self.crossover - 1.5, 0, 1)
+        shifted, angle = jnp.asarray(np.sin(np.pi / 2 * rising) ** 2, float), 2 * jnp.pi * turns
+        gain = jax.lax.complex(1 + shifted * (jnp.cos(angle) - 1), shifted * jnp.sin(angle))
+        turns += self.shift * self.bank.hop
+        return turns - jnp.round(turns), Rotation(gain, jnp.zeros(()))
+
+    def check(self, xs: PyTree) -> None:
+        require_step_shape(self, xs, self.bank.frequencies.shape)

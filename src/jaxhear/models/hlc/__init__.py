@@ -12,8 +12,7 @@ from jaxhear.models.hlc.compensator import Compensator
 from jaxhear.models.hlc.estimators import OnlineEM, Preference, PreferenceModel
 from jaxhear.models.hlc.gain_filter import GainFilter
 from jaxhear.models.hlc.losses import FunctionLoss, HearingLoss, LinearLoss, ZurekDeslogeLoss
-from jaxhear.models.hlc.nal_r import NALR
-from jaxhear.models.hlc.prescription import RULES, Prescription, prescribe
+from jaxhear.models.hlc.prescription import NALR, RULES, Prescription, prescribe
 from jaxhear.models.hlc.restoration import UNCOUPLED, LoudnessRestoration
 from jaxhear.models.hlc.speech import speech_levels
 

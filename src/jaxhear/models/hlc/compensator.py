@@ -19,8 +19,7 @@ from jaxhear.models.hlc.adjustment import Adjusted
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.hlc.losses import HearingLoss
-from jaxhear.models.hlc.nal_r import NALR
-from jaxhear.models.hlc.prescription import prescribe
+from jaxhear.models.hlc.prescription import NALR, prescribe
 
 __all__ = ["Compensator"]
 

@@ -1,6 +1,6 @@
-"""The stage that applies a published prescription, and the choice among all the gain rules."""
+"""The stages that apply a published prescription, and the choice among all the gain rules."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,13 +14,15 @@ from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS, db_to_amplitude
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.bands import BAND_CENTRES, spread_over_bins
 from jaxhear.models.hlc.restoration import LoudnessRestoration
-from jaxhear.models.hlc.rules import PRESCRIPTIONS
+from jaxhear.models.hlc.rules import PRESCRIPTIONS, Bands, nal_formula
 from jaxhear.models.hlc.stage import BandGains, GainStage, detect_levels, require_bands
 
-__all__ = ["RULES", "Prescription", "prescribe"]
+__all__ = ["NALR", "RULES", "Prescription", "prescribe"]
 
 RULES = ("restoration", *PRESCRIPTIONS)
 """Every name that `rule=` takes."""
+
+_FREQUENCIES = (250.0, 500.0, 1000.0, 2000.0, 4000.0, 6000.0)
 
 
 class Prescription(GainStage):
@@ -101,3 +103,40 @@ def prescribe(
     if not isinstance(hearing, Audiogram):
         raise TypeError(f"The rule {rule} needs one ear's Audiogram, not {type(hearing).__name__}.")
     return Prescription(bank, hearing, rule, **settings)
+
+
+class FixedGains(NamedTuple):
+    """The gains of one frame.
+
+    Attributes:
+        gain: The amplitude gain of each bin.
+        free_energy: Zero, for nothing is inferred.
+    """
+
+    gain: Float[Array, "*time bins"]
+    free_energy: Float[Array, "*time"]
+
+
+class NALR(GainStage):
+    """The gains of Byrne and Dillon (1986), with the steeper rule for a severe loss.
+
+    Args:
+        bank: The filter bank whose bins are amplified.
+        hearing: The listener's audiogram.
+    """
+
+    bank: FilterBank
+    hearing: Audiogram
+
+    def prescription(self) -> Float[Array, " 6"]:
+        """The gains in dB at 250, 500, 1000, 2000, 4000 and 6000 Hz."""
+        gains = nal_formula(self.hearing, Bands(_FREQUENCIES, ()), severe=0.198)
+        return jnp.where(self.hearing.at(_FREQUENCIES).max() > 0, jnp.maximum(gains, 0), 0)
+
+    def init(self) -> tuple[()]:
+        return ()
+
+    def step(self, state: tuple[()], power: Float[Array, " bins"]) -> tuple[tuple[()], FixedGains]:
+        bins = jnp.asarray(self.bank.frequencies, float)
+        gain = db_to_amplitude(jnp.interp(bins, jnp.array(_FREQUENCIES), self.prescription()))
+        return state, FixedGains(gain, jnp.zeros(()))

@@ -71,7 +71,7 @@ def nal_r(audiogram: Audiogram, levels: Levels, bands: Bands = _OURS) -> Gains:
     Returns:
         Each band's gain in dB.
     """
-    return _gains(audiogram, levels, _nal_r(audiogram, bands))
+    return _gains(audiogram, levels, nal_formula(audiogram, bands))
 
 
 def nal_rp(audiogram: Audiogram, levels: Levels, bands: Bands = _OURS) -> Gains:
@@ -88,11 +88,10 @@ def nal_rp(audiogram: Audiogram, levels: Levels, bands: Bands = _OURS) -> Gains:
     Returns:
         Each band's gain in dB.
     """
-    severe = 0.2 * jnp.maximum(_three_frequency_average(audiogram) - 60, 0)
     losses, table = jnp.array(_PROFOUND_LOSSES), jnp.array([*_PROFOUND_CORRECTIONS.values()], float)
     row = jax.vmap(lambda column: jnp.interp(audiogram.at(2000.0), losses, column))(table)
     profound = interpolate(bands.centres, list(_PROFOUND_CORRECTIONS), row)
-    return _gains(audiogram, levels, _nal_r(audiogram, bands) + severe + profound)
+    return _gains(audiogram, levels, nal_formula(audiogram, bands, severe=0.2) + profound)
 
 
 def camfit_linear(audiogram: Audiogram, levels: Levels, bands: Bands = _OURS) -> Gains:
@@ -170,8 +169,10 @@ def _three_frequency_average(audiogram: Audiogram) -> Float[Array, ""]:
     return audiogram.at((500.0, 1000.0, 2000.0)).mean()
 
 
-def _nal_r(audiogram: Audiogram, bands: Bands) -> Float[Array, " bands"]:
-    overall = 0.15 * _three_frequency_average(audiogram)
+def nal_formula(audiogram: Audiogram, bands: Bands, severe: float = 0.0) -> Float[Array, " bands"]:
+    """NAL-R before its floor at 0 dB, with `severe` dB more for each dB of P above 60."""
+    average = _three_frequency_average(audiogram)
+    overall = 0.15 * average + severe * jnp.maximum(average - 60, 0)
     return overall + 0.31 * audiogram.at(bands.centres) + _look_up(_NAL_CORRECTIONS, bands)
 
 

@@ -1,16 +1,13 @@
 """A small recurrent network, from each band's cues to a correction of its ln(speech / noise)."""
 
-import functools
-import importlib.resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhear.core.module import Module, parameter
-from jaxhear.inference.layers import Dense, GatedUnit
+from jaxhear.inference.layers import Dense, GatedUnit, shipped
 
 GROUP = 4
 """The bands in a group. All groups share their weights, but for a bias."""
@@ -29,6 +26,7 @@ class BandLayer(Dense):
 class BandRecurrence(GatedUnit):
     """Likewise."""
 
+    input: BandLayer
     feedback: Float[Array, "units 2*units"] = parameter(learned=False)
 
 
@@ -61,17 +59,7 @@ class BandNetwork(Module):
     @classmethod
     def fitted(cls) -> "BandNetwork":
         """The one that experiments/logpower/fit_denoiser.py wrote."""
-        weights = _weights()
-
-        def dense(name: str) -> BandLayer:
-            return BandLayer(weights[f"{name}.weights"], weights[f"{name}.bias"])
-
-        def unit(name: str) -> BandRecurrence:
-            return BandRecurrence(dense(f"{name}.input"), weights[f"{name}.feedback"])
-
-        encoder, summary, context = dense("encoder"), dense("summary"), dense("context")
-        spectrum, groups = unit("spectrum"), unit("groups")
-        return cls(encoder, summary, spectrum, context, groups, dense("mixer"), dense("decoder"))
+        return shipped(cls, "fitted/network.npz")
 
     def init(self, *batch: int) -> Hidden:
         """At rest."""
@@ -96,10 +84,3 @@ class BandNetwork(Module):
         local = self.groups(hidden.groups, jnp.concatenate(inputs, axis=-1))
         correction = self.decoder(jax.nn.relu(self.mixer(local) + features))
         return Hidden(spectrum, local), correction.reshape(*batch, -1)
-
-
-@functools.cache
-def _weights() -> dict[str, Any]:
-    file = importlib.resources.files("jaxhear.models.logpower") / "fitted" / "network.npz"
-    with file.open("rb") as stream:
-        return dict(np.load(stream))

@@ -1,9 +1,6 @@
 """The posterior over the talker's share of each bin, from a small recurrent network."""
 
-import dataclasses
-import functools
-import importlib.resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.module import Module
 from jaxhear.core.numerics import matmul
-from jaxhear.dsp.bands import triangles
-from jaxhear.inference.layers import Dense, GatedUnit
+from jaxhear.dsp.bands import Bands, triangles, warped
+from jaxhear.inference.layers import Dense, GatedUnit, shipped
 
 __all__ = ["BANDS", "Recognition", "RecognitionState"]
 
@@ -53,16 +50,7 @@ class Recognition(Module):
     @classmethod
     def fitted(cls) -> "Recognition":
         """The network that is shipped."""
-        arrays = _fitted()
-
-        def dense(name: str) -> Dense:
-            return Dense(arrays[f"{name}.weights"], arrays[f"{name}.bias"])
-
-        def layer(name: str) -> Any:
-            feedback = arrays.get(f"{name}.feedback")
-            return dense(name) if feedback is None else GatedUnit(dense(f"{name}.input"), feedback)
-
-        return cls(*(layer(field.name) for field in dataclasses.fields(cls)))
+        return shipped(cls, "recognition.npz")
 
     def init(self) -> RecognitionState:
         """At rest."""
@@ -79,24 +67,17 @@ class Recognition(Module):
         average, spread = _bands(frequencies)
         features = jax.nn.relu(self.encoder(cues.T))
         edges = jnp.pad(state.bands, [(1, 1), (0, 0)])
-        pooled = jnp.hstack([matmul(average, features), edges[:-2] + edges[2:], state.bands])
+        pooled = jnp.hstack([matmul(average.T, features), edges[:-2] + edges[2:], state.bands])
         pooled = jax.nn.relu(self.pooling(pooled))
         spectrum = self.spectrum(state.spectrum, pooled.mean(axis=0))
         bands = self.bands(state.bands, pooled + self.broadcast(spectrum)[None])
-        hidden = jax.nn.relu(self.mixer(features) + matmul(spread, self.context(bands)))
+        hidden = jax.nn.relu(self.mixer(features) + matmul(spread.T, self.context(bands)))
         return RecognitionState(bands, spectrum), self.decoder(hidden).T
 
 
-def _bands(frequencies: Float[np.ndarray, " bins"]) -> tuple[np.ndarray, np.ndarray]:
-    """From bins to bands, and back. A band above the highest bin copies the last that has some."""
-    centres = np.linspace(np.log(60 + 500), np.log(7500 + 500), BANDS)
-    spread = triangles(centres, np.log(frequencies + 500))
-    average = spread * (frequencies <= 8000)
-    average = average[np.minimum(np.arange(BANDS), np.flatnonzero(average.sum(axis=1) > 1)[-1])]
-    return average / np.maximum(average.sum(axis=1, keepdims=True), 1e-9), spread.T
-
-
-@functools.cache
-def _fitted() -> dict[str, Any]:
-    with (importlib.resources.files("jaxhear.models.scene") / "recognition.npz").open("rb") as file:
-        return dict(np.load(file))
+def _bands(frequencies: Float[np.ndarray, " bins"]) -> Bands:
+    """A band above the highest bin copies the last that has some."""
+    spread = triangles(np.arange(BANDS), warped(frequencies, 60, 7500, BANDS, corner=500))
+    weights = spread * (frequencies <= 8000)
+    last = np.flatnonzero(weights.sum(axis=1) > 1)[-1]
+    return Bands.weighted(weights[np.minimum(np.arange(BANDS), last)], spread)
