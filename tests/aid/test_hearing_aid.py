@@ -88,7 +88,7 @@ def test_a_plain_fit_takes_only_what_the_canceller_identifies():
     with pytest.warns(UserWarning, match="`beamformer`, `suppressor`.*`compensation`.*fit_hearing"):
         chosen = jax.tree.leaves_with_path(identified(HearingAid(N3, RATE, microphones=2)))
     fitted = {dotted(path) for path, moves in chosen if moves}
-    assert fitted == {"canceller.tuning.drift", "canceller.tuning.device_level"}
+    assert fitted == {"canceller.tuning.drift"}
     with pytest.warns(UserWarning, match="none of its parameters"):
         assert identified(HearingAid(N3, RATE, microphones=2, canceller=False)) is NOTHING
 

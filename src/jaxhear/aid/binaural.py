@@ -43,7 +43,7 @@ class BinauralAid(SpectralProcessor):
 
     Each stage is True for the default, False for none, or your own `Filter`. The free energy is
     the sum of the stages' own, at every microphone and ear, and each is in the output's `stages`.
-    A plain `fit` moves only what the canceller's identifies.
+    A plain `fit` moves only the default canceller's `drift`.
 
     Args:
         hearing: `Ears`, or one audiogram or loss for both. An ear that is None is not aided: it

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.module import OUTPUT_LOSS
+from jaxhear.models.feedback.canceller import LOOP_LOSS
 from jaxhear.models.hlc import Ears
 from jaxhear.models.hlc.gain_filter import PREFERENCES
 
@@ -20,10 +21,12 @@ def summed_energy(outputs: Iterable[Any]) -> Float[Array, " time"]:
 
 
 def unidentified_stages(aid: Any) -> Needs:
-    """All but what the canceller's own score identifies.
+    """All but what the canceller's own score identifies, and its `device_level` too.
 
-    Any other stage could lower the scores of those after it by turning the sound down.
+    Any other stage could lower the scores of those after it by turning the sound down. Under an
+    aid's gain, the likeliest `device_level` may cancel less than the default does.
     """
     needs = {name: OUTPUT_LOSS for name in aid.stages._fields if name != "canceller"}
     own = {} if aid.canceller is None else of_stage(aid, "canceller")
+    own["canceller.tuning.device_level"] = LOOP_LOSS
     return needs | own | {"compensation": PREFERENCES}

@@ -46,7 +46,7 @@ class HearingAid(SpectralProcessor):
 
     Each stage is True for the default, False for none, or your own `Filter`. The free energy is
     the sum of the stages' own, each of what that stage hears, and each is in the output's
-    `stages`. A plain `fit` moves only what the canceller's identifies, and never the audiogram.
+    `stages`. A plain `fit` moves only the default canceller's `drift`, and never the audiogram.
 
     Args:
         hearing, rule: For the default compensation, as in a `Compensator`.

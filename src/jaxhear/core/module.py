@@ -19,7 +19,7 @@ REGISTRY: dict[str, type["Module"]] = {}
 """Every `Module` class defined so far, by its name in saved files."""
 
 OUTPUT_LOSS = "a `loss` on the output, such as its error against clean speech"
-"""What most parameters need that the free energy cannot tell."""
+"""What most parameters need that the free energy does not identify."""
 
 
 @dataclasses.dataclass(frozen=True)

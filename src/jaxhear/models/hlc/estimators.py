@@ -39,7 +39,7 @@ class PreferenceModel(Filter):
     filter's two variances, so leave one of them out of `trainable`.
 
     Args:
-        gain_filter: Its loss is what the preferences tell.
+        gain_filter: Its loss is what the preferences identify.
         noise_variance: Of a preferred gain, in dB².
     """
 

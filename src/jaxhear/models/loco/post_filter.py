@@ -1,5 +1,7 @@
 """What the two filters on the beam have in common."""
 
+from typing import ClassVar
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
@@ -14,8 +16,7 @@ from jaxhear.models.loco.spectra import SpatialSpectra
 
 PAPER_FRAME = 128 / PAPER_RATE
 
-_IDENTIFIED = {"noise_scale": Bounded(0.0, 40.0), "smoothing": Bounded(0.002, 10.0)}
-"""Below these, the likeliest speech is the beam's own periodogram, and nothing is removed."""
+_SMOOTHINGS = Bounded(0.002, 10.0)
 
 
 class PostFilter(PairProcessor):
@@ -23,11 +24,14 @@ class PostFilter(PairProcessor):
 
     Its free energy is -ln p(beam) under the spectra of speech and noise that make its output.
     Those come from the very samples that they score. It therefore rules out too much noise and too
-    long a smoothing, but never too little.
+    long a smoothing, but never too little: the likeliest speech is the beam's own periodogram, and
+    then nothing is removed. So a plain `fit` keeps both above a bound.
     """
 
     beamformer: eqx.AbstractVar[Beamformer]
     spectra: eqx.AbstractVar[SpatialSpectra]
+
+    _NOISE_SCALES: ClassVar = Bounded(0.0, 40.0)
 
     @property
     def sample_rate(self) -> int:
@@ -39,7 +43,7 @@ class PostFilter(PairProcessor):
 
     def unidentified(self) -> Needs:
         needs: Needs = dict.fromkeys(("beamformer", "spectra.memory"), OUTPUT_LOSS)
-        for name, bounds in _IDENTIFIED.items():
+        for name, bounds in {"noise_scale": self._NOISE_SCALES, "smoothing": _SMOOTHINGS}.items():
             within = OnlyWithin(bounds, OUTPUT_LOSS)
             needs[f"spectra.{name}"] = within if self.spectra.inferred else OUTPUT_LOSS
         return super().unidentified() | needs

@@ -1,11 +1,12 @@
 """WOLA-LOCO: a Wiener gain on the beam, in a weighted overlap-add filter bank."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import scan
 from jaxhear.core.module import FloatLike, as_float
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
@@ -68,6 +69,8 @@ class WolaLOCO(PostFilter):
     beamformer: Beamformer
     spectra: SpatialSpectra
     bank: FilterBank
+
+    _NOISE_SCALES: ClassVar = Bounded(1.5, 40.0)
 
     def __init__(
         self,
