@@ -34,17 +34,10 @@ def cases() -> Iterator[tuple[str, Callable[..., jaxhear.Filter], int, int]]:
     yield "TVAR", partial(jaxhear.TVAR, drift=1e-4), 3, TVAR_ORDER
     for scheme in ("FF", "FS", "SS"):
         build = partial(jaxhear.KalmanLOCO, RATE, scheme=scheme)
-        yield f"KalmanLOCO, {scheme}, its sound", build, 10, LOCO_ORDER
+        yield f"KalmanLOCO, {scheme}", build, 10, LOCO_ORDER
     for canceller in (jaxhear.FeedbackCanceller, feedback.FDKF, feedback.NLMS):
         name, usual = f"{canceller.__name__} in a closed loop", canceller(RATE).order
         yield name, partial(in_a_loop, canceller), usual, CANCELLER_ORDER
-
-
-def loss(model: jaxhear.Filter, xs: np.ndarray) -> jax.Array:
-    """A LOCO filter's free energy is its beamformer's, in which the order plays no part."""
-    if isinstance(model, jaxhear.KalmanLOCO):
-        return jaxhear.run(model, xs)[1].audio.var()
-    return jaxhear.free_energy(model, xs)
 
 
 def seconds_to_compile(model: jaxhear.Filter) -> float:
@@ -53,7 +46,7 @@ def seconds_to_compile(model: jaxhear.Filter) -> float:
     xs = model.blocks(sound(2 * RATE, *model.sample_shape)) if is_audio else sound(2 * RATE)
     jax.clear_caches()
     start = time.perf_counter()
-    jax.jit(jax.grad(loss)).lower(model, xs).compile()
+    jax.jit(jax.grad(jaxhear.free_energy)).lower(model, xs).compile()
     return time.perf_counter() - start
 
 

@@ -1,6 +1,6 @@
-"""What the cancellers' free energy is worth: on white noise, in a plain fit, and for intervals.
+"""What the cancellers' free energy is worth: in a plain fit, for tracking, and for intervals.
 
-python -m experiments feedback_evidence [white_noise] [plain_fit] [coverage]
+python -m experiments feedback_evidence [plain_fit] [tracking] [coverage]
 """
 
 import sys
@@ -24,21 +24,10 @@ from jaxhear.models.feedback import (
     Canceller,
     CancellerTuning,
     FeedbackCanceller,
-    named_canceller,
 )
 from jaxhear.scenes.trial import run_trial
 
 SECONDS, STEPS, DRAWS = 8, 25, 200
-
-
-def white_noise() -> None:
-    source, played = np.random.default_rng(0).normal(scale=0.01, size=(2, SECONDS * RATE))
-    heard = source + np.convolve(played, scenes.measured_paths("free_field")[6])[: len(source)]
-    entropy, rows = np.log(2 * np.pi * np.e * 0.01**2) / 2, []
-    for name in ("default", "pem-fdkf", "pem-fdaf", "nlms"):
-        energy = float(jaxhear.free_energy(named_canceller(name, RATE), (heard, played)))
-        rows.append([name, energy / len(source) - entropy])
-    print_table(["", "nats a sample over the entropy"], rows, digits=3)
 
 
 def loop_of(canceller: Canceller, path: Array) -> Any:
@@ -98,6 +87,21 @@ def plain_fit() -> None:
     print_table(["", "gain before", "gain after", "change in level", "change in SI-SDR"], rows)
 
 
+def tracking() -> None:
+    drawn = jaxhear.simulate(FDKF(RATE, process_noise=1e-6), jax.random.key(0), 2000)
+    rows: list[list[object]] = []
+    for factor in (0.25, 0.5, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0):
+        row = [factor]
+        for robust in (True, False):
+            model = FDKF(RATE, process_noise=factor * 1e-6, robust=robust)
+            outputs = jaxhear.run(model, drawn.observations)[1]
+            error = np.mean((outputs.path[:-1] - drawn.states.path[1:]) ** 2)
+            row += [outputs.free_energy.sum(), 10 * np.log10(error)]
+        rows.append([*row])
+    print("FDKF on its own draw, with its update softened and then not")
+    print_table(["process noise over the truth", *["nats", "error of a tap (dB)"] * 2], rows)
+
+
 def coverage() -> None:
     def both(model: FDKF) -> tuple[Array, Array]:
         return model.prior, model.process_noise
@@ -109,7 +113,7 @@ def coverage() -> None:
         found = jaxhear.laplace(start, drawn, trainable=both, steps=12)
         return both(found.model), both(found.sd)
 
-    true = FDKF(RATE, process_noise=1e-6)
+    true = FDKF(RATE, process_noise=1e-6, robust=False)
     found, sd = map(np.asarray, estimate(true, jax.random.split(jax.random.key(0), DRAWS)))
     truth = np.array(both(true))[:, None]
     inside = np.abs(found - truth) < 1.96 * sd, np.abs(np.log(found / truth)) < 1.96 * sd / found
@@ -122,6 +126,6 @@ def coverage() -> None:
 
 
 if __name__ == "__main__":
-    for part in (white_noise, plain_fit, coverage):
+    for part in (plain_fit, tracking, coverage):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

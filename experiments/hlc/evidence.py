@@ -1,10 +1,13 @@
-"""The free energy of the compensator, and how `laplace` does on the draws of two exact filters."""
+"""What a compensator's free energy would fit, and how `laplace` does on two exact filters."""
+
+from operator import attrgetter
 
 import jax
 import numpy as np
 
 import jaxhear
-from experiments.common import print_table
+from experiments.common import print_table, recording
+from jaxhear.metrics.fidelity import si_sdr
 from jaxhear.models.hlc import LinearLoss
 
 DRAWS, STEPS = 200, 2000
@@ -29,11 +32,23 @@ def recovery(name: str, truth: jaxhear.Filter, start: jaxhear.Filter) -> list[li
     return rows
 
 
+def each_parameter() -> None:
+    """Each setting that enters the free energy is fitted to 4 s of speech at 65 dB SPL."""
+    speech = jaxhear.at_level(recording("speech/vctk_p226_m")[:64_000], 65.0)
+    start = jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 16000)
+    before, rows = jaxhear.process(start, speech), []
+    for name in ("hearing.levels", "attack", "release", "drift", "tolerance"):
+        chosen = attrgetter(f"compensation.{name}")
+        fitted = jaxhear.fit(start, speech, trainable=chosen, steps=30).model
+        after = jaxhear.process(fitted, speech)
+        louder = jaxhear.sound_level(after) - jaxhear.sound_level(before)
+        values = (f"{np.median(chosen(model)):.3g}" for model in (start, fitted))
+        rows.append([name, *values, louder, si_sdr(before, after)])
+    print_table(["setting", "median", "fitted", "louder (dB)", "SI-SDR to the default's"], rows)
+
+
 def main() -> None:
-    noise = np.random.default_rng(0).normal(0, 0.01, 128_000)
-    compensator = jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), 16000)
-    excess = jaxhear.free_energy(compensator, noise) / len(noise) - np.log(2e-4 * np.pi * np.e) / 2
-    print_table(["model", "nats a sample over the entropy"], [["Compensator", excess]], digits=3)
+    each_parameter()
     sources = (
         jaxhear.ARKalman([[1.6, -0.9]], [1.0], 2.0),
         jaxhear.ARKalman([[1.0, -0.5]], [3.0], 1.0),
