@@ -20,6 +20,7 @@ from jaxhear.dsp.limiter import Limiter
 from jaxhear.dsp.offset import Offset, remove_offset
 from jaxhear.dsp.spectral import SpectralProcessor
 from jaxhear.models.feedback import CancellerInput
+from jaxhear.models.feedback.canceller import LOOP_LOSS
 from jaxhear.models.hlc import Ears
 from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.loco.balance import remove_offsets
@@ -115,10 +116,15 @@ class Aid(SpectralProcessor):
         return Loop(self.fast_scan) if self.canceller is None else Loop(cheap=True)
 
     def unidentified(self) -> Needs:
-        """Any stage but the canceller could lower the later scores by turning the sound down."""
+        """Any stage but the canceller could lower the later scores by turning the sound down.
+
+        Under an aid's gain, the likeliest `device_level` may cancel less than the default does.
+        """
         needs = {name: OUTPUT_LOSS for name in self.stages._fields if name != "canceller"}
         own = {} if self.canceller is None else of_stage(self, "canceller")
-        return needs | own | {"compensation": PREFERENCES}
+        return (
+            needs | own | {"canceller.tuning.device_level": LOOP_LOSS, "compensation": PREFERENCES}
+        )
 
     def init(self) -> AidState:
         def start(stage: Any) -> Any:
