@@ -2,7 +2,6 @@
 
 import io
 import struct
-import sys
 import warnings
 
 import av
@@ -66,6 +65,7 @@ def with_data_size(wav, size):
 
 VARIABLE = by_soundfile(NOISE_THEN_TONES, "MP3", bitrate_mode="VARIABLE", compression_level=0.2)
 SHORT = TONES[:24000]
+COVER_ART = b"ID3\3\0\0\0\4\0\0" + np.random.default_rng(0).bytes(1 << 16)
 RECORDINGS = {
     "m4a": by_av(SHORT, "ipod", "aac"),
     "lossless.m4a": by_av(SHORT, "ipod", "alac"),
@@ -125,6 +125,43 @@ def test_files_joined_end_to_end_are_read_whole_or_refused(folder, kind):
         read(folder, first + by_soundfile(SHORT, kind, rate=16000))
 
 
+def test_the_links_of_an_ogg_file_sound_as_they_do_alone(folder):
+    links = [by_soundfile(NOISE_THEN_TONES, "OGG", compression_level=x) for x in (0.1, 0.9)]
+    alone = [soundfile.read(io.BytesIO(link), dtype="float32")[0] for link in links]
+    np.testing.assert_array_equal(read(folder, b"".join(links)), np.concatenate(alone))
+    for whole in (b"".join(links), links[1]):
+        with pytest.warns(UserWarning, match="truncated"):
+            read(folder, whole[:-200])  # Within the last page.
+
+
+def test_a_tag_between_mp3_files_is_no_damage_but_a_hole_is(folder):
+    mp3 = by_soundfile(SHORT, "MP3")
+    joined = read(folder, 2 * (COVER_ART + mp3))
+    assert len(joined) == pytest.approx(2 * len(SHORT), abs=5000)
+    assert np.abs(joined).max() < 1.2 * SHORT.max()
+    holed = bytearray(without_first_frame(VARIABLE))
+    holed[20000:21500] = bytes(1500)
+    with pytest.warns(UserWarning, match="damaged"):
+        read(folder, holed)
+
+
+def test_aac_behind_an_id3_tag_is_read(folder):
+    aac = by_av(SHORT, "adts", "aac")
+    np.testing.assert_array_equal(read(folder, COVER_ART + aac), decoded_by_av(aac))
+
+
+def test_an_opus_file_is_written_as_opus_at_the_rates_that_it_holds(tmp_path):
+    write_audio(tmp_path / "a.opus", SHORT, RATE)
+    with av.open(tmp_path / "a.opus") as container:
+        assert container.streams.audio[0].codec_context.name == "opus"
+    samples = read_audio(tmp_path / "a.opus").samples
+    assert np.sum(samples * SHORT) == pytest.approx(np.sum(SHORT**2), rel=0.05)
+    with pytest.raises(ValueError, match="48 kHz, not 44100 Hz"):
+        write_audio(tmp_path / "b.opus", SHORT, 44100)
+    with pytest.raises(ValueError, match="choose from OPUS"):
+        write_audio(tmp_path / "b.opus", SHORT, RATE, "VORBIS")
+
+
 @given(
     subtype=st.sampled_from(["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW"]),
     kind=st.sampled_from(["WAV", "WAVEX"]),
@@ -141,10 +178,11 @@ def test_a_streamed_wav_is_read_whole(folder, subtype, kind, frames, channels, s
 def test_what_follows_the_samples_of_a_wav_is_never_played(folder):
     comment = b"LIST\x0c\0\0\0INFOICMT\0\0\0\0"
     wav = by_soundfile(SHORT, "WAV", "FLOAT")
-    np.testing.assert_array_equal(read(folder, wav + comment), SHORT)
+    for tag in (comment, COVER_ART, b"TAG" + bytes(125)):
+        np.testing.assert_array_equal(read(folder, wav + tag), SHORT)
     with pytest.raises(ValueError, match="no samples"):
         read(folder, by_soundfile(SHORT[:0], "WAV") + comment)
-    with pytest.warns(UserWarning, match="184000 bytes that its header does not count"):
+    with pytest.warns(UserWarning, match="bytes that its header does not count"):
         read(folder, with_data_size(wav, 8000))
 
 
@@ -174,13 +212,6 @@ def test_a_long_recording_comes_in_bounded_chunks(folder):
 def test_a_truncated_recording_is_reported(folder, name):
     with pytest.raises((ValueError, UserWarning), match="truncated"):
         read(folder, RECORDINGS[name][: len(RECORDINGS[name]) // 3])
-
-
-def test_the_extra_is_named_when_it_is_absent(folder, monkeypatch):
-    monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(ValueError, match=r"jaxhear\[av\]"):
-        read(folder, RECORDINGS["m4a"])
-    assert len(read(folder, without_first_frame(VARIABLE))) >= len(NOISE_THEN_TONES)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Reading and writing audio files, whole or in chunks."""
 
+from jaxhear.io.audio.decoder import CHUNK_SAMPLES
 from jaxhear.io.audio.reading import (
     Audio,
     AudioFile,
@@ -8,7 +9,7 @@ from jaxhear.io.audio.reading import (
     read_response,
     split_channel,
 )
-from jaxhear.io.audio.sndfile import CHUNK_SAMPLES, read_comment
+from jaxhear.io.audio.sndfile import read_comment
 from jaxhear.io.audio.writing import audio_format, audio_writer, write_audio
 
 __all__ = [

@@ -1,49 +1,48 @@
-"""Decoding what phones and browsers record, through PyAV.
+"""Decoding through FFmpeg: what phones and browsers record, and files that outrun their headers.
 
-FFmpeg is given one open file, the one demuxer that its first bytes name, and no protocol, so it
-can follow no playlist, reference or address.
+FFmpeg is given one open file, a few demuxers and no protocol, so it can follow no playlist,
+reference or address.
 """
 
 import contextlib
 import itertools
-import re
+import types
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import av
 import numpy as np
 
-from jaxhear.io.audio.lengths import CHANGES
-from jaxhear.io.audio.sndfile import CHUNK_SAMPLES, Decoder, damaged
+from jaxhear.io.audio.decoder import CHUNK_SAMPLES, TRUNCATED, Decoder, Samples, changing, damaged
 
-__all__ = ["av_decoder", "demuxer_for"]
+__all__ = ["ffmpeg_decoder", "mp3_misstates_length"]
 
 MAX_TRACKS = 32
 
-_SIGNATURES = {
-    "mov": rb".{4}(ftyp|moov|mdat)|\0.{3}(wide|free)",
-    "matroska": rb"\x1a\x45\xdf\xa3",
-    "aac": rb"\xff[\xf0\xf1\xf8\xf9]",
-    "amr": rb"#!AMR",
+_OPTIONS = {
+    "protocol_whitelist": "none",
+    "max_streams": str(MAX_TRACKS + 1),
+    "ignore_length": "1",  # This and the next are for a WAV.
+    "max_size": str(CHUNK_SAMPLES),
 }
-_OPTIONS = {"protocol_whitelist": "none", "max_streams": str(MAX_TRACKS + 1)}
+_RECORDINGS = "mov,matroska,aac,amr"
 _SLACK_SECONDS = 0.2
 """A stated duration may count the encoder's delay and padding, which are not played."""
 
+_MP3_PADDING = 2 * 1152
+"""The most samples that an encoder adds at the end: two frames."""
 
-def demuxer_for(path: Path) -> str | None:
-    """FFmpeg's name for the container of the file `path`, if it is one that PyAV is to read."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    return next((name for name, s in _SIGNATURES.items() if re.match(s, start, re.DOTALL)), None)
+_TAGS = b"ID3", b"TAG", b"APETAGEX"
+_GAP = "is damaged: a part in its middle cannot be decoded, and is left out."
 
 
-def av_decoder(path: Path, demuxer: str) -> Decoder:
-    """Open the first audio track of a file.
+def ffmpeg_decoder(path: Path, demuxer: str | None = None) -> Decoder:
+    """Open the first audio track of a file, to be read to its end whatever its header says.
 
     Args:
         path: The file.
-        demuxer: What `demuxer_for` says of it.
+        demuxer: FFmpeg's name for its format. By default it is found among those of recorders.
 
     Returns:
         Its decoder.
@@ -54,41 +53,55 @@ def av_decoder(path: Path, demuxer: str) -> Decoder:
         if not (tracks := len(container.streams.audio)):
             raise ValueError(f"{path} has no audio track.")
         # A header may give half the rate or the channels, as that of high-efficiency AAC does.
-        if (first := next(container.decode(audio=0), None)) is None:
+        if (first := next(_frames(container, set()), None)) is None:
             raise ValueError(f"{path} holds no samples.")
         rate, channels = first.sample_rate, len(first.layout.channels)
-        seconds = _stated_seconds(container) if demuxer in ("mov", "matroska") else None
+        kind = container.format.name.partition(",")[0]
+        seconds = _stated_seconds(container) if kind in ("mov", "matroska") else None
     length = round(seconds * rate) if seconds else None
+    faults = {f"has {tracks} audio tracks. Only the first is read."} if tracks > 1 else set()
 
-    def chunks() -> Iterator[np.ndarray]:
+    def chunks() -> Iterator[Samples]:
         with _opened(path, demuxer) as container:
-            yield from _gathered(_frames(path, container), length if demuxer == "mov" else None)
+            samples = _as_floats(path, _frames(container, faults))
+            yield from _gathered(samples, length if kind == "mov" else None)
 
-    warning = f"has {tracks} audio tracks. Only the first is read." if tracks > 1 else None
-    return Decoder(rate, channels, length, chunks, round(_SLACK_SECONDS * rate), warning=warning)
+    return Decoder(rate, channels, length, chunks, faults, round(_SLACK_SECONDS * rate))
+
+
+def mp3_misstates_length(path: Path, length: int) -> bool:
+    """Whether an MP3 file must be read to its end to learn its length.
+
+    Args:
+        path: The file.
+        length: The number of samples that libsndfile found in its first header, or guessed.
+
+    Returns:
+        True if it has no such header, or is several files joined end to end.
+    """
+    # What only libsndfile can read, such as an MP3 of a free bit rate, is left to it.
+    with contextlib.suppress(ValueError), _opened(path, "mp3") as container:
+        track = container.streams.audio[0]
+        if not track.start_time:  # The header would give the encoder's delay.
+            return True
+        held = sum(packet.duration or 0 for packet in container.demux(track)) - track.start_time
+        return held * track.time_base * track.rate > length + _MP3_PADDING
+    return False
 
 
 @contextlib.contextmanager
-def _opened(path: Path, demuxer: str) -> Iterator[Any]:
-    try:
-        import av
-    except ImportError:
-        raise ValueError(
-            f"Reading {path} needs PyAV, which is the extra `av`: pip install 'jaxhear[av]'."
-        ) from None
+def _opened(path: Path, demuxer: str | None) -> Iterator[Any]:
+    options = _OPTIONS | {"format_whitelist": demuxer or _RECORDINGS}
     # Before version 19, PyAV refuses a tag that is not UTF-8 unless it is told otherwise.
     is_strict = int(av.__version__.split(".")[0]) < 19
     lenient: dict[str, Any] = {"metadata_errors": "replace"} if is_strict else {}
     try:
-        with (
-            path.open("rb") as file,
-            av.open(file, "r", demuxer, container_options=_OPTIONS, **lenient) as container,
-        ):
-            yield container
-    except (
-        av.FFmpegError,
-        OSError,
-    ) as error:  # A damaged index makes FFmpeg seek before the start.
+        with path.open("rb") as file:
+            # If it could seek, it would search the samples of a streamed WAV for more chunks.
+            source: Any = types.SimpleNamespace(read=file.read) if demuxer == "wav" else file
+            with av.open(source, "r", demuxer, container_options=options, **lenient) as container:
+                yield container
+    except (av.FFmpegError, OSError) as error:  # A damaged index makes it seek before the start.
         raise damaged(path, f"{error.strerror}.") from None
 
 
@@ -101,19 +114,46 @@ def _stated_seconds(container: Any) -> float | None:
     return None
 
 
-def _frames(path: Path, container: Any) -> Iterator[np.ndarray]:
-    import av
+def _frames(container: Any, faults: set[str]) -> Iterator[Any]:
+    if container.format.name == "mp3":
+        return _mp3_frames(container, faults)
+    return container.decode(audio=0)
 
+
+def _mp3_frames(container: Any, faults: set[str]) -> Iterator[Any]:
+    """An MP3 has no container, so its tags reach the decoder, and so does a frame that was cut."""
+    last, skipped = None, b""
+    waiting: list[Any] = []
+    for packet in container.demux(audio=0):
+        try:
+            frames = packet.decode()
+        except av.InvalidDataError:
+            frames = []
+        if not frames:
+            skipped = skipped or bytes(packet)
+            continue
+        if last is not None and skipped and not skipped.startswith(_TAGS):
+            faults.add(_GAP)
+        yield from waiting
+        last, waiting, skipped = packet, frames, b""
+    # A parser gives back only whole frames.
+    if last is not None and not av.CodecContext.create("mp3", "r").parse(bytes(last)):
+        faults.add(TRUNCATED)
+    else:
+        yield from waiting
+
+
+def _as_floats(path: Path, frames: Iterator[Any]) -> Iterator[Samples]:
     to_floats, first = av.AudioResampler("flt"), None
-    for frame in container.decode(audio=0):
+    for frame in frames:
         kind = frame.sample_rate, frame.layout.name, frame.format.name
         if kind != (first := first or kind):
-            raise ValueError(f"Cannot read {path}: {CHANGES}.")
+            raise changing(path)
         for floats in to_floats.resample(frame):
             yield floats.to_ndarray().reshape(floats.samples, -1)
 
 
-def _gathered(frames: Iterator[np.ndarray], length: int | None) -> Iterator[np.ndarray]:
+def _gathered(frames: Iterator[Samples], length: int | None) -> Iterator[Samples]:
     """Frames joined into chunks. If `length` falls in the last frame, the rest is padding."""
     waiting: list[np.ndarray] = []
     given = done = 0

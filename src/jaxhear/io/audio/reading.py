@@ -11,8 +11,9 @@ import numpy as np
 import soxr
 from jaxtyping import Float
 
-from jaxhear.io.audio.ffmpeg import av_decoder, demuxer_for
-from jaxhear.io.audio.sndfile import sndfile_decoder
+from jaxhear.io.audio.decoder import TRUNCATED, Decoder
+from jaxhear.io.audio.ffmpeg import ffmpeg_decoder, mp3_misstates_length
+from jaxhear.io.audio.sndfile import UnknownFormat, sndfile_decoder
 from jaxhear.io.audio.writing import MAX_CHANNELS, audio_format
 from jaxhear.io.files import PathLike, existing_file
 
@@ -20,7 +21,7 @@ __all__ = ["Audio", "AudioFile", "is_audio", "read_audio", "read_response", "spl
 
 MIN_RATE, MAX_RATE = 8_000, 192_000
 
-_READ_ONLY_SUFFIXES = ".3gp .aac .aifc .amr .m4a .m4b .mka .mkv .mov .mp2 .mp4 .opus .weba .webm"
+_READ_ONLY_SUFFIXES = ".3gp .aac .aifc .amr .m4a .m4b .mka .mkv .mov .mp2 .mp4 .weba .webm"
 
 
 class Audio(NamedTuple):
@@ -47,8 +48,7 @@ class AudioFile:
     def __init__(self, name: PathLike) -> None:
         path, self._channel = split_channel(name)
         self.path = existing_file(path)
-        demuxer = demuxer_for(self.path)
-        self._decoder = av_decoder(self.path, demuxer) if demuxer else sndfile_decoder(self.path)
+        self._decoder = _decoder(self.path)
         self.sample_rate, channels = self._decoder.sample_rate, self._decoder.channels
         if not MIN_RATE <= self.sample_rate <= MAX_RATE:
             raise ValueError(f"{path} is sampled at {self.sample_rate} Hz, outside 8 to 192 kHz.")
@@ -76,11 +76,11 @@ class AudioFile:
             yield chunk
         if done == 0:
             raise ValueError(f"{self.path} holds no samples.")
-        if decoder.cut_off or done + decoder.slack < (decoder.length or 0):
-            seconds = done / self.sample_rate
-            warnings.warn(f"{self.path} is truncated: it ends after {seconds:.2f} s.", stacklevel=2)
-        if decoder.warning:
-            warnings.warn(f"{self.path} {decoder.warning}", stacklevel=2)
+        if done + decoder.slack < (decoder.length or 0):
+            decoder.faults.add(TRUNCATED)
+        for fault in sorted(decoder.faults):
+            said = fault.format(seconds=done / self.sample_rate)
+            warnings.warn(f"{self.path} {said}", stacklevel=2)
 
     def mono_chunks(
         self, sample_rate: int | None = None
@@ -93,6 +93,19 @@ class AudioFile:
         resampler = soxr.ResampleStream(self.sample_rate, sample_rate, 1)
         yield from map(resampler.resample_chunk, chunks)
         yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
+
+
+def _decoder(path: Path) -> Decoder:
+    """libsndfile's, unless it does not know the file or would stop before its end."""
+    try:
+        decoder, kind = sndfile_decoder(path)
+    except UnknownFormat:
+        return ffmpeg_decoder(path)
+    if kind == "STREAMED WAV":
+        return ffmpeg_decoder(path, "wav")
+    if kind == "MP3" and mp3_misstates_length(path, decoder.length or 0):
+        return ffmpeg_decoder(path, "mp3")
+    return decoder
 
 
 def is_audio(path: Path) -> bool:

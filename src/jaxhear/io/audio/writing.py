@@ -10,17 +10,19 @@ import numpy as np
 import soundfile
 
 from jaxhear.core.inputs import AudioLike, as_audio
-from jaxhear.io.audio.sndfile import CHUNK_SAMPLES, SequentialSoundFile
+from jaxhear.io.audio.decoder import CHUNK_SAMPLES
+from jaxhear.io.audio.sndfile import SequentialSoundFile
 from jaxhear.io.files import PathLike, atomic
 
 __all__ = ["MAX_CHANNELS", "audio_format", "audio_writer", "write_audio"]
 
 MAX_CHANNELS = 64
 
-_FORMATS = {"AIF": "AIFF", "OGA": "OGG", "WAVE": "WAV"}
+_FORMATS = {"AIF": "AIFF", "OGA": "OGG", "OPUS": "OGG", "WAVE": "WAV"}
 _NOT_ONE_FILE = {"RAW", "SD2"}
 """These keep their rate outside the file."""
 
+_OPUS_RATES = 8_000, 12_000, 16_000, 24_000, 48_000
 _FLOAT_SUBTYPES = {"FLOAT", "DOUBLE"}
 _MOST_BYTES = dict.fromkeys(("WAV", "WAVEX", "AIFF"), (1 << 32) - (1 << 16))
 """These formats count their bytes in 32 bits."""
@@ -47,6 +49,10 @@ def audio_writer(
     kind, subtype = _encoding(Path(path), subtype)
     if not 0 < sample_rate < 1 << 31 or sample_rate % 1:
         raise ValueError(f"A sample rate must be a positive whole number, not {sample_rate}.")
+    if subtype == "OPUS" and sample_rate not in _OPUS_RATES:
+        raise ValueError(
+            f"{path}: Opus holds 8, 12, 16, 24 or 48 kHz, not {sample_rate} Hz. Write a WAV."
+        )
     with atomic(path) as temporary:
         try:
             sound = soundfile.SoundFile(
@@ -179,10 +185,13 @@ def _encoding(path: Path, subtype: str | None) -> tuple[str, str]:
     if kind is None:
         raise ValueError(f"Cannot tell an audio format from {path}: end it in .wav or .flac.")
     available = soundfile.available_subtypes(kind)
+    if path.suffix.lower() == ".opus":
+        available = {"OPUS": available["OPUS"]}
+        subtype = subtype or "OPUS"
     preferred = (
         [subtype.upper()] if subtype else ["FLOAT", "PCM_24", soundfile.default_subtype(kind)]
     )
     for candidate in preferred:
         if candidate in available:
             return kind, candidate
-    raise ValueError(f"{kind} has no subtype {subtype}: choose from {', '.join(available)}.")
+    raise ValueError(f"{path} can have no subtype {subtype}: choose from {', '.join(available)}.")
