@@ -25,6 +25,8 @@ class Jaxhear(griffe.Extension):
 
     def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
         """A module or a named tuple has a constructor that its source does not show."""
+        if cls.path.startswith("jaxhear.cli."):  # These have no entries, and some need an extra.
+            return
         real = getattr(importlib.import_module(cls.module.path), cls.name, None)
         has_fields = dataclasses.is_dataclass(real) or hasattr(real, "_fields")
         if has_fields and "__init__" not in cls.members:

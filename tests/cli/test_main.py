@@ -51,6 +51,13 @@ def test_every_option_of_every_command_refuses_a_second_value(cli):
         assert f"{option} takes one value, but is given 2 times" in result.err
 
 
+@pytest.mark.parametrize("arguments", ["process", "denoise in.wav", "feedback in.wav out.npz"])
+def test_a_missing_argument_is_named(cli, arguments):
+    result = cli(*arguments.split())
+    assert result.status == 2
+    assert "Missing" in result.err
+
+
 def test_flags_lists_and_values_that_look_like_options_may_repeat():
     other = typer.Typer(cls=StrictGroup, callback=lambda: None)
 
