@@ -21,7 +21,7 @@ from jaxhear.core.trainable import Trainable
 from jaxhear.models import logpower
 from jaxhear.models.logpower.bands import SPEECH_BANDS
 from jaxhear.models.logpower.cues import CUES
-from jaxhear.models.logpower.envelope import REGIONS
+from jaxhear.models.logpower.priors import REGIONS
 
 FOLDER = Path(logpower.__file__).parent / "fitted"
 KINDS, KNOTS, CLIPS, SECONDS = 12, 3, 6, 5.6

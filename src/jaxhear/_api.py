@@ -1,7 +1,7 @@
 """What `import jaxhear` offers."""
 
 from jaxhear.aid import BinauralAid, HearingAid
-from jaxhear.core.batching import batch
+from jaxhear.core.batching import batch, pad_clips
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Bounded, Real
 from jaxhear.core.driver import free_energy, run
 from jaxhear.core.filter import Filter
@@ -9,7 +9,6 @@ from jaxhear.core.fitting import Fit, fit
 from jaxhear.core.laplace import Laplace, laplace
 from jaxhear.core.loops import Loop
 from jaxhear.core.module import Module, parameter
-from jaxhear.core.padding import pad_clips
 from jaxhear.core.processor import Processor, process
 from jaxhear.core.simulation import Simulation, simulate
 from jaxhear.core.stream import Stream

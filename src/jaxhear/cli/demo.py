@@ -51,7 +51,7 @@ def demo(
 def _report(result: Any, folder: Path) -> str:
     from jaxhear.aid.demonstration import COMPARISONS, SNR, TONES
     from jaxhear.dsp.levels import sound_level
-    from jaxhear.plots import demonstration, report
+    from jaxhear.plots import report
 
     def player(name: str, title: str) -> str:
         wav, level = folder / f"{name}.wav", sound_level(result.sounds[name].ravel())
@@ -82,7 +82,7 @@ def _report(result: Any, folder: Path) -> str:
             "delay. Each sound is scaled for comfortable playback."
         ),
         *map(player, _ONE_EAR, _ONE_EAR.values()),
-        report.image(demonstration.spectrogram_figure(result, _ONE_EAR), "Spectrograms"),
+        report.image(report.spectrogram_figure(result, _ONE_EAR), "Spectrograms"),
         report.heading("Listen with both ears"),
         report.paragraph(
             "Use headphones. The same sounds now reach a round head with three microphones at "
@@ -91,7 +91,7 @@ def _report(result: Any, folder: Path) -> str:
             "gain. The spectrograms show the left ear."
         ),
         *map(player, _TWO_EARS, _TWO_EARS.values()),
-        report.image(demonstration.spectrogram_figure(result, _TWO_EARS), "Left-ear spectrograms"),
+        report.image(report.spectrogram_figure(result, _TWO_EARS), "Left-ear spectrograms"),
         report.heading("The fit"),
         report.paragraph(
             f"The aid was given no audiogram. The simulated listener said whether they heard each "
@@ -100,11 +100,11 @@ def _report(result: Any, folder: Path) -> str:
             f"{COMPARISONS} times, which brought the aid's gains from {before:.1f} to {after:.1f} "
             "dB of those that they like. Each question was the one that would tell the most."
         ),
-        report.image(demonstration.fit_figure(result), "Fitted audiogram and gains"),
+        report.image(report.fit_figure(result), "Fitted audiogram and gains"),
         report.heading("Feedback"),
         report.paragraph(
             "The canceller learns the path from the loudspeaker to each microphone while the aid "
             "runs. This is how much more gain the front one then allows before it would howl."
         ),
-        report.image(demonstration.stable_gain_figure(result), "Added stable gain over time"),
+        report.image(report.stable_gain_figure(result), "Added stable gain over time"),
     )

@@ -25,7 +25,7 @@ from jaxhear.models.hlc import (
 from jaxhear.models.hlc.adjustment import COMPRESSIONS, LEVELS, TILTS
 from jaxhear.models.hlc.audiogram import interpolate
 from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES, population
-from jaxhear.models.hlc.recruitment import RecruitingRestoration
+from jaxhear.models.hlc.restoration import RecruitingRestoration
 
 SPEECH_LEVELS = (50.0, 65.0, 80.0)
 """The levels in dB SPL of the soft, normal and loud speech for which a setting is described."""

@@ -4,11 +4,10 @@ All are differentiable, and leave out a sample that is missing from either signa
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxhear.core.inputs import AudioLike
+from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision, without_mono_axis
 from jaxhear.dsp.levels import power_to_db
-from jaxhear.metrics.signals import paired
 
 __all__ = ["mse", "si_sdr", "snr"]
 
@@ -55,3 +54,22 @@ def si_sdr(clean: AudioLike, estimate: AudioLike) -> Float[Array, ""]:
     clean, estimate, _ = paired(clean, estimate)
     energy = jnp.sum(clean**2)
     return snr(clean * jnp.sum(clean * estimate) / jnp.where(energy > 0, energy, 1), estimate)
+
+
+def paired(
+    first: AudioLike, second: AudioLike
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"], Bool[Array, "*shape"]]:
+    """Two signals of one shape, each with zero wherever either is missing.
+
+    Args:
+        first: Floats with time first. One channel may come as (samples, 1).
+        second: The same.
+
+    Returns:
+        The two signals, and where both were observed.
+    """
+    a, b = (in_default_precision(without_mono_axis(as_audio(x))) for x in (first, second))
+    if a.shape != b.shape:
+        raise ValueError(f"Both signals must have one shape, but have {a.shape} and {b.shape}.")
+    observed = ~(jnp.isnan(a) | jnp.isnan(b))
+    return jnp.where(observed, a, 0), jnp.where(observed, b, 0), observed

@@ -8,7 +8,7 @@ from jaxhear.core.inputs import AudioLike
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import power_to_db
 from jaxhear.dsp.prediction import autocorrelation, levinson
-from jaxhear.metrics.signals import paired
+from jaxhear.metrics.fidelity import paired
 
 __all__ = ["itakura_distance", "segmental_snr"]
 

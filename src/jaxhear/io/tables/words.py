@@ -132,7 +132,7 @@ def meanings(text: str) -> frozenset[str]:
     """The ideas that the words of a header or label name.
 
     >>> sorted(meanings("InsertPhoneLeft")), sorted(meanings("not heard, twice"))
-    (['air', 'left'], ['no response', 'unknown'])
+    (['air', 'left'], ['answer', 'no response', 'unknown'])
     """
     plain = "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
     for symbol, word in _SYMBOLS.items():

@@ -1,7 +1,7 @@
 """Acoustic feedback cancellation, after Bernardi, van Waterschoot, Wouters and Moonen.
 
 The paper is in `canceller`, `source`, `partitions`, `fdkf`, `baselines` and `amplifier`. The other
-files go beyond it: the `default` canceller with its `prior`, `motion` and `tuning`, and the shifts.
+files go beyond it: the `default` canceller with its `prior` and `tuning`, and the `shift`.
 """
 
 from jaxhear.models.feedback.algorithms import ALGORITHMS, named_canceller

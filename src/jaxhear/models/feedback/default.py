@@ -15,9 +15,14 @@ from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import db_to_power
 from jaxhear.models.feedback.canceller import LOOP_LOSS, Observation, Update
-from jaxhear.models.feedback.motion import PathChange, add_step, probability_of_motion
 from jaxhear.models.feedback.partitions import PartitionedCanceller
-from jaxhear.models.feedback.prior import inferred_prior, prior_shape
+from jaxhear.models.feedback.prior import (
+    PathChange,
+    add_step,
+    inferred_prior,
+    prior_shape,
+    probability_of_motion,
+)
 from jaxhear.models.feedback.source import QUIETEST_SOURCE
 from jaxhear.models.feedback.tuning import CancellerTuning
 

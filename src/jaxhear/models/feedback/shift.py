@@ -22,8 +22,8 @@ from jaxhear.models.feedback.canceller import MAX_SAMPLES
 
 __all__ = ["FrequencyShift", "Rotation", "Shifted", "SpectralShift"]
 
-_SHIFT = 10.0
-_CROSSOVER = 400.0
+DEFAULT_SHIFT = 10.0
+DEFAULT_CROSSOVER = 400.0
 
 _PERIODS = 8
 _STEEPNESS = 24
@@ -83,8 +83,8 @@ class FrequencyShift(Processor):
         sample_rate: int,
         *,
         block_size: int | None = None,
-        shift: float = _SHIFT,
-        crossover: float = _CROSSOVER,
+        shift: float = DEFAULT_SHIFT,
+        crossover: float = DEFAULT_CROSSOVER,
     ) -> None:
         self.sample_rate, self.shift, self.crossover = sample_rate, float(shift), float(crossover)
         self.block_size = FilterBank(sample_rate).block_size if block_size is None else block_size
@@ -178,8 +178,8 @@ class SpectralShift(Filter):
     """
 
     bank: FilterBank
-    shift: float = eqx.field(static=True, default=_SHIFT, kw_only=True)
-    crossover: float = eqx.field(static=True, default=_CROSSOVER, kw_only=True)
+    shift: float = eqx.field(static=True, default=DEFAULT_SHIFT, kw_only=True)
+    crossover: float = eqx.field(static=True, default=DEFAULT_CROSSOVER, kw_only=True)
 
     def __check_init__(self) -> None:
         _check_shift(self.shift, self.crossover, self.bank.sample_rate)

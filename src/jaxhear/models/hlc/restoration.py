@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,7 @@ from jaxhear.models.hlc.gain_filter import GainFilter
 from jaxhear.models.hlc.losses import HearingLoss, ZurekDeslogeLoss
 from jaxhear.models.hlc.stage import BandGains, GainStage, detect_levels, require_bands
 
-__all__ = ["UNCOUPLED", "BandGains", "LoudnessRestoration"]
+__all__ = ["UNCOUPLED", "BandGains", "LoudnessRestoration", "RecruitingRestoration"]
 
 _CEILING_SHARPNESS = 8
 
@@ -163,3 +164,13 @@ class LoudnessRestoration(GainStage, Cascade):
         gain = self.strength * self.shares * gain
         excess = (jnp.maximum(gain, 0) / self.gain_ceiling) ** _CEILING_SHARPNESS
         return gain / (1 + excess) ** (1 / _CEILING_SHARPNESS)
+
+
+class RecruitingRestoration(LoudnessRestoration):
+    """`LoudnessRestoration` for an `Audiogram`, with normal loudness from `recruitment` dB HL."""
+
+    recruitment: Float[Array, "..."] = parameter(POSITIVE, default=105.0)
+
+    @property
+    def gain_filter(self) -> GainFilter:
+        return eqx.tree_at(lambda f: f.loss.recruitment, super().gain_filter, self.recruitment)

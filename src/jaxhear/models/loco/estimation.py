@@ -7,21 +7,74 @@ import jax.numpy as jnp
 import scipy
 from jaxtyping import Array, Bool, Float
 
-from jaxhear.core.loops import outer_loop
+from jaxhear.core.loops import inner_loop, outer_loop
+from jaxhear.dsp.envelope import smoothing_rate
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import SILENCE, db_to_power
-from jaxhear.dsp.prediction import autocorrelation_of_spectrum, levinson
+from jaxhear.dsp.prediction import Predictor, autocorrelation_of_spectrum, levinson
 from jaxhear.inference.companion import SourceModels
 from jaxhear.models.loco.beamformer import Beam
 from jaxhear.models.loco.blockwise import average, short_time_spectra
-from jaxhear.models.loco.rls import RLSState, rls, rls_start
 from jaxhear.models.loco.spectra import SpatialSpectra, Spectra, SpectraState
+
+_MAX_UNCERTAINTY = 10.0
+"""Forgetting stops at this variance of a coefficient, so that silence cannot wind it up."""
 
 _FLOOR = 1e-4
 """White noise, as a share of each source's power, that keeps its poles off the unit circle."""
 
 _LEVEL_MEMORY = 0.25
 """The seconds of the level that the measurement noise is relative to."""
+
+
+class RLSState(NamedTuple):
+    """What recursive least squares remembers.
+
+    Attributes:
+        predictor, root: The predictor, and a square root of its coefficients' covariance.
+        past, power: The latest samples, newest first, and their recent power.
+    """
+
+    predictor: Predictor
+    root: Float[Array, "... order order"]
+    past: Float[Array, "... order"]
+    power: Float[Array, "..."]
+
+
+def rls_start(order: int) -> RLSState:
+    """A predictor of zero, with unit uncertainty."""
+    zero = jnp.zeros(())
+    return RLSState(Predictor(jnp.zeros(order), zero), jnp.eye(order), jnp.zeros(order), zero)
+
+
+def rls(
+    state: RLSState, signal: Float[Array, " samples"], memory: Float[Array, ""] | float
+) -> tuple[RLSState, Predictor]:
+    """The predictor after each sample, which forgets with a time constant of `memory` samples.
+
+    Each error is weighed against the signal's recent power, which makes the result independent of
+    its level. Potter's square-root update keeps the covariance positive in float32.
+    """
+    forgetting = 1 - smoothing_rate(1.0, memory)
+
+    def step(state: RLSState, sample: Array) -> tuple[RLSState, Predictor]:
+        (coefficients, variance), root, past, power = state
+        power = forgetting * power + (1 - forgetting) * sample**2
+        certain = jnp.mean(root**2) * len(past) < _MAX_UNCERTAINTY
+        root = jnp.where(certain, root / jnp.sqrt(forgetting), root)
+        scale = jax.lax.rsqrt(power + SILENCE)
+        projection = (root * (scale * past)[:, None]).sum(0)
+        spread = 1 + jnp.sum(projection**2)
+        gain = (root * projection[None]).sum(1) / spread
+        error = sample - jnp.sum(coefficients * past)
+        root -= gain[:, None] * projection[None] / (1 + jax.lax.rsqrt(spread))
+        predictor = Predictor(
+            coefficients + gain * scale * error,
+            forgetting * variance + (1 - forgetting) * error**2 / spread,
+        )
+        return RLSState(predictor, root, jnp.append(sample, past[:-1]), power), predictor
+
+    return inner_loop(step, state, signal)
 
 
 class EstimationState(NamedTuple):

@@ -12,20 +12,55 @@ from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import scan
 from jaxhear.core.inputs import checked_count, split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
+from jaxhear.dsp.framing import hann, overlap_add
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import filter_frames
 from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import PAPER_HOP, PAPER_RATE, Beam, Beamformer, BeamState
-from jaxhear.models.loco.blockwise import delay
+from jaxhear.models.loco.blockwise import delay, with_history
 from jaxhear.models.loco.estimation import EstimationState, estimate, unestimated
 from jaxhear.models.loco.post_filter import PAPER_FRAME, PostFilter, beamformer_at, whole_blocks
-from jaxhear.models.loco.schemes import SeparationState, cut_frames, join_frames
 from jaxhear.models.loco.spectra import SpatialSpectra
 
 __all__ = ["KalmanLOCO", "LOCOOutput", "LOCOState"]
 
 MAX_ORDER = 32
+
+
+class SeparationState(NamedTuple):
+    """What the Kalman filter remembers.
+
+    Attributes:
+        history: The beam that waits for its models.
+        belief: About the latest samples of speech and noise.
+        overlap: The speech that later frames will add to, in FF alone.
+    """
+
+    history: Float[Array, " past"]
+    belief: ARState
+    overlap: Float[Array, " past"] | None
+
+
+def cut_frames(
+    state: SeparationState, beam: Float[Array, "blocks size"]
+) -> tuple[SeparationState, Float[Array, "blocks frame"]]:
+    """FF filters the whole frame that ends with each block, and the others a delayed block."""
+    history, frames = (delay if state.overlap is None else with_history)(state.history, beam)
+    return state._replace(history=history), frames
+
+
+def join_frames(
+    state: SeparationState, frames: Float[Array, "blocks frame"]
+) -> tuple[SeparationState, Float[Array, "blocks size"]]:
+    """The filtered frames as blocks of speech, for which FF overlap-adds them."""
+    if state.overlap is None:
+        return state, frames
+    count, length = frames.shape
+    hop = length - len(state.overlap)
+    window = jnp.asarray(hann(length)[None] * 2 * hop / length, frames.dtype)
+    signal = overlap_add(frames * window, hop) + jnp.pad(state.overlap, (0, count * hop))
+    return state._replace(overlap=signal[count * hop :]), signal[: count * hop].reshape(count, hop)
 
 
 class LOCOState(NamedTuple):

@@ -23,9 +23,13 @@ from jaxhear.dsp.levels import db_to_amplitude, power_at
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.logpower.bands import bands_of
 from jaxhear.models.logpower.cues import BandFollowers, BandFrame, Memory, cues, to_remember
-from jaxhear.models.logpower.envelope import Envelope, EnvelopePrior
-from jaxhear.models.logpower.noise import NoisePrior
-from jaxhear.models.logpower.pitch import PitchBelief, PitchPrior
+from jaxhear.models.logpower.priors import (
+    Envelope,
+    EnvelopePrior,
+    NoisePrior,
+    PitchBelief,
+    PitchPrior,
+)
 
 __all__ = ["NoiseSuppressor", "Suppression", "SuppressorState"]
 
