@@ -17,7 +17,7 @@ IDLE = {
     "BinauralAid": {f"device.canceller.{name}" for name in (_MARGIN, _DECAY)},
     "FeedbackCanceller": {_MARGIN},
     "FDKF": {"process_noise"},  # It is estimated.
-    "TVAREnhancer": {"noise_variance"},  # It is tracked.
+    "TVAREnhancer": {"noise_variance", "noise_colour"},  # The noise is tracked.
     "KalmanLOCO": _UNUSED_BY_LOCO,
     "WolaLOCO": _UNUSED_BY_LOCO,
 }

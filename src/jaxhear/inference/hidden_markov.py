@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.constraints import POSITIVE
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import (
     AudioLike,
     as_audio,
@@ -83,7 +84,7 @@ class HiddenMarkovSource(SourcePrior):
     dwell_times: Float[Array, " states"] = parameter(POSITIVE)
     jumps: Float[Array, "states states"] = parameter()
     bandwidth: float = eqx.field(static=True, default=_WIDEST)
-    sharpness: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS, default=_SHARPNESS)
+    sharpness: Float[Array, ""] = parameter(POSITIVE, default=_SHARPNESS)
     level_variance: Float[Array, ""] = parameter(POSITIVE, learned=False, default=6.0)
     level_drift: Float[Array, ""] = parameter(POSITIVE, learned=False, default=0.04)
 
@@ -242,6 +243,9 @@ class HiddenMarkovSource(SourcePrior):
         )
         state = HiddenMarkovState(matmul(posterior, self.transitions()), level, state.occupancy)
         return state, SourceBelief(mean, jnp.where(heard, energy, 0))
+
+    def unidentified(self) -> Needs:
+        return super().unidentified() | {"sharpness": OUTPUT_LOSS}
 
     @property
     def small_step(self) -> bool:
