@@ -11,7 +11,7 @@ from jaxhear.core.loops import outer_loop
 from jaxhear.inference import gaussian_scale
 from jaxhear.inference.gaussian import LOG_2PI, Gaussian, divergence, entropy
 from jaxhear.inference.gaussian_scale import Observation
-from jaxhear.models.logpower.tracker import Transition
+from jaxhear.models.logpower.dynamics import Transition
 
 
 class Frame(NamedTuple):

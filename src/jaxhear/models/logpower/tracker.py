@@ -1,6 +1,5 @@
-"""The tracker of each bin's log-power, its dynamics, and the settings of the paper's experiment."""
+"""The tracker of each bin's log-power, and the settings of the paper's speech experiment."""
 
-import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxhear.core.constraints import POSITIVE, Bounded
+from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.filter import SplitFilter, require_step_shape
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
-from jaxhear.core.module import FloatLike, Module, as_float, parameter
+from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.numerics import select
 from jaxhear.core.simulation import Generative
 from jaxhear.dsp.filterbank import power
@@ -20,86 +19,16 @@ from jaxhear.dsp.levels import power_at
 from jaxhear.inference import gaussian_scale
 from jaxhear.inference.gaussian import Gaussian, divergence
 from jaxhear.models.logpower import smoothing
+from jaxhear.models.logpower.dynamics import LogPowerDynamics, LogPowerWalk, Transition
 from jaxhear.models.logpower.fourier import Coefficients, ProbabilisticFourier
 from jaxhear.models.logpower.smoothing import Frame
 
-__all__ = [
-    "LogPower",
-    "LogPowerAR",
-    "LogPowerDynamics",
-    "LogPowerTracker",
-    "LogPowerWalk",
-    "SmoothedLogPower",
-    "Transition",
-    "paper_preset",
-]
+__all__ = ["LogPower", "LogPowerTracker", "SmoothedLogPower", "paper_preset"]
 
 MAX_BINS = 65_536
 MAX_ITERATIONS = 10_000
 _SMOOTHERS = {"chain": smoothing.chain, "mean-field": smoothing.mean_field}
 _NOISELESS = power_at(-200.0)  # Stands for a power of zero, whose logarithm is needed.
-
-
-class Transition(NamedTuple):
-    """ξ[t] ~ N(slope ξ[t-1] + offset, variance).
-
-    Attributes:
-        slope, offset, variance: Each is one number, or one for each bin.
-    """
-
-    slope: Float[Array, "..."]
-    offset: Float[Array, "..."]
-    variance: Float[Array, "..."]
-
-    def predict(self, belief: Gaussian) -> Gaussian:
-        """The belief one frame later."""
-        mean = self.slope * belief.mean + self.offset
-        return Gaussian(mean, self.slope**2 * belief.variance + self.variance)
-
-
-class LogPowerDynamics(Module):
-    """A first-order linear Gaussian model of the log-power. Subclass it for one of your own."""
-
-    @abc.abstractmethod
-    def transition(self) -> Transition:
-        """The distribution of a frame's log-power given that of the frame before."""
-
-
-class LogPowerWalk(LogPowerDynamics):
-    """The random walk of eq. 6: ξ[t] ~ N(ξ[t-1], 1 / precision).
-
-    Args:
-        precision: One for each bin to fit each on its own, or one number to fit them together.
-    """
-
-    precision: Float[Array, "..."] = parameter(POSITIVE)
-
-    def __init__(self, precision: FloatLike = 1.0) -> None:
-        self.precision = as_float(precision)
-
-    def transition(self) -> Transition:
-        return Transition(jnp.ones(()), jnp.zeros(()), 1 / self.precision)
-
-
-class LogPowerAR(LogPowerDynamics):
-    """An autoregression: ξ[t] ~ N(mean + coefficient (ξ[t-1] - mean), 1 / precision).
-
-    Args:
-        precision, coefficient, mean: Each is one number, or one for each bin.
-    """
-
-    precision: Float[Array, "..."] = parameter(POSITIVE)
-    coefficient: Float[Array, "..."] = parameter(Bounded(-1.0, 1.0))
-    mean: Float[Array, "..."] = parameter()
-
-    def __init__(
-        self, precision: FloatLike = 1.0, *, coefficient: FloatLike, mean: FloatLike
-    ) -> None:
-        self.precision, self.coefficient, self.mean = map(as_float, (precision, coefficient, mean))
-
-    def transition(self) -> Transition:
-        mean, slope = jnp.broadcast_arrays(self.mean, self.coefficient)
-        return Transition(slope, mean * (1 - slope), 1 / self.precision)
 
 
 class LogPower(NamedTuple):
