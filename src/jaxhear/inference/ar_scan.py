@@ -50,7 +50,10 @@ def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tu
     def tangent_step(
         change: ARState, inputs: tuple, model: SourceModels, d_model: SourceModels
     ) -> tuple[ARState, Array]:
-        return companion.advance_tangent(change, *inputs, model.coefficients, d_model, lag)
+        gain, d_observation, drive = inputs
+        return companion.advance_tangent(
+            change, gain, d_observation, drive, model.coefficients, d_model, lag
+        )
 
     last, (before, predicted, gains) = _scan(recorded_step, state, observations, models)
     axes = _time_axes(models)
