@@ -1,14 +1,14 @@
 """What `import jaxhear` offers."""
 
 from jaxhear.aid import BinauralAid, HearingAid
-from jaxhear.core.batching import batch
+from jaxhear.core.batching import batch, pad_clips
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Bounded, Real
 from jaxhear.core.driver import free_energy, run
 from jaxhear.core.filter import Filter
 from jaxhear.core.fitting import Fit, fit
 from jaxhear.core.laplace import Laplace, laplace
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import Module, parameter
-from jaxhear.core.padding import pad_clips
 from jaxhear.core.processor import Processor, process
 from jaxhear.core.simulation import Simulation, simulate
 from jaxhear.core.stream import Stream
@@ -23,6 +23,7 @@ from jaxhear.inference.hidden_markov import HiddenMarkovSource
 from jaxhear.inference.random_walk import RandomWalkSource
 from jaxhear.io.audio import read_audio, write_audio
 from jaxhear.io.audiograms import read_audiogram
+from jaxhear.io.evidence import read_evidence
 from jaxhear.io.saving import load, save
 from jaxhear.listener import (
     Choices,
@@ -70,6 +71,7 @@ __all__ = [
     "Laplace",
     "Limiter",
     "LogPowerTracker",
+    "Loop",
     "LoudnessRatings",
     "Module",
     "NoiseSuppressor",
@@ -98,6 +100,7 @@ __all__ = [
     "process",
     "read_audio",
     "read_audiogram",
+    "read_evidence",
     "run",
     "save",
     "simulate",

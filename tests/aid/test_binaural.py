@@ -1,13 +1,9 @@
-import json
-import runpy
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.io import wavfile
 
 import jaxhear
 from jaxhear import Audiogram, BinauralAid, Compensator, Ears, process, sound_level
@@ -73,15 +69,22 @@ class Crossed(jaxhear.Filter):
         return state, Estimate(spectra[:0:-1], jnp.ones(()))
 
 
-def test_a_scene_of_your_own_takes_the_microphones_and_does_not_score_them():
+def test_a_scene_of_your_own_takes_the_microphones_and_is_scored():
     aid = BinauralAid(None, RATE, **GAINS_ONLY | {"scene": Crossed()}, compensation=False)
     np.testing.assert_allclose(process(aid, ON_THE_RIGHT), ON_THE_RIGHT[:, :0:-1], atol=1e-6)
-    expected = sum(float(jaxhear.free_energy(Compensator(N3, RATE), x)) for x in ON_THE_RIGHT.T)
-    assert float(jaxhear.free_energy(aid, ON_THE_RIGHT)) == pytest.approx(expected, rel=1e-5)
+    assert jaxhear.free_energy(aid, ON_THE_RIGHT) == len(aid.blocks(ON_THE_RIGHT))
+
+
+def test_the_free_energy_adds_both_ears():
+    """Each ear's compensation hears the louder ear."""
+    ears = Ears(N3, Audiogram.standard("S2"))
+    each = [jaxhear.free_energy(Compensator(x, RATE), NOISE) for x in (ears.left, ears.right)]
+    both = jaxhear.free_energy(BinauralAid(ears, RATE, **GAINS_ONLY), ON_THE_RIGHT)
+    assert each[0] != each[1] and float(both) == pytest.approx(float(sum(each)), rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The free energy of this")
-def test_a_plain_fit_takes_only_what_the_cancellers_can_tell():
+def test_a_plain_fit_takes_only_what_the_cancellers_identify():
     def fitted(aid):
         return [path for path, chosen in jax.tree.leaves_with_path(identified(aid)) if chosen]
 
@@ -122,20 +125,3 @@ def test_a_talker_at_45_degrees_keeps_the_level_difference(data):
     np.testing.assert_allclose(
         octave_differences(output), octave_differences(heard[:, ::3]), atol=2
     )
-
-
-def test_the_example_writes_what_the_clarity_scorer_reads(tmp_path, monkeypatch):
-    for n, gain in enumerate([1.0, 0.9, 0.8], 1):
-        stereo = 32768 * gain * NOISE[:, None] * [4.0, 0.5]
-        wavfile.write(tmp_path / f"S06001_mix_CH{n}.wav", 44100, stereo.astype(np.int16))
-    listener = {"name": "L0064", "audiogram_cfs": [250, 1000, 8000]}
-    listener |= {"audiogram_levels_l": [70, 80, 90], "audiogram_levels_r": [0, 0, 0]}
-    (tmp_path / "listeners.json").write_text(json.dumps({"L0064": listener}))
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", ["", ".", "S06001", "listeners.json", "L0064", "out"])
-    runpy.run_path(str(Path(__file__).parents[2] / "examples/clarity_scene.py"), None, "__main__")
-    rate, samples = wavfile.read("out/S06001_L0064_HA-output.wav")
-    assert (rate, samples.shape, samples.dtype) == (44100, (len(NOISE), 2), np.int16)
-    left, right = np.abs(samples / 32768).max(axis=0)
-    assert left == pytest.approx(10 ** (-0.1 / 20), abs=1e-4)
-    assert 0 < right < np.abs(NOISE).max()

@@ -4,7 +4,6 @@ import enum
 import functools
 import math
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -63,10 +62,13 @@ def process(
     limit: options.Limit = None,
     subtype: options.Subtype = None,
     overwrite: options.Overwrite = False,
+    columns: options.Map = None,
 ) -> None:
     """Run a recording through the hearing aid. The result can be loud."""
     if (audiogram is None) == (model is None):
         raise ValueError("Give either --audiogram or --model. Try --audiogram N3.")
+    if model and columns:
+        raise ValueError("--map names the columns of an --audiogram file, not of a --model.")
     if model and listener:
         raise ValueError("--listener chooses within an --audiogram file, not within a --model.")
     pair = None if mics is None else options.parse_mics(mics)
@@ -75,14 +77,15 @@ def process(
         raise ValueError("Give --mics for one aid, or --left-mics and --right-mics for two.")
 
     from jaxhear.cli import devices
-    from jaxhear.cli.jobs import for_each_file
+    from jaxhear.cli.jobs import Job, for_each_file
     from jaxhear.io.audio import AudioFile, split_channel
     from jaxhear.io.files import check_output
-    from jaxhear.io.rendering import Route, render
+    from jaxhear.io.rendering import MeanSquares, Route
 
     if target.is_file():
         check_output(target, audiogram, model, feedback_path and split_channel(feedback_path)[0])
-    ears = devices.load_ears(audiogram, model, listener, ear, linked=bool(sides))
+    mapping = options.parse_map(columns)
+    ears = devices.load_ears(audiogram, model, listener, mapping, ear, linked=bool(sides))
     if rule is not None:
         ears = [None if each is None else devices.with_rule(each, rule.value) for each in ears]
     if pair is not None and len(ears) == 2:
@@ -99,7 +102,7 @@ def process(
             return [devices.build_binaural(ears, rate, (left, right), *settings)]
         return [devices.build_device(each, rate, 2 if pair else 1, *settings) for each in ears]
 
-    def work(file: AudioFile, output: Path, advance: Callable[[float], None]) -> str:
+    def routes_for(file: AudioFile) -> list[Route]:
         for option, channels in sides.items():
             devices.require_channels(file, option, channels)
         feeds = [(0, sum(sides.values(), ()))] if sides else None
@@ -108,11 +111,13 @@ def process(
             device, reference = built(file.sample_rate)[index]
             up, down = (10 ** (x / 20) for x in (input_level - reference, reference - output_level))
             routes.append(Route(device, channels[: device.channels], up, down, outputs))
-        powers = render(file, output, routes, subtype, advance)
+        return routes
+
+    def describe(output: Path, powers: MeanSquares) -> str:
         before, after = _level(powers.input, input_level), _level(powers.output, output_level)
         return f"{output}: input {before}, output {after}"
 
-    for_each_file(source, target, work, overwrite=overwrite)
+    for_each_file(source, target, Job(routes_for, subtype, describe), overwrite=overwrite)
 
 
 def _parse_sides(left: str | None, right: str | None) -> dict[str, tuple[int, ...]]:

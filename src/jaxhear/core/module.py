@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxhear.core.constraints import REAL, Constraint
+from jaxhear.core.inputs import own_copy
 from jaxhear.core.summary import summary
 
 FloatLike = ArrayLike | list | tuple
@@ -19,7 +20,7 @@ REGISTRY: dict[str, type["Module"]] = {}
 """Every `Module` class defined so far, by its name in saved files."""
 
 OUTPUT_LOSS = "a `loss` on the output, such as its error against clean speech"
-"""What most parameters need that the free energy cannot tell."""
+"""What most parameters need that the free energy does not identify."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,11 +33,11 @@ class Declaration:
 
 
 def as_float(value: Any) -> Float[Array, "..."]:
-    """`value` as an array of JAX's default float type."""
+    """A copy of `value` in JAX's default float type. A masked entry is NaN."""
     dtype = jnp.result_type(float)
     if is_traced(value):
         return jnp.asarray(value, dtype)
-    return jax.device_put(np.asarray(value, dtype))  # Unlike jnp.asarray, this compiles nothing.
+    return jax.device_put(own_copy(value, dtype))  # Unlike jnp.asarray, this compiles nothing.
 
 
 def parameter(
@@ -47,8 +48,7 @@ def parameter(
     Args:
         constraint: Checked when the module is built, and kept by `fit`.
         learned: With False, `fit` leaves it alone unless `trainable` names this very field.
-        needs: For a parameter that the free energy cannot tell, the loss or the data that could.
-            A `fit` with neither `loss` nor `trainable` leaves it alone, and says so.
+        needs: Lists the parameter in `Filter.unidentified`, which new code overrides instead.
         **kwargs: For `equinox.field`, such as `default`.
 
     Returns:

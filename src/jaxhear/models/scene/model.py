@@ -12,6 +12,7 @@ from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import free_energy
 from jaxhear.core.filter import Filter, require_step_shape
 from jaxhear.core.inputs import AudioLike, checked_count, split_missing
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import SILENCE, db_to_amplitude
@@ -221,8 +222,8 @@ class SceneModel(Filter):
         return eqx.tree_at(lambda scene: scene.noise, self, noise)
 
     @property
-    def checkpoint_steps(self) -> int:
-        return 64
+    def fast_loop(self) -> Loop:
+        return Loop(checkpoint_steps=64)
 
     def unidentified(self) -> dict[str, str]:
         noise = f"`fit_noise`, or {_ALONE}" if self.space is None else _ALONE

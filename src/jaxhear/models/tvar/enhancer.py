@@ -13,6 +13,7 @@ from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.driver import free_energy
 from jaxhear.core.filter import Cascade
 from jaxhear.core.inputs import AudioLike, in_default_precision, split_missing
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import BankState
@@ -147,8 +148,8 @@ class TVAREnhancer(Processor, Cascade):
         return self.noise_blocks // 2 * self.block_size + self.estimator.latency
 
     @property
-    def checkpoint_steps(self) -> int:
-        return _BLOCKS_PER_TILE
+    def fast_loop(self) -> Loop:
+        return Loop(self.cascade, _BLOCKS_PER_TILE)
 
     @property
     def noise_spectrum(self) -> Float[Array, " bins"]:
