@@ -95,7 +95,7 @@ def test_a_plain_fit_learns_the_level_and_the_colour_of_the_noise_under_speech(p
     assert np.abs(errors).mean() < 2.5  # Left white, the coloured noise would be 5 dB off.
 
 
-def test_a_plain_fit_leaves_an_enhancer_that_infers_its_noise_alone():
+def test_a_plain_fit_does_not_move_an_enhancer_that_infers_its_noise():
     model = TVAREnhancer(1000)
     with pytest.warns(UserWarning, match="none of its parameters.*built with a `noise_variance`"):
         assert jaxhear.fit(model, np.zeros(72)).model is model

@@ -72,6 +72,7 @@ class TVAREnhancer(Processor, Cascade):
     Given a `noise_variance` to start from, a plain `fit` learns the noise from a noisy recording
     alone: its variance, and as `noise_colour` the mel cepstrum of its spectrum, which starts white.
     The priors of the speech are held, for the free energy would have them explain the noise too.
+    A plain `fit` leaves the paper's preset alone, whose free energy puts the noise too low.
 
     Args:
         sample_rate: In Hz.
@@ -158,11 +159,9 @@ class TVAREnhancer(Processor, Cascade):
 
     def unidentified(self) -> dict[str, str]:
         needs = {"estimator": OUTPUT_LOSS}
-        if self.noise_blocks:
-            given = "an enhancer that was built with a `noise_variance` to start from"
-            return needs | {"noise_variance": given, "noise_colour": given}
-        if isinstance(self.estimator, FrameSelection):
-            return needs | {"noise_colour": "the default preset, which takes noise of any colour"}
+        if self.noise_blocks or isinstance(self.estimator, FrameSelection):
+            given = "the default preset, built with a `noise_variance` to start from"
+            needs |= {"noise_variance": given, "noise_colour": given}
         return needs
 
     def init(self) -> _State:
