@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import free_energy
 from jaxhear.core.filter import Filter, require_step_shape
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import AudioLike, checked_count, split_missing
 from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
@@ -225,7 +226,7 @@ class SceneModel(Filter):
     def fast_loop(self) -> Loop:
         return Loop(checkpoint_steps=64)
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         noise = f"`fit_noise`, or {_ALONE}" if self.space is None else _ALONE
         return {"talker": _ALONE, "noise": noise, "space": OUTPUT_LOSS}
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.driver import free_energy
 from jaxhear.core.filter import Cascade
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import AudioLike, in_default_precision, split_missing
 from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
@@ -157,7 +158,7 @@ class TVAREnhancer(Processor, Cascade):
         """The power of a given or fitted noise at each of `estimator.bank.frequencies`."""
         return coloured(self.noise_variance, self.noise_colour, self.estimator.bank)
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         needs = {"estimator": OUTPUT_LOSS}
         if self.noise_blocks or isinstance(self.estimator, FrameSelection):
             given = "the default preset, built with a `noise_variance` to start from"

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxhear.core.constraints import NON_NEGATIVE
 from jaxhear.core.filter import SplitFilter, require_step_shape
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision
 from jaxhear.core.loops import Loop
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
@@ -143,7 +144,7 @@ class TVAR(SplitFilter, Generative):
     def draw_step(self, hidden: TVARDraw, key: PRNGKeyArray, _: Any) -> tuple[TVARDraw, Array]:
         return simulation.draw_step(hidden, self.drift if self.drifts else 0.0, key)
 
-    def unidentified(self) -> dict[str, str]:
+    def unidentified(self) -> Needs:
         return {} if self.drifts else {"drift": "a model that was built with a drift above zero"}
 
     @property
