@@ -1,14 +1,16 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal
 
-from jaxhear import Audiogram, Compensator, at_level, fit_audiogram, process, read_audio
-from jaxhear.models.hlc import BAND_CENTRES, UNCOUPLED
-from jaxhear.models.hlc.audiogram_fit.model import PLACES, UNKNOWNS, Aid, gain_rules, predict
+from jaxhear import Audiogram, Compensator, at_level, batch, fit_audiogram, process, read_audio
+from jaxhear.models.hlc import BAND_CENTRES, RULES, UNCOUPLED
+from jaxhear.models.hlc.audiogram_fit.model import Rule, another_aid
 from jaxhear.models.hlc.audiogram_fit.pair import measure_pair
+from jaxhear.models.hlc.audiogram_fit.posterior import Objective
 
 pytestmark = [
     pytest.mark.usefixtures("optimised"),
@@ -110,15 +112,44 @@ def test_silence_gives_the_prior():
     assert (fitted.sd > 20).all()
 
 
-def test_the_derivatives_match_finite_differences():
-    noise = np.random.default_rng(0).normal(size=7 * RATE) * np.geomspace(1e-3, 0.3, 7 * RATE)
-    pair, stages = measure_pair(Compensator(N3, RATE), noise, noise, 0, 8000.0), gain_rules()
-    values = Aid(np.linspace(30, 60, 10), width=-2.0, knee=-10.0, band_limit=90.0).flat()
-    slopes = predict(Aid.from_flat(values), stages, "camfit", pair)[1]
-    for i, step in enumerate(0.01 * np.eye(UNKNOWNS)[: PLACES.noise[0]]):
-        up, down = (
-            predict(Aid.from_flat(values + s), stages, "camfit", pair)[0] for s in (step, -step)
-        )
-        assert (
-            np.abs((up - down) / 0.02 - slopes[..., i]).sum() < 0.03 * np.abs(slopes[..., i]).sum()
-        )
+def test_a_batch_gives_what_each_pair_gives_alone(speech, other_aids):
+    ours = process(Compensator(Audiogram.standard("S2"), RATE, rule="camfit"), speech)
+    another = other_aids.camfit(speech, RATE, N3.frequencies, N3.levels)
+    liked = np.stack([ours, np.roll(another, 4000), speech[::-1]])
+
+    def fit(preferred):
+        return fit_audiogram(speech, preferred, RATE, rule="camfit")
+
+    together = batch(fit)(liked)
+    assert together.converged.tolist() == [True, True, False]
+    assert (together.sd[2] > 20).all()
+    for i in range(2):
+        alone, one = fit(liked[i]), jax.tree.map(lambda x, i=i: x[i], together)
+        assert (one.rule, one.delay) == (alone.rule, pytest.approx(alone.delay))
+        assert (np.abs(one.audiogram.levels - alone.audiogram.levels) < 0.2 * alone.sd).all()
+        np.testing.assert_allclose(one.sd, alone.sd, rtol=0.05)
+        assert one.free_energy == pytest.approx(alone.free_energy, abs=1)
+        sounds = [octave_levels(process(each.compensator, speech)) for each in (one, alone)]
+        np.testing.assert_allclose(*sounds, atol=0.3)
+
+
+def test_the_gradient_and_the_curvature_match_finite_differences():
+    rng, length = np.random.default_rng(0), 7 * 16384
+    noise = jnp.asarray(rng.normal(size=length) * np.geomspace(1e-3, 0.3, length))
+    pair = measure_pair(Compensator(N3, RATE), noise, 8 * noise, jnp.array(8000.0))
+    rule = Rule(np.array(RULES.index("camfit")), {})
+    objective = Objective(pair, rule, another_aid("camfit"), jnp.zeros_like(pair.preferred))
+    identity = np.eye(len(objective.prior.root), dtype=np.float32)
+    z = rng.normal(0, 0.3, len(identity)).astype(np.float32)
+
+    def differences(function):
+        values = jax.jit(function)
+        return np.array([(values(z + h) - values(z - h)) / 0.01 for h in 0.005 * identity], float)
+
+    gradient = jax.jit(jax.grad(objective))(z)
+    np.testing.assert_allclose(gradient, differences(objective.__call__), rtol=0.03, atol=0.1)
+    errors, slopes = jax.jit(objective.errors)(z)[0], differences(lambda z: objective.errors(z)[0])
+    weights, degrees = map(np.asarray, objective.terms())
+    curvature = slopes * (weights * (degrees + 1) / (degrees + np.asarray(errors) ** 2)) @ slopes.T
+    axes = np.asarray(jax.jit(objective.whitened)(z, identity))
+    np.testing.assert_allclose(axes.T @ curvature @ axes, identity, atol=0.05)

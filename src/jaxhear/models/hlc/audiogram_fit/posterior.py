@@ -1,196 +1,186 @@
-"""The posterior over an aid under one hypothesis, by Gauss-Newton steps and Laplace's method.
+"""The posterior over an aid under one hypothesis: one objective, `fit`, and Laplace's method.
 
-Errors in level are Student's t. Their scale is the one that suits them best, and grows where
-noise masks the sound. Neighbouring cells err together, so each counts for the pair's `weight`.
+    preferred ~ Student's t about the power sum of the aid's output and its noise, in each cell
+    aid       = prior mean + prior root @ z, with z normal, or Student's t for the calibration
+
+The errors have an unknown scale, which grows where noise masks the sound. Neighbouring cells err
+together, so each counts for the pair's `weight`.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxhear.dsp.levels import DB_PER_NEPER
-from jaxhear.models.hlc.audiogram_fit.model import PLACES, UNKNOWNS, Aid, predict
-from jaxhear.models.hlc.audiogram_fit.pair import FRAME_SECONDS, THIRDS, Pair
-from jaxhear.models.hlc.audiogram_fit.priors import Prior
+from jaxhear.core.fitting import fit
+from jaxhear.core.numerics import matmul
+from jaxhear.dsp.levels import DB_PER_NEPER, db_to_power
+from jaxhear.models.hlc.audiogram_fit.model import Aid, Prior, Rule, predict
+from jaxhear.models.hlc.audiogram_fit.pair import FRAME_SECONDS, THIRDS, Cells, Pair
 
-__all__ = ["Explanation", "Hypothesis", "explain", "modelled", "residual"]
+__all__ = ["Explanation", "Objective", "explain", "rms_error"]
 
-_HEAVY_TAILED = np.r_[PLACES.output_error, PLACES.input_error]
-_SHAPE = np.r_[PLACES.thresholds, PLACES.level, PLACES.compression, PLACES.ripple]
-_ERROR_DEGREES, _PRIOR_DEGREES = 4.0, 3.0
+Unknowns = Float[Array, " unknowns"]
+
+_CELL_DEGREES, _CALIBRATION_DEGREES, _NORMAL = 4.0, 3.0, 1e6  # Degrees of freedom.
 _NOISE_VARIANCE = DB_PER_NEPER**2 / (1 + 0.12 * THIRDS * FRAME_SECONDS)  # Of a cell of noise alone.
-_GREATEST_ERROR_DB = 30.0
-_KEEN_VARIANCE = 5.0**2  # Few thresholds lie far below 0 dB HL.
-_MOST_STEPS, _TOLERANCE = 80, 0.02
+_KEEN_DB = 5.0  # Few thresholds lie far below 0 dB HL.
+_MOST_ROUNDS, _STEPS_A_ROUND, _SETTLED_NATS = 12, 20, 0.3
 
 
-class Hypothesis(NamedTuple):
-    """A way in which the preferred version may have been made.
+class Objective(NamedTuple):
+    """-ln p(preferred levels, z), as a function of z.
 
     Attributes:
-        rule: The name of the gain rule.
-        stages: From `gain_rules`.
+        pair: The levels.
+        rule: The aid's gain rule.
         prior: The belief about the aid.
-        settings: Those of the compensator that stands for it.
-        correction: What is added to the model's level in each cell, in dB.
+        correction: What is added to the predicted level of each cell, in dB.
     """
 
-    rule: str
-    stages: tuple[Any, ...]
+    pair: Pair
+    rule: Rule
     prior: Prior
-    settings: dict[str, Any]
-    correction: Any = 0.0
+    correction: Cells
+
+    def __call__(self, z: Unknowns) -> Float[Array, ""]:
+        errors, log_scales = self.errors(z)
+        weights, degrees = self.terms()
+        constant = scipy.special.betaln(degrees / 2, 0.5) + np.log(degrees / 2 / np.pi) / 2
+        degrees, constant = jnp.asarray(degrees, float), jnp.asarray(constant, float)
+        student = (degrees + 1) / 2 * jnp.log1p(errors**2 / degrees) + constant
+        return matmul(weights, student + log_scales)
+
+    def aid(self, z: Unknowns) -> Aid:
+        """The aid that z stands for."""
+        mean, unravel = ravel_pytree(self.prior.mean)
+        return unravel(mean + matmul(self.prior.root, z))
+
+    def errors(self, z: Unknowns) -> tuple[Float[Array, " terms"], Float[Array, " terms"]]:
+        """The standardised error of each cell and each prior term, and its log scale."""
+        aid, pair = self.aid(z), self.pair
+        output = predict(aid, self.rule, pair) + self.correction
+        errors, audible = _with_noise(pair, output, aid.noise)
+        masking = jnp.asarray(_NOISE_VARIANCE, float)[None] * (1 - audible**2)
+        variance = self.prior.least_error**2 + jnp.exp(2 * aid.scatter) + masking
+        unlikely = jnp.append(z, jnp.minimum(aid.thresholds, 0) / _KEEN_DB)
+        log_scales = jnp.append(jnp.log(2 * np.pi * variance) / 2, jnp.zeros_like(unlikely))
+        return jnp.append(errors / jnp.sqrt(variance), unlikely), log_scales
+
+    def terms(self) -> tuple[Float[Array, " terms"], Float[np.ndarray, " terms"]]:
+        """The weight and the degrees of freedom of each of those errors."""
+        normal = jax.tree.map(lambda x: np.full(np.shape(x), _NORMAL), Aid())
+        aid = normal._replace(output_error=_CALIBRATION_DEGREES, input_error=_CALIBRATION_DEGREES)
+        cells = jnp.where(self.pair.informative, self.pair.weight, 0)
+        prior = np.hstack([*aid, normal.thresholds])
+        return jnp.append(cells, jnp.ones(len(prior))), np.append(
+            np.full(cells.size, _CELL_DEGREES), prior
+        )
+
+    def whitened(self, z: Unknowns, axes: Float[Array, "unknowns unknowns"]) -> Array:
+        """Axes along which the Gauss-Newton curvature at z is the identity.
+
+        They are a square root of the posterior covariance. Refining the last `axes`, in place of
+        starting afresh, keeps the factorisation well conditioned in float32.
+        """
+        errors, along = jax.linearize(lambda z: self.errors(z)[0], z)
+        weights, degrees = jax.tree.map(lambda x: jnp.asarray(x, float), self.terms())
+        weights *= (degrees + 1) / (degrees + errors**2)
+        slopes = jax.vmap(along)(axes.T) * jnp.sqrt(weights)[None]
+        curvature = matmul(slopes, slopes.T) * (1 + 1e-5 * jnp.eye(len(z)))
+        return solve_triangular(jnp.linalg.cholesky(curvature), axes.T, lower=True).T
 
 
 class Explanation(NamedTuple):
     """The posterior under a hypothesis.
 
     Attributes:
-        hypothesis: What was assumed.
         aid: The most probable aid.
-        sd: The standard deviation of each of its numbers.
+        sd: The standard deviation of each of its numbers. That of a threshold includes what the
+            gains cannot show, and the `residual`.
+        residual: The RMS error in dB of the rule itself, without the departures that were allowed.
         strain: How far the audiogram and the departures lie from the prior, as a chi square.
         free_energy: Laplace's approximation to -ln p(levels | hypothesis), in nats.
-        losses: The objective at each step.
-        converged: Whether the steps came to rest.
+        losses: The objective after each round. The last one is repeated to a fixed length.
+        rounds: How many there were.
+        converged: Whether they came to rest.
     """
 
-    hypothesis: Hypothesis
     aid: Aid
     sd: Aid
-    strain: float
-    free_energy: float
-    losses: list[float]
-    converged: bool
+    residual: Float[Array, "*batch"]
+    strain: Float[Array, "*batch"]
+    free_energy: Float[Array, "*batch"]
+    losses: Float[Array, "*batch most"]
+    rounds: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
 
 
-class _Point(NamedTuple):
-    """A point of the search.
+@eqx.filter_jit
+def explain(objective: Objective, start: Aid) -> Explanation:
+    """Minimise the objective, and fit a Gaussian around its minimum.
 
-    Attributes:
-        position: The whitened unknowns.
-        loss: The objective there.
-        gradient, precision: Its Gauss-Newton expansion.
-    """
-
-    position: np.ndarray
-    loss: float
-    gradient: np.ndarray
-    precision: np.ndarray
-
-
-def explain(
-    pair: Pair, hypothesis: Hypothesis, start: Aid, on_step: Callable[[float], object]
-) -> Explanation:
-    """Fit an aid to a pair.
+    The data fix some directions a thousand times more closely than others. So each round whitens
+    the unknowns by the curvature, and then takes some steps of `fit`.
 
     Args:
-        pair: The levels.
-        hypothesis: The rule and the prior.
-        start: The first guess, of which only the fields that the prior leaves free are used.
-        on_step: Called with the objective after each step.
+        objective: The pair and the hypothesis.
+        start: The first guess. A field that the prior fixes must be at its mean.
 
     Returns:
         The `Explanation`.
     """
-    mean, root = hypothesis.prior.mean.flat(), np.zeros((UNKNOWNS,) * 2)
-    for name, covariance in hypothesis.prior.covariance.items():
-        root[np.ix_(*[getattr(PLACES, name)] * 2)] = np.linalg.cholesky(np.atleast_2d(covariance))
+    pair, rule, prior, correction = objective
+    mean, unravel = ravel_pytree(prior.mean)
 
-    def expand(position: np.ndarray) -> _Point:
-        values = mean + root @ position
-        loss, gradient, precision = _likelihood(pair, hypothesis, values)
-        keen = PLACES.thresholds[values[PLACES.thresholds] < 0]
-        loss += np.sum(values[keen] ** 2) / 2 / _KEEN_VARIANCE
-        gradient[keen] += values[keen] / _KEEN_VARIANCE
-        precision[keen, keen] += 1 / _KEEN_VARIANCE
-        energies, weights = position**2 / 2, np.ones(len(position))
-        energies[_HEAVY_TAILED], weights[_HEAVY_TAILED] = _student(
-            position[_HEAVY_TAILED] ** 2, _PRIOR_DEGREES
-        )
-        gradient = root.T @ gradient + weights * position
-        precision = root.T @ precision @ root + np.diag(weights)
-        return _Point(position, float(loss + energies.sum()), gradient, precision)
+    def one_round(state: tuple) -> tuple:
+        z, axes, losses, rounds, _ = state
+        axes = objective.whitened(z, axes)
+        fitted = fit(jnp.zeros_like(z), (objective, z, axes), loss=_along, steps=_STEPS_A_ROUND)
+        least = jnp.nanmin(fitted.losses)
+        after = jnp.where(jnp.arange(_MOST_ROUNDS) < rounds, losses, least)
+        settled = losses[-1] - least < _SETTLED_NATS
+        return z + matmul(axes, fitted.model), axes, after, rounds + 1, settled
 
-    point = expand(np.linalg.lstsq(root, start.flat() - mean, rcond=None)[0])
-    losses, damping, converged = [point.loss], 1.0, False
-    while not converged and len(losses) <= _MOST_STEPS:
-        step = -np.linalg.solve(point.precision + damping * np.eye(len(mean)), point.gradient)
-        trial = expand(point.position + step)
-        if trial.loss < point.loss:
-            converged = point.loss - trial.loss < _TOLERANCE
-            point, damping = trial, damping / 4
-        else:
-            converged = bool(-step @ point.gradient < _TOLERANCE)
-            damping = max(8 * damping, 1.0)
-        losses.append(point.loss)
-        on_step(point.loss)
-        # The rules have corners, along which the steps only creep.
-        converged |= len(losses) > 8 and losses[-8] - point.loss < 16 * _TOLERANCE
-    sd = np.sqrt(np.diag(root @ np.linalg.solve(point.precision, root.T)))
-    energy = point.loss + float(np.linalg.slogdet(point.precision)[1]) / 2
-    aid = Aid.from_flat(mean + root @ point.position)
-    strain = float(np.sum(point.position[_SHAPE] ** 2))
-    return Explanation(hypothesis, aid, Aid.from_flat(sd), strain, energy, losses, converged)
+    invertible = prior.root + jnp.diag(jnp.where(jnp.diag(prior.root) == 0, 1.0, 0.0))
+    z = solve_triangular(invertible, ravel_pytree(start)[0] - mean, lower=True)
+    z, axes, losses, rounds, converged = jax.lax.while_loop(
+        lambda state: (state[3] < _MOST_ROUNDS) & ~state[4],
+        one_round,
+        (z, jnp.eye(len(z)), jnp.full(_MOST_ROUNDS, jnp.inf), 0, False),
+    )
+    aid, sd = objective.aid(z), unravel(jnp.linalg.norm(matmul(prior.root, axes), axis=1))
+    departures = "level", "compression", "ripple"
+    strict = aid._replace(**{name: getattr(prior.mean, name) for name in departures})
+    residual = rms_error(pair, predict(strict, rule, pair) + correction, aid.noise)
+    sd = sd._replace(thresholds=jnp.sqrt(sd.thresholds**2 + prior.unseen**2 + residual**2))
+    strain = sum(getattr(unravel(z**2), name).sum() for name in ("thresholds", *departures))
+    energy = losses[-1] - jnp.log(jnp.diag(axes)).sum()  # The axes are triangular.
+    return Explanation(aid, sd, residual, jnp.asarray(strain), energy, losses, rounds, converged)
 
 
-def modelled(pair: Pair, hypothesis: Hypothesis, aid: Aid) -> Float[np.ndarray, "frames thirds"]:
-    """The level of each cell before noise, by the model alone."""
-    return predict(aid, hypothesis.stages, hypothesis.rule, pair)[0]
+def _along(step: Unknowns, whitened: tuple[Objective, Unknowns, Array]) -> Float[Array, ""]:
+    objective, origin, axes = whitened
+    return objective(origin + matmul(axes, step))
 
 
-def residual(pair: Pair, levels: Float[np.ndarray, "frames thirds"], noise: np.ndarray) -> float:
+@jax.jit
+def rms_error(pair: Pair, levels: Cells, noise: Float[Array, " thirds"]) -> Float[Array, ""]:
     """The RMS error of `levels` in dB, over the cells in which they stand above the noise."""
     errors, audible = _with_noise(pair, levels, noise)
-    weights = audible**4 * pair.informative
-    return float(np.sqrt(np.sum(weights * errors**2) / max(weights.sum(), 1e-9)))
+    weights = jnp.where(pair.informative, audible**4, 0)
+    return jnp.sqrt(jnp.sum(weights * errors**2) / jnp.maximum(weights.sum(), 1e-9))
 
 
-def _likelihood(
-    pair: Pair, hypothesis: Hypothesis, values: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """-ln p(levels | aid), its gradient, and its curvature less the model's own."""
-    levels, slopes = predict(Aid.from_flat(values), hypothesis.stages, hypothesis.rule, pair)
-    errors, audible = _with_noise(pair, levels + hypothesis.correction, values[PLACES.noise])
-    cells = pair.informative
-    thirds, errors, audible = np.nonzero(cells)[1], errors[cells], audible[cells]
-    slopes, noise = slopes[cells], PLACES.noise[thirds]
-    from_noise = _NOISE_VARIANCE[thirds] * (1 - audible**2)
-
-    def at_scale(log_scale: float) -> tuple[float, np.ndarray, np.ndarray]:
-        variance = np.exp(2 * log_scale) + from_noise
-        energies, weights = _student(errors**2 / variance, _ERROR_DEGREES)
-        return np.sum(energies + np.log(2 * np.pi * variance) / 2), weights, variance
-
-    bounds = np.log([hypothesis.prior.least_error, _GREATEST_ERROR_DB])
-    best = scipy.optimize.minimize_scalar(
-        lambda x: at_scale(x)[0], bounds=bounds, options={"xatol": 2e-3}
-    )
-    loss, weights, variance = at_scale(best.x)
-    # Masking widens the errors: this is the slope of their log variance by the noise level.
-    widening = 2 * _NOISE_VARIANCE[thirds] * audible**2 * (1 - audible) / DB_PER_NEPER / variance
-    pull = weights * errors / variance
-    by_variance = (1 - pull * errors) / 2 * widening
-    gradient = (pull * audible - by_variance) @ slopes
-    gradient += np.bincount(noise, pull * (1 - audible) + by_variance, UNKNOWNS)
-    slopes *= audible[:, None]
-    slopes[np.arange(len(noise)), noise] = 1 - audible
-    slopes *= np.sqrt(weights / variance)[:, None]
-    precision = slopes.T @ slopes + np.diag(np.bincount(noise, widening**2 / 2, UNKNOWNS))
-    return pair.weight * loss, pair.weight * gradient, pair.weight * precision
-
-
-def _with_noise(pair: Pair, levels: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_noise(pair: Pair, levels: Cells, noise: Array) -> tuple[Cells, Cells]:
     """The error of each cell, and the share of its power that is not noise."""
-    total = DB_PER_NEPER * np.logaddexp(levels / DB_PER_NEPER, noise / DB_PER_NEPER)
-    return total - pair.preferred, np.exp((levels - total) / DB_PER_NEPER)
-
-
-def _student(squares: np.ndarray, degrees: float) -> tuple[np.ndarray, np.ndarray]:
-    """Student's -ln density above the standard normal's constant, and the weight of each square."""
-    constant = scipy.special.betaln(degrees / 2, 0.5) + np.log(degrees / 2 / np.pi) / 2
-    energies = (degrees + 1) / 2 * np.log1p(squares / degrees) + constant
-    return energies, (degrees + 1) / (degrees + squares)
+    total = levels + DB_PER_NEPER * jax.nn.softplus(
+        ((pair.quiet + noise)[None] - levels) / DB_PER_NEPER
+    )
+    return total - pair.preferred, db_to_power(levels - total)

@@ -1,43 +1,68 @@
-"""Which hypotheses are tried on a pair, and the compensator that sounds like the best."""
+"""The hypotheses that are tried on a pair, their mixture, and the compensator that stands for it.
+
+Where a choice depends on the data, a single call makes it in Python and skips what is not needed.
+Under `jit` the same choice is a mask or a loop of JAX's.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxhear.core.module import as_float, is_traced
+from jaxhear.core.numerics import matmul, select
 from jaxhear.core.processor import process
 from jaxhear.models.hlc.adjustment import COMPRESSIONS, LEVELS
 from jaxhear.models.hlc.audiogram import HEARING_LEVELS, Audiogram
-from jaxhear.models.hlc.audiogram_fit.checks import rule_residual
-from jaxhear.models.hlc.audiogram_fit.model import SPEECH, Aid, gain_rules, settings_for
-from jaxhear.models.hlc.audiogram_fit.pair import ATTACK_OCTAVES, RELEASE_OCTAVES, Pair, cell_levels
-from jaxhear.models.hlc.audiogram_fit.posterior import (
-    Explanation,
-    Hypothesis,
-    explain,
-    modelled,
-    residual,
-)
-from jaxhear.models.hlc.audiogram_fit.priors import another_aid, own_aid, sound_alike
+from jaxhear.models.hlc.audiogram_fit import model
+from jaxhear.models.hlc.audiogram_fit.model import SPEECH, Aid, Prior, Rule, predict
+from jaxhear.models.hlc.audiogram_fit.pair import TIME_OCTAVES, Cells, Pair, cell_levels
+from jaxhear.models.hlc.audiogram_fit.posterior import Explanation, Objective, explain, rms_error
 from jaxhear.models.hlc.bands import BAND_CENTRES
 from jaxhear.models.hlc.compensator import Compensator
 from jaxhear.models.hlc.prescription import RULES
-from jaxhear.models.hlc.restoration import UNCOUPLED
+from jaxhear.models.hlc.restoration import UNCOUPLED, LoudnessRestoration
 
-__all__ = ["Search", "is_nal_r"]
+__all__ = ["Candidate", "Search", "mixture"]
 
-# The prior probabilities of each rule in another aid and in ours. NAL-R differs from NAL-RP only
-# for a severe loss, for which it is seldom used. A linear rule sounds the same in any aid.
+# The prior probabilities of each rule in another aid. NAL-R differs from NAL-RP only for a severe
+# loss, for which it is seldom used.
 _IN_ANOTHER = {"restoration": 0.03, "nal-rp": 0.2, "nal-r": 0.05, "camfit": 0.22, "fig6": 0.15}
-_IN_OURS = {"camfit": 0.05, "fig6": 0.05}
-_DEFAULT, _UNCOUPLED = 0.25, 0.05  # Our own restoration, with its defaults and with `UNCOUPLED`.
-_FIRST_GUESS_DB_HL = 58.0  # High enough for every rule to give gain, and so a gradient.
-_MOST_CORRECTIONS, _SETTLED_DB = 5, 0.1
-_CLOSE_NATS, _HOPELESS_NATS = 5.0, 80.0
+# Those in ours, by the rule and by whether its bands are coupled. A linear rule is the same in any.
+_IN_OURS = {
+    ("restoration", True): 0.25,
+    ("restoration", False): 0.05,
+    ("camfit", False): 0.05,
+    ("fig6", False): 0.05,
+}
+# Thresholds at which every rule gives gain, and so a gradient, and errors to match such a guess.
+_FIRST_GUESS = {"thresholds": np.full(len(BAND_CENTRES), 58.0), "scatter": np.log(12.0)}
+_MOST_CORRECTIONS, _SETTLED_DB = 5, 0.25
+_CLOSE_NATS, _HOPELESS_NATS = 5.0, 20.0
 _INAUDIBLE_DB = 1.0
-_TIMES = {"attack": ATTACK_OCTAVES, "release": RELEASE_OCTAVES}
+
+
+class Candidate(NamedTuple):
+    """A hypothesis and its fit.
+
+    Attributes:
+        found: The fit.
+        probability: The prior probability of the hypothesis.
+        rule: The place of its rule in `RULES`.
+        ours: Whether the aid is this library's compensator.
+        coupled: Whether it is restoration with its defaults, as against `UNCOUPLED`.
+    """
+
+    found: Explanation
+    probability: Any
+    rule: Any
+    ours: Any = False
+    coupled: Any = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,113 +74,166 @@ class Search:
         recording: The audio that they were measured from.
         system: A compensator with the rate and the time constants that the pair was measured with.
         settings: The user's, for any compensator.
-        on_step: Called with the objective after each step.
+        on_round: Called with the objective after each round of a fit that is not traced.
     """
 
     pair: Pair
-    recording: Float[np.ndarray, " samples"]
+    recording: Float[Array, " samples"]
     system: Compensator
     settings: dict[str, Any]
-    on_step: Callable[[float], object]
+    on_round: Callable[[float], object]
 
-    def explanations(self, rule: str | None) -> list[tuple[Explanation, float]]:
-        """Fits of each rule, or of `rule` alone, each with its prior probability."""
-        priors = _IN_ANOTHER if rule is None else {rule: _IN_ANOTHER.get(rule, 1.0)}
-        uncoupled = UNCOUPLED | self.settings
-        unbounded = gain_rules(**uncoupled | {"gain_ceiling": 100.0})
-        fits: dict[str, Explanation] = {}
-        for name in priors:
-            prior = another_aid(self.pair, name)
-            start = prior.mean._replace(thresholds=np.full(len(BAND_CENTRES), _FIRST_GUESS_DB_HL))
-            start = fits["nal-rp"].aid if name == "nal-r" and fits else start
-            another = Hypothesis(name, unbounded, prior, uncoupled)
-            fits[name] = explain(self.pair, another, start, self.on_step)
-        found = [(fit, priors[name]) for name, fit in fits.items()]
-        least = min(fit.free_energy for fit in fits.values())
-        close = [x for x, fit in fits.items() if fit.free_energy < least + _CLOSE_NATS]
-        ours = [(x, uncoupled, _IN_OURS[x]) for x in close if x in _IN_OURS]
-        if "restoration" in fits:
-            ours += [
-                ("restoration", self.settings, _DEFAULT),
-                ("restoration", uncoupled, _UNCOUPLED),
-            ]
-        for name, settings, probability in ours:
-            own = self._through_audio(self._ours(name, settings), fits[name].aid, least)
-            # Inexact, ours is only likely with the default rule and an unsteady volume control.
-            if rule_residual(self.pair, own) <= rule_residual(self.pair, fits[name]) / 2:
-                found.append((own, probability))
-            elif name == "restoration":
-                found.append((own, probability / 100))
+    def candidates(self, rule: str | None) -> list[Candidate]:
+        """The fits of each rule, or of `rule` alone, in another aid and in ours."""
+        chances = _IN_ANOTHER if rule is None else {rule: _IN_ANOTHER.get(rule, 1.0)}
+        others = dict(zip(chances, self._in_another([*chances]), strict=True))
+        found = [Candidate(others[x], chances[x], RULES.index(x)) for x in chances]
+        least = jnp.array([fit.free_energy for fit in others.values()]).min()
+        for (name, coupled), probability in _IN_OURS.items():
+            if name in others:
+                own = self._in_ours(name, coupled, others[name], least)
+                # Inexact, ours is only likely with the default rule and an unsteady volume control.
+                inexact = 0.01 if name == "restoration" else 0.0
+                factor = jnp.where(own.residual <= others[name].residual / 2, 1.0, inexact)
+                found.append(Candidate(own, probability * factor, RULES.index(name), True, coupled))
         return found
 
-    def sounding_like(
-        self, best: Explanation, rule: str, thresholds: np.ndarray
-    ) -> tuple[Compensator, float]:
-        """The compensator for `thresholds`, adjusted if that helps audibly, and its error in dB."""
-        ours = self._ours(rule, best.hypothesis.settings)
-        plain = self._compensator(ours, ours.prior.mean._replace(thresholds=thresholds))
-        error = self._error(plain, best)
-        if error < _INAUDIBLE_DB:
-            return plain, error
-        prior = sound_alike(self.pair, best.aid._replace(thresholds=thresholds), rule)
-        alike = self._through_audio(ours._replace(prior=prior), prior.mean)
-        adjusted = self._compensator(ours, alike.aid)
-        less = self._error(adjusted, best)
-        return (plain, error) if error**2 - less**2 < _INAUDIBLE_DB**2 else (adjusted, less)
+    def sounding_like(self, best: Candidate, name: str) -> tuple[Compensator, Float[Array, ""]]:
+        """The compensator for the best aid, adjusted if that helps audibly, and its error in dB."""
+        (rule, own), aid = self._ours(name, best.coupled), best.found.aid
+        plain = own.mean._replace(thresholds=aid.thresholds)
+        before = rms_error(self.pair, self._levels(rule, plain, False), aid.noise)
+        if is_traced(before) or before >= _INAUDIBLE_DB:
+            kept = ["attack", "release", "noise", "scatter"]
+            kept += [] if name == "restoration" else ["knee", "band_limit"]
+            prior = model.sound_alike(plain._replace(**{x: getattr(aid, x) for x in kept}))
+            start = best.found._replace(aid=prior.mean)
+            alike = self._through_audio(rule, prior, start, True, np.inf, adjusted=True).aid
+            after = rms_error(self.pair, self._levels(rule, alike, True), aid.noise)
+            helps = before**2 - after**2 >= _INAUDIBLE_DB**2
+            if is_traced(helps) or helps:
+                chosen, error = select(helps, (alike, after), (plain, before))
+                return _compensator(self.system, name, rule, chosen, True), error
+        return _compensator(self.system, name, rule, plain, False), before
 
-    def _ours(self, rule: str, settings: dict[str, Any]) -> Hypothesis:
-        """That our compensator made it, with these settings."""
-        stages, prior = gain_rules(**settings), own_aid(self.pair)
-        stage, usual = stages[RULES.index(rule)], self.system.compensation
-        times = {x: np.log2(np.divide(getattr(stage, x), getattr(usual, x))).mean() for x in _TIMES}
-        return Hypothesis(rule, stages, prior._replace(mean=prior.mean._replace(**times)), settings)
+    def _in_another(self, names: list[str]) -> list[Explanation]:
+        """The fit of each of these rules as another aid would apply it."""
+        settings = self._ours(RULES[0], False)[0].settings | {"gain_ceiling": as_float(100)}
+        guess = jax.tree.map(as_float, _FIRST_GUESS)
+
+        def one(hypothesis: tuple[Any, Prior]) -> Explanation:
+            choice, prior = hypothesis
+            start, none = prior.mean._replace(**guess), jnp.zeros_like(self.pair.preferred)
+            return self._explain(Objective(self.pair, Rule(choice, settings), prior, none), start)
+
+        hypotheses = [(np.array(RULES.index(name)), model.another_aid(name)) for name in names]
+        if not is_traced((self.pair, settings)):
+            return [one(each) for each in hypotheses]
+        fits = jax.lax.map(one, _stacked(hypotheses))
+        return [jax.tree.map(lambda x, i=i: x[i], fits) for i in range(len(names))]
+
+    def _in_ours(self, name: str, coupled: bool, other: Explanation, least: Array) -> Explanation:
+        """The fit of our compensator, from that of its rule in another aid."""
+        rule, prior = self._ours(name, coupled)
+        free = "thresholds", "output_error", "input_error", "noise", "scatter"
+        aid = prior.mean._replace(**{x: getattr(other.aid, x) for x in free})
+        # Restoration is always tried: with its defaults it is unlike any other aid.
+        wanted = (other.free_energy < least + _CLOSE_NATS) | (name == "restoration")
+        start = other._replace(aid=aid, free_energy=as_float(np.inf))
+        return self._through_audio(rule, prior, start, wanted, least, adjusted=False)
 
     def _through_audio(
-        self, hypothesis: Hypothesis, start: Aid, to_beat: float = np.inf
+        self,
+        rule: Rule,
+        prior: Prior,
+        start: Explanation,
+        wanted: Any,
+        to_beat: Any,
+        adjusted: bool,
     ) -> Explanation:
         """A fit of our own compensator, made exact by correcting the model with its real output."""
-        found = explain(self.pair, hypothesis, start, self.on_step)
-        for done in range(_MOST_CORRECTIONS):
-            if found.free_energy > to_beat + _HOPELESS_NATS / 2**done:
-                break
-            aid = found.aid._replace(output_error=0.0, input_error=0.0)
-            real = self._levels(self._compensator(hypothesis, aid))
-            correction = real - modelled(self.pair, hypothesis, aid)
-            change = (correction - hypothesis.correction)[self.pair.informative]
-            if np.sum(change**2) <= _SETTLED_DB**2 * len(change):
-                break
-            hypothesis = hypothesis._replace(correction=correction)
-            found = explain(self.pair, hypothesis, found.aid, self.on_step)
+
+        def corrected(state: tuple) -> tuple:
+            _, done, last = state
+            aid = last.aid._replace(output_error=as_float(0), input_error=as_float(0))
+            correction = self._levels(rule, aid, adjusted) - predict(aid, rule, self.pair)
+            found = self._explain(Objective(self.pair, rule, prior, correction), last.aid)
+            moved = found.aid.thresholds + found.aid.level - aid.thresholds - aid.level
+            hopeful = found.free_energy < to_beat + _HOPELESS_NATS
+            unsettled = (jnp.mean(moved**2) > _SETTLED_DB**2) & (done + 1 < _MOST_CORRECTIONS)
+            return hopeful & unsettled, done + 1, found
+
+        state = wanted, 0, start
+        if is_traced(state):
+            return jax.lax.while_loop(lambda state: state[0], corrected, state)[2]
+        while state[0]:
+            state = corrected(state)
+        return state[2]
+
+    def _explain(self, objective: Objective, start: Aid) -> Explanation:
+        found = explain(objective, start)
+        if not is_traced(found):
+            for loss in np.asarray(found.losses)[: int(found.rounds)]:
+                self.on_round(float(loss))
         return found
 
-    def _compensator(self, hypothesis: Hypothesis, aid: Aid) -> Compensator:
-        stage, rule = self.system.compensation, hypothesis.rule
-        settings = settings_for(rule, hypothesis.settings) | {"limit": self.system.limiter.level}
-        for name, table in _TIMES.items():
-            octaves = np.clip(getattr(aid, name), table[0], table[-1])
-            settings[name] = np.asarray(getattr(stage, name)) * 2**octaves
-        if rule != "restoration":
-            settings.setdefault("knee", np.clip(SPEECH + aid.knee, 0, 140))
-            settings.setdefault("band_limit", np.clip(aid.band_limit, 0, 140))
-        thresholds = np.clip(aid.thresholds, HEARING_LEVELS.low, HEARING_LEVELS.high)
-        audiogram = Audiogram(BAND_CENTRES, thresholds)
-        compensator = Compensator(audiogram, self.system.sample_rate, rule=rule, **settings)
-        if not (aid.level.any() or aid.compression.any()):
-            return compensator
-        level = np.clip(aid.level, LEVELS.low, LEVELS.high)
-        compression = np.clip(aid.compression, COMPRESSIONS.low, COMPRESSIONS.high)
-        return compensator.adjusted(level, 0.0, compression)
+    def _ours(self, name: str, coupled: Any) -> tuple[Rule, Prior]:
+        """Our compensator, with the user's settings over restoration's defaults or `UNCOUPLED`."""
+        default = LoudnessRestoration(self.system.bank, self.system.hearing)
+        settings = {
+            key: jnp.where(coupled, getattr(default, key), as_float(value))
+            for key, value in (UNCOUPLED | {"gain_ceiling": default.gain_ceiling}).items()
+        } | {key: as_float(value) for key, value in self.settings.items()}
+        ratios = (settings[x] / getattr(self.system.compensation, x) for x in TIME_OCTAVES)
+        prior = model.own_aid(*(jnp.log2(ratio).mean() for ratio in ratios))
+        return Rule(np.array(RULES.index(name)), settings), prior
 
-    def _levels(self, compensator: Compensator) -> np.ndarray:
-        output = np.asarray(process(compensator, self.recording))
-        return cell_levels(compensator, output, self.pair.starts)
-
-    def _error(self, compensator: Compensator, best: Explanation) -> float:
-        return residual(self.pair, self._levels(compensator), best.aid.noise)
+    def _levels(self, rule: Rule, aid: Aid, adjusted: bool) -> Cells:
+        """What the real compensator gives in each cell."""
+        compensator = _compensator(self.system, RULES[rule.choice], rule, aid, adjusted)
+        output = process(compensator, self.recording)
+        return jnp.nan_to_num(cell_levels(self.system, output, self.pair.starts))
 
 
-def is_nal_r(explanation: Explanation) -> bool:
-    """Whether it is NAL-RP for a loss so mild that NAL-R is the same."""
-    at_500, at_1000, at_2000 = explanation.aid.thresholds[[1, 3, 5]]
-    mild = at_500 + at_1000 + at_2000 <= 180 and at_2000 <= 90
-    return explanation.hypothesis.rule == "nal-rp" and bool(mild)
+@jax.jit
+def mixture(candidates: list[Candidate]) -> Candidate:
+    """The most probable candidate, with the thresholds and the free energy of their mixture."""
+    each = _stacked(candidates)
+    found, log_priors = each.found, jnp.log(each.probability / each.probability.sum())
+    log_joint = log_priors - found.free_energy
+    # No hypothesis is exactly true, so the odds are tempered. Those among other aids are tempered
+    # more if the best of them fits badly, for then one rule can pass for another.
+    weights = jax.nn.softmax(log_joint / 2)
+    temperature = jnp.maximum(2, found.residual.min(where=~each.ours, initial=jnp.inf) ** 2)
+    others = jax.nn.softmax(log_priors - found.free_energy / temperature, where=~each.ours)
+    weights = jnp.where(each.ours, weights, others * weights.sum(where=~each.ours))
+    mean = matmul(weights, found.aid.thresholds)
+    variance = matmul(weights, found.sd.thresholds**2 + (found.aid.thresholds - mean[None]) ** 2)
+    return eqx.tree_at(
+        lambda x: (x.found.aid.thresholds, x.found.sd.thresholds, x.found.free_energy),
+        jax.tree.map(lambda x: x[jnp.argmax(weights)], each),
+        (mean, jnp.sqrt(variance), -jax.nn.logsumexp(log_joint)),
+    )
+
+
+@eqx.filter_jit
+def _compensator(
+    system: Compensator, name: str, rule: Rule, aid: Aid, adjusted: bool
+) -> Compensator:
+    """The compensator that stands for an aid, with each setting kept within its range."""
+    limits = {"knee": as_float(SPEECH) + aid.knee, "band_limit": aid.band_limit}
+    settings = {key: jnp.clip(x, 0, 140) for key, x in limits.items()} | rule.settings
+    for key, table in TIME_OCTAVES.items():
+        octaves = jnp.clip(getattr(aid, key), table[0].item(), table[-1].item())
+        settings[key] = getattr(system.compensation, key) * 2**octaves
+    ranges = (aid.thresholds, HEARING_LEVELS), (aid.level, LEVELS), (aid.compression, COMPRESSIONS)
+    thresholds, level, compression = (jnp.clip(x, ends.low, ends.high) for x, ends in ranges)
+    settings = rule._replace(settings=settings).settings_for(name) | {"limit": system.limiter.level}
+    plain = Compensator(
+        Audiogram(BAND_CENTRES, thresholds), system.sample_rate, rule=name, **settings
+    )
+    return plain.adjusted(level, 0.0, compression) if adjusted else plain
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
