@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.constraints import POSITIVE
+from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import (
     AudioLike,
     as_audio,
@@ -19,6 +20,7 @@ from jaxhear.core.inputs import (
     split_missing,
     without_mono_axis,
 )
+from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, parameter
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.bands import triangles
@@ -83,7 +85,7 @@ class HiddenMarkovSource(SourcePrior):
     dwell_times: Float[Array, " states"] = parameter(POSITIVE)
     jumps: Float[Array, "states states"] = parameter()
     bandwidth: float = eqx.field(static=True, default=_WIDEST)
-    sharpness: Float[Array, ""] = parameter(POSITIVE, needs=OUTPUT_LOSS, default=_SHARPNESS)
+    sharpness: Float[Array, ""] = parameter(POSITIVE, default=_SHARPNESS)
     level_variance: Float[Array, ""] = parameter(POSITIVE, learned=False, default=6.0)
     level_drift: Float[Array, ""] = parameter(POSITIVE, learned=False, default=0.04)
 
@@ -243,13 +245,12 @@ class HiddenMarkovSource(SourcePrior):
         state = HiddenMarkovState(matmul(posterior, self.transitions()), level, state.occupancy)
         return state, SourceBelief(mean, jnp.where(heard, energy, 0))
 
-    @property
-    def small_step(self) -> bool:
-        return True
+    def unidentified(self) -> Needs:
+        return super().unidentified() | {"sharpness": OUTPUT_LOSS}
 
     @property
-    def cheap_step(self) -> bool:
-        return True
+    def fast_loop(self) -> Loop:
+        return Loop(small=True, cheap=True)
 
 
 def _level_message(own: Array, power: Array, others: Array) -> tuple[Array, Array]:

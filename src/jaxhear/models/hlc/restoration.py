@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,7 @@ from jaxhear.models.hlc.gain_filter import GainFilter
 from jaxhear.models.hlc.losses import HearingLoss, ZurekDeslogeLoss
 from jaxhear.models.hlc.stage import BandGains, GainStage, detect_levels, require_bands
 
-__all__ = ["UNCOUPLED", "BandGains", "LoudnessRestoration"]
+__all__ = ["UNCOUPLED", "BandGains", "LoudnessRestoration", "RecruitingRestoration"]
 
 _CEILING_SHARPNESS = 8
 
@@ -73,8 +74,8 @@ class LoudnessRestoration(GainStage, Cascade):
     move together and keep more of the spectrum's shape. The defaults are fitted to the
     intelligibility and quality of speech; `**UNCOUPLED` gives the paper's independent bands.
 
-    The free energy is the gain filter's, of those levels. The settings shape the levels, so it can
-    tell none of them.
+    The free energy is the gain filter's, of those levels. The settings shape the levels or the
+    gain that is applied, so it identifies none of them.
 
     Args:
         bank: The filter bank whose bins are amplified.
@@ -163,3 +164,13 @@ class LoudnessRestoration(GainStage, Cascade):
         gain = self.strength * self.shares * gain
         excess = (jnp.maximum(gain, 0) / self.gain_ceiling) ** _CEILING_SHARPNESS
         return gain / (1 + excess) ** (1 / _CEILING_SHARPNESS)
+
+
+class RecruitingRestoration(LoudnessRestoration):
+    """`LoudnessRestoration` for an `Audiogram`, with normal loudness from `recruitment` dB HL."""
+
+    recruitment: Float[Array, "..."] = parameter(POSITIVE, default=105.0)
+
+    @property
+    def gain_filter(self) -> GainFilter:
+        return eqx.tree_at(lambda f: f.loss.recruitment, super().gain_filter, self.recruitment)

@@ -1,4 +1,4 @@
-"""Tracking the log-power spectrum."""
+"""The tracker of each bin's log-power, and the settings of the paper's speech experiment."""
 
 from typing import Any, NamedTuple
 
@@ -20,10 +20,10 @@ from jaxhear.inference import gaussian_scale
 from jaxhear.inference.gaussian import Gaussian, divergence
 from jaxhear.models.logpower import smoothing
 from jaxhear.models.logpower.dynamics import LogPowerDynamics, LogPowerWalk, Transition
-from jaxhear.models.logpower.fourier import Coefficients
+from jaxhear.models.logpower.fourier import Coefficients, ProbabilisticFourier
 from jaxhear.models.logpower.smoothing import Frame
 
-__all__ = ["LogPower", "LogPowerTracker", "SmoothedLogPower"]
+__all__ = ["LogPower", "LogPowerTracker", "SmoothedLogPower", "paper_preset"]
 
 MAX_BINS = 65_536
 MAX_ITERATIONS = 10_000
@@ -211,3 +211,12 @@ def _smooth(
         model.init(), model._transition(), model._posterior, model.prepare(frames), iterations
     )
     return SmoothedLogPower._make([*beliefs, history[-1], history, energies])
+
+
+def paper_preset() -> tuple[ProbabilisticFourier, LogPowerTracker]:
+    """Section 5.1 of the paper.
+
+    Returns:
+        `ProbabilisticFourier.paper()` and `LogPowerTracker.paper()`.
+    """
+    return ProbabilisticFourier.paper(), LogPowerTracker.paper()
