@@ -82,7 +82,7 @@ def _flatten(fit: AudiogramFit) -> tuple[list[tuple[Any, Any]], str | None]:
 
 
 def _unflatten(name: str | None, children: Iterable[Any]) -> AudiogramFit:
-    *values, delay, residual, rule = *children, *([name] if name else [])
+    *values, delay, residual, rule = [*children, name] if name else children
     return AudiogramFit(*values)._replace(rule=rule, delay=delay, residual=residual)
 
 

@@ -107,8 +107,9 @@ def predict(aid: Aid, rule: Rule, pair: Pair) -> Cells:
         gains = -_soft_maximum(-gains, heard - aid.band_limit)
         return gains + adjustment(levels, aid.level, 0.0, aid.compression)
 
-    mix = jnp.outer(*(_lagrange(getattr(aid, name), x) for name, x in TIME_OCTAVES.items()))
-    gains = jax.vmap(band_gains)(jnp.tensordot(mix, pair.envelopes, precision="highest"))
+    attack, release = (_lagrange(getattr(aid, name), x) for name, x in TIME_OCTAVES.items())
+    levels = jnp.tensordot(jnp.outer(attack, release), pair.envelopes, precision="highest")
+    gains = jax.vmap(band_gains)(levels)
     # The slices are added one by one: JAX 0.10 can miscompile the Jacobian of a sum over an axis.
     slices = zip(pair.powers, _TRIANGLES, strict=True)
     total = sum(powers * db_to_power(matmul(gains, shares)) for powers, shares in slices)

@@ -53,8 +53,8 @@ class Objective(NamedTuple):
         errors, log_scales = self.errors(z)
         weights, degrees = self.terms()
         constant = scipy.special.betaln(degrees / 2, 0.5) + np.log(degrees / 2 / np.pi) / 2
-        degrees, constant = jnp.asarray(degrees, float), jnp.asarray(constant, float)
-        student = (degrees + 1) / 2 * jnp.log1p(errors**2 / degrees) + constant
+        nu = jnp.asarray(degrees, float)
+        student = (nu + 1) / 2 * jnp.log1p(errors**2 / nu) + jnp.asarray(constant, float)
         return matmul(weights, student + log_scales)
 
     def aid(self, z: Unknowns) -> Aid:
@@ -150,10 +150,9 @@ def explain(objective: Objective, start: Aid) -> Explanation:
 
     invertible = prior.root + jnp.diag(jnp.where(jnp.diag(prior.root) == 0, 1.0, 0.0))
     z = solve_triangular(invertible, ravel_pytree(start)[0] - mean, lower=True)
+    first: tuple = z, jnp.eye(len(z)), jnp.full(_MOST_ROUNDS, jnp.inf), 0, False
     z, axes, losses, rounds, converged = jax.lax.while_loop(
-        lambda state: (state[3] < _MOST_ROUNDS) & ~state[4],
-        one_round,
-        (z, jnp.eye(len(z)), jnp.full(_MOST_ROUNDS, jnp.inf), 0, False),
+        lambda state: (state[3] < _MOST_ROUNDS) & ~state[4], one_round, first
     )
     aid, sd = objective.aid(z), unravel(jnp.linalg.norm(matmul(prior.root, axes), axis=1))
     departures = "level", "compression", "ripple"
