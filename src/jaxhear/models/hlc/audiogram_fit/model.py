@@ -29,12 +29,22 @@ from jaxhear.models.hlc.prescription import RULES, Prescription, prescribe
 from jaxhear.models.hlc.restoration import LoudnessRestoration
 from jaxhear.models.hlc.speech import speech_levels
 
-__all__ = ["Aid", "Prior", "Rule", "another_aid", "own_aid", "predict", "sound_alike"]
+__all__ = [
+    "Aid",
+    "Prior",
+    "Rule",
+    "another_aid",
+    "first_guess",
+    "own_aid",
+    "predict",
+    "sound_alike",
+]
 
 SPEECH = speech_levels()
 CALIBRATION_DB = 3.5
 """The standard deviation of another aid's errors of calibration."""
 
+_LINEAR_RULES = ("nal-r", "nal-rp", "camfit-linear")
 _TRIANGLES = [triangles(BAND_OCTAVES, np.log2(centres / 1000)) for centres in SLICES]
 # Octaves from 1 kHz, but shorter below 500 Hz, where audiograms level off.
 _COURSE = np.maximum(BAND_OCTAVES, -1.4)
@@ -160,7 +170,7 @@ def own_aid(attack: Any, release: Any) -> Prior:
 
 def another_aid(rule: str) -> Prior:
     """An aid that follows `rule` roughly, with its own bands, time constants, knee and limit."""
-    linear = rule in ("nal-r", "nal-rp", "camfit-linear")
+    linear = rule in _LINEAR_RULES
     low = np.interp(np.log2(THIRDS), np.log2([200, 600]), [2.0, 0.0])  # Short filters blur these.
     return _prior(
         Aid(attack=-1.0, release=-1.0, width=-2.5, knee=-25.0, band_limit=110.0),
@@ -181,6 +191,17 @@ def another_aid(rule: str) -> Prior:
         ripple=(0.8 if linear else 1.5) ** 2 * np.eye(len(THIRDS))
         + np.outer(low, low) * _smooth(THIRDS, 0.0, 1.0),
     )
+
+
+def first_guess(rule: str) -> Aid:
+    """Where a fit of `another_aid` starts: at thresholds for which every rule gives gain.
+
+    Wide errors let a compressor's fit move the thresholds before its details. They would let the
+    prior pull a linear rule down to where it gives no gain, and so no gradient.
+    """
+    scatter = as_float(1.0 if rule in _LINEAR_RULES else np.log(12.0))
+    thresholds = as_float(np.full(len(BAND_CENTRES), 58.0))
+    return another_aid(rule).mean._replace(thresholds=thresholds, scatter=scatter)
 
 
 def sound_alike(aid: Aid) -> Prior:

@@ -40,8 +40,6 @@ _IN_OURS = {
     ("camfit", False): 0.05,
     ("fig6", False): 0.05,
 }
-# Thresholds at which every rule gives gain, and so a gradient, and errors to match such a guess.
-_FIRST_GUESS = {"thresholds": np.full(len(BAND_CENTRES), 58.0), "scatter": np.log(12.0)}
 _MOST_CORRECTIONS, _SETTLED_DB = 5, 0.25
 _CLOSE_NATS, _HOPELESS_NATS = 5.0, 20.0
 _INAUDIBLE_DB = 1.0
@@ -119,14 +117,15 @@ class Search:
     def _in_another(self, names: list[str]) -> list[Explanation]:
         """The fit of each of these rules as another aid would apply it."""
         settings = self._ours(RULES[0], False)[0].settings | {"gain_ceiling": as_float(100)}
-        guess = jax.tree.map(as_float, _FIRST_GUESS)
+        none = jnp.zeros_like(self.pair.preferred)
 
-        def one(hypothesis: tuple[Any, Prior]) -> Explanation:
-            choice, prior = hypothesis
-            start, none = prior.mean._replace(**guess), jnp.zeros_like(self.pair.preferred)
+        def one(hypothesis: tuple[Any, Prior, Aid]) -> Explanation:
+            choice, prior, start = hypothesis
             return self._explain(Objective(self.pair, Rule(choice, settings), prior, none), start)
 
-        hypotheses = [(np.array(RULES.index(name)), model.another_aid(name)) for name in names]
+        hypotheses = [
+            (np.array(RULES.index(x)), model.another_aid(x), model.first_guess(x)) for x in names
+        ]
         if not is_traced((self.pair, settings)):
             return [one(each) for each in hypotheses]
         fits = jax.lax.map(one, _stacked(hypotheses))
