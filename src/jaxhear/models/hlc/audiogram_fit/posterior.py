@@ -9,11 +9,11 @@ together, so each counts for the pair's `weight`.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
@@ -122,12 +122,14 @@ class Explanation(NamedTuple):
     converged: Bool[Array, "*batch"]
 
 
-@eqx.filter_jit
+@jax.jit
+@sequential_vmap
 def explain(objective: Objective, start: Aid) -> Explanation:
     """Minimise the objective, and fit a Gaussian around its minimum.
 
     The data fix some directions a thousand times more closely than others. So each round whitens
-    the unknowns by the curvature, and then takes some steps of `fit`.
+    the unknowns by the curvature, and then takes some steps of `fit`. Under `vmap` the pairs take
+    turns: each needs its own number of rounds, and the vectorised fit stalls on JAX 0.10.
 
     Args:
         objective: The pair and the hypothesis.
