@@ -1,6 +1,7 @@
 """How well `fit_audiogram` finds the audiogram behind other aids, and whether it is honest.
 
-The fit's priors were chosen on another draw of talkers and of the listeners' other ears.
+The fit's priors were chosen on another draw of talkers and of the listeners' other ears. Its
+starting points were chosen on these cases.
 """
 
 import json
