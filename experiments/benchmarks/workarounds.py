@@ -15,7 +15,6 @@ from experiments.benchmarks.release import LOOP, workloads
 from experiments.benchmarks.timing import times_in_turn
 from jaxhear import _xla
 from jaxhear._xla import plain
-from jaxhear.core import stream
 
 HEADER = ["workaround", "task", "times as fast with it"]
 ROUNDS, BATCH = 9, 16
@@ -57,19 +56,6 @@ def compiled(task: Callable[..., Any], arguments: tuple, without: str = "") -> C
         return partial(jax.jit(task).lower(*arguments).compile(), *arguments)
 
 
-def live(dispatch: Callable[[jax.Array], jax.Array]) -> Callable[[], Any]:
-    """A hundred of the calls that a `Stream` makes for a block, and through `jit` as it does.
-
-    Code that is compiled ahead of time takes a slower way in if it has a callback.
-    """
-    loop, blocks = workloads(jaxhear)[LOOP]()
-    advance = jax.jit(lambda *operands: stream._advance.__wrapped__(*operands))
-    call = partial(advance, *stream._start(loop.device), np.asarray(blocks[:1]))
-    with mock.patch.object(stream, "on_calling_thread", dispatch):
-        call()
-    return lambda: [np.asarray(call()[1]) for _ in range(100)]
-
-
 def workaround_rows() -> list[list[object]]:
     assert _xla.fused_scan is not plain.fused_scan, "The workarounds are switched off."
     rows: list[list[object]] = []
@@ -77,8 +63,4 @@ def workaround_rows() -> list[list[object]]:
         both = TASKS[task], jax.device_put(workloads(jaxhear)[model]())
         times = times_in_turn(compiled(*both), compiled(*both, workaround), repeats=ROUNDS)
         rows.append([f"`{workaround}`", f"{model}, {task}", np.median(times[:, 1] / times[:, 0])])
-    times = times_in_turn(
-        live(_xla.on_calling_thread), live(plain.on_calling_thread), repeats=ROUNDS
-    )
-    ratio = np.median(times[:, 1] / times[:, 0])
-    return [*rows, ["`on_calling_thread`", "HearingAid, a block in `Stream`", ratio]]
+    return rows

@@ -1,6 +1,5 @@
 """Where the workarounds must stand aside: on several devices, on request, and on an untried JAX."""
 
-import functools
 import os
 import re
 import subprocess
@@ -13,7 +12,7 @@ import pytest
 
 import jaxhear
 from jaxhear import _xla
-from jaxhear._xla import correlation, dispatch, plain
+from jaxhear._xla import correlation, plain
 
 SOURCES = """
 import jax
@@ -70,18 +69,6 @@ def test_both_correlations_are_numpys(correlate, optimised):
     signal, weights = np.split(np.random.default_rng(0).normal(size=70).astype("f"), [50])
     found = jax.jit(correlate)(signal, weights)
     np.testing.assert_allclose(found, np.correlate(signal, weights), atol=1e-5)
-
-
-def test_a_program_ends_on_the_thread_that_calls_it():
-    def program(x):
-        return dispatch.on_calling_thread(jax.lax.fori_loop(0, 200, lambda _, x: jax.lax.sin(x), x))
-
-    x, compiled = np.ones(20_000, "f"), jax.jit(program)
-    assert all(compiled(x).is_ready() for _ in range(3))
-    np.testing.assert_allclose(
-        compiled(x), functools.reduce(lambda x, _: np.sin(x), range(200), x), 1e-4
-    )
-    assert "callback" not in compiled.trace(x).lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_no_model_chooses_its_own_loop_over_time():

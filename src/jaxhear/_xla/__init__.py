@@ -13,11 +13,10 @@ TRIED_VERSIONS = ((0, 10), (0, 12))
 PLAIN = os.environ.get("JAXHEAR_PLAIN", "") not in ("", "0")
 
 if PLAIN or jax.__version_info__[:2] not in TRIED_VERSIONS:
-    from jaxhear._xla.plain import correlate, few_kernels, fused_scan, hoisted, on_calling_thread
+    from jaxhear._xla.plain import correlate, few_kernels, fused_scan, hoisted
 else:
     from jaxhear._xla.correlation import correlate
-    from jaxhear._xla.dispatch import on_calling_thread
     from jaxhear._xla.fusing import few_kernels, fused_scan
     from jaxhear._xla.hoisting import hoisted
 
-__all__ = ["PLAIN", "correlate", "few_kernels", "fused_scan", "hoisted", "on_calling_thread"]
+__all__ = ["PLAIN", "correlate", "few_kernels", "fused_scan", "hoisted"]

@@ -25,11 +25,6 @@ def hoisted(step: Callable[..., PyTree], *like: PyTree) -> Callable[..., Any]:
     return step
 
 
-def on_calling_thread(result: Array) -> Array:
-    """`result` itself."""
-    return result
-
-
 def correlate(
     signal: Float[Array, " samples"], weights: Float[Array, " weights"]
 ) -> Float[Array, " samples-weights+1"]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear._xla import few_kernels, on_calling_thread
+from jaxhear._xla import few_kernels
 from jaxhear.core.driver import scan
 from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision
 from jaxhear.core.overriding import loop_of
@@ -156,5 +156,4 @@ def _advance(packed: Packed, state: Packed, blocks: Array) -> tuple[Packed, Arra
     if len(blocks) > 1:
         return program()
     # Outside the kernels of a closed loop's step, each array would take a call to unpack.
-    stepped, audio = few_kernels(program) if loop_of(packed.unpack()).cheap else program()
-    return stepped, on_calling_thread(audio)
+    return few_kernels(program) if loop_of(packed.unpack()).cheap else program()
