@@ -1,14 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
+# Python 3.13 installs a newer JAX than 3.11 does.
+NEWER ?= $(shell for each in python3.13 "$$(pyenv root 2>/dev/null)"/versions/3.13*/bin/python; \
+	do "$$each" -c '' 2>/dev/null && echo "$$each" && break; done)
 
-.PHONY: demo test lint docs tutorials experiments
+.PHONY: demo test test-slow test-all lint docs tutorials experiments
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxhear demo --out demo
 
 test: $(VENV)/.developing
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.developing
+	$(PYTEST) -m slow
+
+test-all: test test-slow
+	$(if $(NEWER),$(MAKE) test test-slow PYTHON="$(NEWER)" VENV=.venv-3.13,\
+		@echo "Python 3.13 is not installed, so its newer JAX was not tested.")
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

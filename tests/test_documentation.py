@@ -11,6 +11,8 @@ import pytest
 
 import jaxhear
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(jaxhear.__path__, "jaxhear.")]

@@ -7,6 +7,8 @@ import pytest
 import jaxhear
 from website import DOCS, tutorials
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def follow(tmp_path, monkeypatch):

@@ -45,6 +45,7 @@ def test_a_normal_ear_is_not_turned_down_for_the_gain_of_the_other():
     np.testing.assert_allclose(output[:, 0], ON_THE_RIGHT[:, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_ear_that_is_none_gets_its_front_microphone_past_every_stage():
     aid = BinauralAid(Ears(N3, None), RATE, microphones=(2, 1), scene=False)
     stream = jaxhear.Stream(aid, wait=1)

@@ -19,6 +19,7 @@ N3 = Audiogram.standard("N3")
 NOISE = np.random.default_rng(0).normal(0, 0.02, 2048)
 
 
+@pytest.mark.slow
 def test_chunks_give_the_samples_of_one_pass():
     aid, sound = HearingAid(N3, RATE), NOISE[:1024]
     expected = np.ravel(jaxhear.run(aid, aid.blocks(sound))[1].audio)

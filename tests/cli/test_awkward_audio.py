@@ -8,6 +8,8 @@ import pytest
 from jaxhear import read_audio, write_audio
 from tests.io.test_audio_formats import RECORDINGS
 
+pytestmark = pytest.mark.slow
+
 
 def awkward(rate):
     """All but the last are equally long, so that they compile once."""

@@ -105,6 +105,7 @@ def run_with_cache(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_truncated_cache_is_repaired_in_silence(run_with_cache, tmp_path):
     run_with_cache()
     entries = list(tmp_path.glob("jaxhear/*-cache"))

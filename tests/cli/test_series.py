@@ -57,6 +57,7 @@ def test_a_constant_or_a_trend_is_continued(cli, tmp_path, line):
     np.testing.assert_allclose(result["forecast"]["mean"], values[LENGTH:], atol=0.01)
 
 
+@pytest.mark.slow
 def test_forecast_intervals_are_calibrated():
     rng, scores = np.random.default_rng(2), []
     with jax.enable_x64():

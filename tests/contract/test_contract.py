@@ -27,6 +27,9 @@ CASES = {
     for name, case in importlib.import_module(f"tests.contract.{file.stem}").CASES.items()
 }
 every_model = pytest.mark.parametrize("name", CASES)
+every_model_compiled = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * name.endswith("Aid")) for name in CASES]
+)
 
 
 def draw(name, seed=0):
@@ -94,7 +97,7 @@ def test_the_check_for_compiling_sees_a_new_model(caplog):
     assert [compiles(caplog, model, xs, None) for _ in range(2)] == [True, False]
 
 
-@every_model
+@every_model_compiled
 def test_every_way_of_running_agrees(name, caplog):
     """The fast path when resumed, the plain loop over a subclass's `step` through padding, and
     float32 under vmap all give one float64 result. Silence and gaps give no NaN. The model that the
@@ -187,7 +190,7 @@ def parameters_that_change(weights, model, xs):
     return {names[i] for i in changing}
 
 
-@every_model
+@every_model_compiled
 @pytest.mark.filterwarnings("ignore:The free energy of this")
 def test_the_score_and_the_output_have_gradients_from_the_same_parameters(name, float64):
     """Whatever changes the output changes the free energy, unless the manual names it, and no

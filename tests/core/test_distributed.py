@@ -5,8 +5,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from tests.core import on_many_devices
+
+pytestmark = pytest.mark.slow
 
 
 def test_two_processes_of_two_devices_give_the_result_of_one():

@@ -162,6 +162,7 @@ def test_a_separate_hook_may_decline():
     assert jaxhear.free_energy(model, Y[:6]) == pytest.approx(jaxhear.free_energy(plain, Y[:6]))
 
 
+@pytest.mark.slow
 def test_separately_refuses_a_step_whose_sound_it_cannot_replay():
     def halved(step, state, block):
         state, beam = step(state, block)

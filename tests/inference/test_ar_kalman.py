@@ -116,6 +116,7 @@ def test_the_gradient_of_a_batch_is_that_of_its_members(axes):
         np.testing.assert_allclose(found, each if axis == 0 else each.sum(0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_equals_dynamax_in_value_gradient_and_curvature(float64):
     rng = np.random.default_rng(1)
     model = ARKalman(rng.normal(0, 0.15, (2, 10)), [1.0, 0.3], 0.2)
@@ -172,6 +173,7 @@ class Stepped(ARKalman):
         ("blocks", True),
     ],
 )
+@pytest.mark.slow
 def test_float32_gradients_equal_those_of_float64_at_any_scale(path, smooths, monkeypatch):
     y = np.random.default_rng(0).normal(size=700 if path == "blocks" else 4)
     y[1] = np.nan

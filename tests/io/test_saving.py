@@ -131,6 +131,7 @@ for build in (
 """
 
 
+@pytest.mark.slow
 def test_a_fresh_process_finds_every_class_and_saves_any_kind_of_rate(path):
     """Here the annotations are not enforced, as they are not for a user."""
     saved = Path(__file__).parent / "format_1/Compensator.json"

@@ -115,6 +115,7 @@ def test_adding_trials_compiles_nothing(caplog):
     assert "ompil" not in caplog.text
 
 
+@pytest.mark.slow
 def test_listeners_fit_under_batch_and_the_free_energy_has_a_gradient():
     levels = LEVELS + np.array([[0.0], [20.0]])
     both = jaxhear.batch(fit)(Tones(np.stack([HZ] * 2), levels, np.stack([HEARD] * 2)))
@@ -175,6 +176,7 @@ def test_the_chances_of_the_categories_add_up_to_one():
     np.testing.assert_allclose(chances.sum(), 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_preferred_gains_show_thresholds_and_recruitment():
     hz, spl = (x.ravel() for x in np.meshgrid(BAND_CENTRES[1:9], [35.0, 50, 65, 80]))
     level, threshold = spl - np.asarray(normal_threshold(hz)), np.asarray(N3.at(hz))
@@ -186,6 +188,7 @@ def test_preferred_gains_show_thresholds_and_recruitment():
 
 
 @pytest.mark.parametrize("rule", ["restoration", "nal-r"])
+@pytest.mark.slow
 def test_the_compensator_gives_the_gains_that_the_listener_likes(rule, tmp_path):
     listener = Listener.with_audiogram(N3, recruitment=95.0, taste=(-3, 2, 0.1), rule=rule)
     jaxhear.save(listener.compensator(16000), tmp_path / "aid.json")
@@ -196,6 +199,7 @@ def test_the_compensator_gives_the_gains_that_the_listener_likes(rule, tmp_path)
     assert isinstance(aid.hearing, Audiogram)
 
 
+@pytest.mark.slow
 def test_thirty_chosen_comparisons_find_a_taste():
     rng, gains = np.random.default_rng(0), lambda setting: setting.speech_gains
     liked = np.asarray(gains(Listener.with_audiogram(N3, taste=(-6, 3.6, 0.42))))
@@ -208,6 +212,7 @@ def test_thirty_chosen_comparisons_find_a_taste():
     assert simulated.rms(gains(fit(*evidence).listener) - liked) < 3
 
 
+@pytest.mark.slow
 def test_a_taste_beyond_any_compensator_still_gives_settings_that_play():
     evidence, offered = [N3, Choices([], [], [])], []
     for _ in range(30):
@@ -276,6 +281,7 @@ def test_the_next_tone_stays_at_100_db_unless_more_is_allowed():
     assert fitted.next_tone().level <= 100 < fitted.next_tone(highest=120).level
 
 
+@pytest.mark.slow
 def test_always_choosing_a_adds_no_gain_and_draws_a_warning():
     normal = Audiogram(AUDIOMETRIC_FREQUENCIES, [0] * 11)
     evidence = [normal, Choices([], [], [])]

@@ -84,6 +84,7 @@ def test_the_wrong_thing_is_named(ax, plot, arguments, message):
         plot(*arguments, ax=ax)
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_only_for_plots():
     assert jaxhear.plots is plots
     script = "import sys, jaxhear; jaxhear.fit; sys.exit('matplotlib' in sys.modules)"

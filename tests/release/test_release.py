@@ -52,11 +52,13 @@ def test_example_filter_finds_its_variances():
     np.testing.assert_allclose([fitted.drift, fitted.noise], [0.25, 4], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_example_network_learns():
     losses = example("train_network")["fitted"].losses
     assert losses.min() < 0.6 * losses[0]
 
 
+@pytest.mark.slow
 def test_example_optax_loop_finds_what_fit_finds():
     names = example("own_optimiser")
     best = jaxhear.fit(names["start"], names["data"]).model
@@ -64,6 +66,7 @@ def test_example_optax_loop_finds_what_fit_finds():
         np.testing.assert_allclose(found, wanted, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_example_sampler_agrees_with_laplace():
     names = example("sample_posterior")
     draws, gaussian = names["draws"].noise_variance, names["gaussian"]
@@ -71,6 +74,7 @@ def test_example_sampler_agrees_with_laplace():
     assert draws.std() == pytest.approx(gaussian.sd.noise_variance, rel=0.25)
 
 
+@pytest.mark.slow
 def test_example_writes_what_each_clarity_scorer_reads(tmp_path, monkeypatch):
     """The released example and today's, in one test because they share a compiled aid."""
     noise = np.random.default_rng(0).normal(0, 0.02, 2048)

@@ -38,10 +38,12 @@ def python(*arguments, **variables):
     return result.stdout.split()
 
 
+@pytest.mark.slow
 def test_inputs_may_be_sharded_over_time_or_over_signals():
     python(Path(__file__).with_name("on_two_devices.py"), JAX_NUM_CPU_DEVICES="2")
 
 
+@pytest.mark.slow
 def test_a_batch_of_factorisations_ends_when_every_core_is_a_device():
     printed = python("-c", FACTORISING, JAX_NUM_CPU_DEVICES="2", PJRT_NPROC="2")
     *batched, alone = map(float, printed)

@@ -12,7 +12,10 @@ from scipy.signal import correlate
 import jaxhear
 
 CHROMIUM = shutil.which("chromium")
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="there is no `chromium` on the PATH")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(CHROMIUM is None, reason="there is no `chromium` on the PATH"),
+]
 
 PHONE = {"width": 320, "height": 640}
 THRESHOLDS = {"right": 42.5, "left": 12.5}

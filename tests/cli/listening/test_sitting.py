@@ -12,6 +12,8 @@ from jaxhear.cli.listening.recording import Recording, read_recording
 from jaxhear.cli.listening.sitting import OutOfDateError
 from jaxhear.models.hlc.speech import _THIRD_OCTAVE_LEVELS
 
+pytestmark = pytest.mark.slow
+
 N3 = {250: 35, 500: 35, 1000: 40, 2000: 50, 3000: 55, 4000: 60, 6000: 65, 8000: 65}
 MILD = dict.fromkeys(N3, 12.5)
 DEAF = dict.fromkeys(N3, 200)

@@ -44,6 +44,7 @@ def coloured(samples, seed=0):
         ("pem-afrow", {"order": 3}, lambda: reference.SampleBySample(order=3)),
     ],
 )
+@pytest.mark.slow
 def test_matches_numpy_in_the_closed_loop(name, settings, plain, float64):
     source, path = coloured(2400), synthetic_path(RATE)
     canceller = named_canceller(name, RATE, **settings)

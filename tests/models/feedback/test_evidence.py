@@ -52,6 +52,7 @@ def test_draws_have_the_models_moments():
     assert np.std(heard[:, 2] - feedback) == pytest.approx(0.3, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_plain_fit_to_unblocked_signals_finds_the_process_noise_that_tracks_best():
     """The paper's update is softened, so that is about twice the path's own."""
 

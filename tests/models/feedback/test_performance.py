@@ -13,7 +13,7 @@ from jaxhear.scenes.loop import FeedbackLoop
 from jaxhear.scenes.paths import synthetic_path
 from jaxhear.scenes.trial import run_trial
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
 
 PATH = synthetic_path(RATE)[:100]
 

@@ -128,6 +128,7 @@ def test_bad_settings_and_arrays_are_named():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_a_fit_is_wide_where_the_recording_says_nothing():
     spectrum = np.fft.rfft(NOISE) * (np.fft.rfftfreq(RATE, 1 / RATE) < 1800)
     recording = at_level(np.fft.irfft(spectrum) * np.hanning(RATE), 65.0)

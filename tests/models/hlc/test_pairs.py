@@ -13,6 +13,7 @@ from jaxhear.models.hlc.audiogram_fit.pair import measure_pair
 from jaxhear.models.hlc.audiogram_fit.posterior import Objective
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("optimised"),
     pytest.mark.filterwarnings("error::UserWarning"),
 ]

@@ -12,7 +12,7 @@ from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
 from jaxhear.scenes.spatial import free_field_scene, measured_scene
 from tests.models.loco.signals import RATE, SAMPLES, error_db, output, talker
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
 
 BEAM, KALMAN, WOLA = Beamformer(RATE), KalmanLOCO(RATE), WolaLOCO(RATE)
 every_model = pytest.mark.parametrize("model", [BEAM, KALMAN, WOLA], ids=lambda m: type(m).__name__)

@@ -39,6 +39,7 @@ def test_wola_scores_white_noise_by_its_new_samples_alone():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_a_plain_fit_mends_bad_settings_and_leaves_the_steering():
     def quality(model):
         return si_sdr(SCENE.target[:, 0], jaxhear.process(model, SCENE.mixture))

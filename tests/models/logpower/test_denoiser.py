@@ -58,6 +58,7 @@ def hiss(size=SIZE):
 
 
 @both
+@pytest.mark.slow
 def test_a_voice_in_noise_is_improved_with_no_lead_in(low_latency):
     clean, first = vowels(), slice(RATE)
     error = denoise(clean + hiss(), low_latency) - clean
@@ -104,6 +105,7 @@ def test_degenerate_signals_give_finite_output(low_latency):
 
 
 @pytest.mark.parametrize("rate", [8000, 176400])
+@pytest.mark.slow
 def test_other_rates_do_as_well(rate):
     """The same mixture, with its noise continued above 8 kHz, and judged below 4 kHz."""
     clean, noisy = vowels()[: 3 * RATE], vowels() + hiss()
@@ -133,6 +135,7 @@ def test_the_free_energy_scores_each_frame_under_the_power_before_it(short):
     np.testing.assert_allclose(found.free_energy, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_right_noise_scores_best():
     def hum(seed, pole):
         noise = lfilter([1], [1, -pole], np.random.default_rng(seed).normal(size=SIZE))
@@ -173,6 +176,7 @@ def test_the_suppressor_matches_the_reference(bank, short):
         np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_loss_moves_hundreds_of_parameters_but_not_the_network(short):
     def error(model, sounds):
         return ((jaxhear.process(model, sounds[0]) - sounds[1]) ** 2).sum()

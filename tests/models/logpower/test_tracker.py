@@ -80,6 +80,7 @@ def test_smoothed_free_energy_has_the_gradient_of_finite_differences(float64):
     assert float(energy(2.0)[1]) == pytest.approx(float(difference), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_fit_recovers_the_precision_of_each_bin():
     truth = np.array([1.0, 5.0, 25.0])
     start = LogPowerTracker(3, LogPowerWalk(np.full(3, 0.2)), node_iterations=1)

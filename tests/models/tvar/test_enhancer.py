@@ -26,6 +26,7 @@ def syllables(seconds):
     return 0.1 * np.maximum(np.cos(8 * t), 0) * sum(np.sin(k * phase) / k for k in range(1, 12))
 
 
+@pytest.mark.slow
 def test_the_paper_preset_is_the_reference_system():
     noisy = syllables(0.25)[1450:1600] + 0.01 * np.random.default_rng(0).normal(size=150)
     expected = tvar_speech.enhance(noisy, 1e-4)
@@ -83,6 +84,7 @@ def in_noise(pole):
 
 
 @pytest.mark.parametrize(("pole", "start"), [(0.0, 1e-6), (-0.7, 1e-2)])
+@pytest.mark.slow
 def test_a_plain_fit_learns_the_level_and_the_colour_of_the_noise_under_speech(pole, start):
     model = TVAREnhancer(RATE, noise_variance=start)
     with pytest.warns(UserWarning, match="To fit `estimator` would take"), jax.debug_nans(True):
@@ -117,6 +119,7 @@ def test_every_sample_is_scored_once_even_in_a_clip_shorter_than_the_lag():
     assert float(jaxhear.free_energy(TVAREnhancer(RATE), noisy)) == pytest.approx(usual, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_frames_of_noise_alone_have_about_its_entropy():
     noise = np.random.default_rng(0).normal(size=432)
     energy = TVAREnhancer(1000, noise_window=0.3).frame_free_energy(noise)

@@ -45,6 +45,7 @@ def test_every_draw_has_the_moments_of_the_model():
         assert values.var() == pytest.approx(variance, rel=0.05)
 
 
+@pytest.mark.slow
 def test_laplace_recovers_the_parameters_of_a_draw(optimised):
     def parameters(model):
         return model.coefficients.mean, model.process_precision.value, model.noise_precision.value

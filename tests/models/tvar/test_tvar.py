@@ -55,6 +55,7 @@ def smoothed():
 
 
 @pytest.mark.parametrize("index", range(4))
+@pytest.mark.slow
 def test_smoothing_descends_to_the_dense_posterior(smoothed, index):
     posterior, problem, q = smoothed[0].posteriors[index], smoothed[1][index], smoothed[2][index]
     history = posterior.history.complexity - posterior.history.accuracy
@@ -194,6 +195,7 @@ def test_forecasts_carry_the_variance_of_the_coefficients():
         assert variance == pytest.approx(x.var(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_the_smoothed_free_energy_is_differentiable_in_every_parameter(float64):
     leaves, structure = jax.tree.flatten(jax.device_get(TVAR(1, drift=0.02, noise_precision=4.0)))
     energy = jax.jit(
@@ -207,6 +209,7 @@ def test_the_smoothed_free_energy_is_differentiable_in_every_parameter(float64):
         assert np.sum(np.asarray(slope)) == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_filtered_free_energy_has_a_second_derivative(float64):
     def energy(drift):
         return jaxhear.free_energy(TVAR(1, drift=drift, iterations=2), Y)
