@@ -97,6 +97,8 @@ def test_an_audiogram_may_mark_its_thresholds_as_found_but_a_staircase_is_answer
     ((found,),) = read_evidence(file(header, beside("no", rows=ROWS[::2]))).values()
     assert type(found) is Thresholds
     assert tones(file(header, beside("no")))[0] == {None: ROWS}
+    unmasked = file([*HEADER, "masked"], beside("no", rows=ALL_HEARD))
+    assert tones(unmasked)[0] == {None: ALL_HEARD}
 
 
 def test_a_header_may_give_the_ear(file):

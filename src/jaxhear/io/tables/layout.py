@@ -68,11 +68,15 @@ def _answers(columns: list[Column], body: list[Row], mapped: set[str]) -> list[C
     if any(column.kind != "heard" or not column.values for column in answers):
         return [] if by_ear else answers
     is_one_level = _has(answers, "condition", "level") and all(len(c.values) == 1 for c in levels)
-    is_mark = not (_has(answers, "heard") or is_one_level)  # Such as `NR` or `status`.
-    is_mark = (
-        is_mark or by_ear or _has(columns, "conduction") or _marks_limits(answers, levels, body)
+    maskers = [column for column in columns if column.said & {"masked", "masking"}]
+    signs = (
+        maskers,
+        by_ear,
+        _has(columns, "conduction"),
+        not (_has(answers, "heard") or is_one_level),  # Such as `NR` or `status`.
+        _marks_limits(answers, levels, body),
     )
-    is_audiogram = _has(columns, "masked", "masking") or (is_mark and not stated)
+    is_audiogram = any(len(column.values) > 1 for column in maskers) if stated else any(signs)
     return [] if is_audiogram and not _has_staircase(columns, body, levels) else answers
 
 
