@@ -20,12 +20,8 @@ __all__ = ["ffmpeg_decoder", "mp3_misstates_length"]
 
 MAX_TRACKS = 32
 
-_OPTIONS = {
-    "protocol_whitelist": "none",
-    "max_streams": str(MAX_TRACKS + 1),
-    "ignore_length": "1",  # This and the next are for a WAV.
-    "max_size": str(CHUNK_SAMPLES),
-}
+_OPTIONS = {"protocol_whitelist": "none", "max_streams": str(MAX_TRACKS + 1)}
+_WAV_OPTIONS = {"ignore_length": "1", "max_size": str(CHUNK_SAMPLES)}
 _RECORDINGS = "mov,matroska,aac,amr"
 _SLACK_SECONDS = 0.2
 """A stated duration may count the encoder's delay and padding, which are not played."""
@@ -69,12 +65,13 @@ def ffmpeg_decoder(path: Path, demuxer: str | None = None) -> Decoder:
     return Decoder(rate, channels, length, chunks, faults, round(_SLACK_SECONDS * rate))
 
 
-def mp3_misstates_length(path: Path, length: int) -> bool:
+def mp3_misstates_length(path: Path, length: int, sample_rate: int) -> bool:
     """Whether an MP3 file must be read to its end to learn its length.
 
     Args:
         path: The file.
         length: The number of samples that libsndfile found in its first header, or guessed.
+        sample_rate: In Hz.
 
     Returns:
         True if it has no such header, or is several files joined end to end.
@@ -85,13 +82,14 @@ def mp3_misstates_length(path: Path, length: int) -> bool:
         if not track.start_time:  # The header would give the encoder's delay.
             return True
         held = sum(packet.duration or 0 for packet in container.demux(track)) - track.start_time
-        return held * track.time_base * track.rate > length + _MP3_PADDING
+        return held * track.time_base * sample_rate > length + _MP3_PADDING
     return False
 
 
 @contextlib.contextmanager
 def _opened(path: Path, demuxer: str | None) -> Iterator[Any]:
     options = _OPTIONS | {"format_whitelist": demuxer or _RECORDINGS}
+    options |= _WAV_OPTIONS if demuxer == "wav" else {}
     # Before version 19, PyAV refuses a tag that is not UTF-8 unless it is told otherwise.
     is_strict = int(av.__version__.split(".")[0]) < 19
     lenient: dict[str, Any] = {"metadata_errors": "replace"} if is_strict else {}

@@ -103,7 +103,7 @@ def _decoder(path: Path) -> Decoder:
         return ffmpeg_decoder(path)
     if kind == "STREAMED WAV":
         return ffmpeg_decoder(path, "wav")
-    if kind == "MP3" and mp3_misstates_length(path, decoder.length or 0):
+    if kind == "MP3" and mp3_misstates_length(path, decoder.length or 0, decoder.sample_rate):
         return ffmpeg_decoder(path, "mp3")
     return decoder
 
