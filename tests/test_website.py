@@ -14,7 +14,7 @@ RELEASED_PAGES = (
 
 def test_every_public_name_has_one_entry_and_a_docstring():
     modules, texts = reference.public_modules(), reference.pages()
-    assert {*MODULES} <= {x.__name__ for x in modules}
+    assert {*MODULES, "jaxhear.listener", "jaxhear.plots"} <= {x.__name__ for x in modules}
     entries = re.findall(r"^::: (\S+)\.(\w+)$", "".join(texts.values()), re.MULTILINE)
     described = [(name, getattr(importlib.import_module(home), name)) for home, name in entries]
     for module in modules:

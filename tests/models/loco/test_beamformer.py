@@ -23,7 +23,7 @@ def test_the_default_is_the_plain_reference(float64):
     beam, beta, energies = reference.beamformer(mixture, RATE)
     np.testing.assert_allclose(outputs.steering.beta, beta, atol=1e-6)
     np.testing.assert_allclose(outputs.audio.ravel(), beam, atol=1e-7)
-    np.testing.assert_allclose(outputs.free_energy, energies, rtol=1e-5)
+    np.testing.assert_allclose(outputs.free_energy, energies, rtol=1e-6)
 
 
 def test_a_file_from_before_stationarity_is_the_model_that_it_was():

@@ -49,3 +49,12 @@ def test_a_plain_fit_mends_bad_settings_and_leaves_the_steering():
         fitted = jaxhear.fit(start, SCENE.mixture, steps=12).model
     assert quality(start) + 3 < quality(KalmanLOCO(RATE)) < quality(fitted) + 1.2
     assert jax.tree.leaves(fitted.beamformer) == jax.tree.leaves(BEAM)
+
+
+@pytest.mark.slow
+def test_a_plain_fit_finds_how_fast_the_sound_changes_and_leaves_the_steering():
+    with pytest.warns(UserWarning, match="`adaptation`, `memory`"), jax.debug_nans(True):
+        speech = jaxhear.fit(Beamformer(RATE, stationarity=1.0), SCENE.mixture, steps=12)
+    assert speech.losses.min() < jaxhear.free_energy(BEAM, SCENE.mixture) + 1 < speech.losses[0]
+    assert speech.model.stationarity < 0.03
+    assert (speech.model.adaptation, speech.model.memory) == (BEAM.adaptation, BEAM.memory)
