@@ -1,0 +1,5 @@
+"""A differentiable ear."""
+
+from jaxhear.ear.indices import haspi, hasqi
+
+__all__ = ["haspi", "hasqi"]

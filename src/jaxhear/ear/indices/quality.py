@@ -1,0 +1,114 @@
+"""HASQI version 2 (Kates and Arehart 2014): the fidelity of envelope, fine structure and spectrum."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxhear.core.numerics import matmul, pad_last_axis
+from jaxhear.dsp.convolution import convolve
+from jaxhear.dsp.filterbank import FilterBank
+from jaxhear.dsp.levels import DB_PER_NEPER, db_to_amplitude
+from jaxhear.ear.indices import periphery
+from jaxhear.ear.indices.periphery import AUDIBLE_DB, AUDIOMETRIC_FREQUENCIES, Response
+from jaxhear.ear.indices.signals import MODEL_RATE, RATE, Pair, aligned
+from jaxhear.models.hlc import NALR, Audiogram
+
+_HOP = RATE * 8 // 1000  # Segments last 16 ms, and overlap by half.
+_NAL_R_SECONDS = 140 / MODEL_RATE
+_SYNCHRONY = (1 + (periphery.CENTRES / 3500) ** 10) ** -0.5  # Nerves lose the fine structure.
+_CHANCE = 0.1  # What the noise at threshold, which the authors add, correlates with anything.
+_TINY = 1e-6
+
+
+@partial(jax.jit, static_argnames="sample_rate")
+def quality_index(
+    reference: Float[Array, " samples"],
+    processed: Float[Array, " samples"],
+    sample_rate: int,
+    audiogram: Audiogram,
+    reference_level: Float[Array, ""],
+) -> Float[Array, ""]:
+    """HASQI for one ear."""
+    cepstral, vibration, loudness, slope = terms(
+        reference, processed, sample_rate, audiogram, reference_level
+    )
+    return cepstral**2 * vibration * (0.579 * loudness + 0.421 * slope)
+
+
+def terms(reference, processed, sample_rate, audiogram, reference_level):
+    pair = _with_nal_r(aligned(reference, processed, sample_rate, reference_level), audiogram)
+
+    def summarise(band: Response) -> tuple[Array, ...]:
+        envelope = _segment_means(band.envelope, pair.sounding, 1)
+        return envelope, *_vibration_correlation(band, pair.sounding), band.level
+
+    thresholds = jnp.stack([audiogram.at(AUDIOMETRIC_FREQUENCIES)] * 2)
+    envelopes, correlations, levels, spectra = periphery.listen(pair, thresholds, summarise)
+    sounding = pair.sounding[::_HOP]
+    audible = periphery.is_audible(envelopes[:, 0]) & sounding
+    cepstra = periphery.centred(periphery.cepstra(envelopes), audible)
+    cepstral = periphery.correlation(cepstra, _TINY).mean()
+
+    counted = (levels > AUDIBLE_DB) & (periphery.is_audible(levels) & sounding)[None]
+    weights = jnp.where(counted, jnp.asarray(_SYNCHRONY[:, None], float), 0)
+    vibration = jnp.sum(weights * correlations) / jnp.maximum(weights.sum(), _TINY)
+
+    shares = jax.nn.softmax(spectra / (2 * DB_PER_NEPER), axis=0)
+    error = shares[:, 0] - shares[:, 1]
+    return cepstral, vibration, _closeness(error / 2.5), _closeness(jnp.diff(error))
+
+
+def _with_nal_r(pair: Pair, audiogram: Audiogram) -> Pair:
+    """The reference through the authors' short filter, which smooths the prescribed gains."""
+    gains = NALR(FilterBank(MODEL_RATE), audiogram).prescription()
+    half = round(_NAL_R_SECONDS / 2 * pair.sample_rate)
+    frequencies = jnp.fft.rfftfreq(16 * half, 1 / pair.sample_rate)
+    ideal = db_to_amplitude(jnp.interp(frequencies, jnp.array(AUDIOMETRIC_FREQUENCIES), gains))
+    taps = jnp.roll(jnp.fft.irfft(ideal), half)[: 2 * half + 1] * jnp.hamming(2 * half + 1)
+    time = jnp.arange(pair.sounds.shape[1])
+    filtered = convolve(pad_last_axis(pair.sounds[0], 0, 2 * half), taps)
+    return pair._replace(sounds=pair.sounds.at[0].set(jnp.where(time < pair.length, filtered, 0)))
+
+
+def _segment_means(
+    values: Float[Array, "rows steps"], sounding: Bool[Array, " steps"], exponent: int
+) -> Float[Array, "rows segments"]:
+    """Means under a power of a Hann window, centred on every hop."""
+    halves = np.hanning(2 * _HOP + 1)[:-1].reshape(2, _HOP).T ** exponent
+
+    def sums(x: Array) -> Array:
+        hops = pad_last_axis(x, _HOP, -x.shape[1] % _HOP).reshape(len(x), -1, _HOP)
+        under = matmul(hops, halves)
+        return under[:, :-1, 0] + under[:, 1:, 1]
+
+    return sums(values) / jnp.maximum(sums(sounding[None].astype(float)), 1)
+
+
+def _vibration_correlation(
+    band: Response, sounding: Bool[Array, " steps"]
+) -> tuple[Float[Array, " segments"], Float[Array, " segments"]]:
+    """In each segment, the best correlation within 1 ms of lag, and the reference's level.
+
+    Three lags, 2/3 ms apart, cover that range: around each, only the carrier's phase is moved.
+    """
+    x, y = band.vibration
+    products = jnp.stack(
+        [
+            jnp.roll(x, shift).conj() * jnp.roll(y, -shift)
+            for shift in (-RATE // 3000, 0, RATE // 3000)
+        ]
+    )
+    parts = products.real, products.imag, periphery.power(band.vibration)
+    real, imaginary, (xx, yy) = (_segment_means(part, sounding, 2) for part in parts)
+    normalised = periphery.scaled(
+        jax.lax.complex(jnp.abs(real), imaginary), jax.lax.rsqrt((xx + _TINY) * (yy + _TINY))[None]
+    )
+    best = periphery.crest(normalised, 2 * np.pi * band.centre / 3000).max(axis=0)
+    return jnp.where(yy > 10 * _TINY, jnp.minimum(best, 1), _CHANCE), jnp.sqrt(xx + _TINY)
+
+
+def _closeness(error: Float[Array, " bands"]) -> Float[Array, ""]:
+    return jnp.maximum(1 - periphery.BANDS * jnp.sqrt(error.var() + _TINY**2), 0)
