@@ -1,14 +1,13 @@
 """Fit the prior over audiograms to the NHANES ears, and write it into the package."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 from sklearn.mixture import GaussianMixture
 
 from experiments.listener.ears import FREQUENCIES, is_impaired, nhanes_ears
-from jaxhear.models.hlc import population
+from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES, POPULATION
 
 NORMAL_COMPONENTS, IMPAIRED_COMPONENTS = 3, 6
 ROUNDING_VARIANCE = 5**2 / 12
@@ -31,7 +30,7 @@ def extended(weight: float, mean: np.ndarray, covariance: np.ndarray) -> Compone
     Below 500 Hz it steps, in each octave, as far as it does from 1000 to 500 Hz. At 750 and
     1500 Hz it is a bridge between its neighbours.
     """
-    wanted = population.AUDIOMETRIC_FREQUENCIES
+    wanted = AUDIOMETRIC_FREQUENCIES
     mixing = np.stack([np.interp(np.log(wanted), np.log(FREQUENCIES), row) for row in np.eye(7)], 1)
     steps = np.diff(np.eye(7), axis=0)
     to_1000, to_2000, *_ = np.diag(steps @ covariance @ steps.T)
@@ -44,7 +43,7 @@ def extended(weight: float, mean: np.ndarray, covariance: np.ndarray) -> Compone
 
 def unusual(weight: float, mean: float, sd: float, octaves: float) -> Component:
     """A wide component, so that an ear unlike any in the survey can still be found."""
-    places = np.log2(population.AUDIOMETRIC_FREQUENCIES)
+    places = np.log2(AUDIOMETRIC_FREQUENCIES)
     apart = np.abs(np.subtract.outer(places, places))
     return weight, np.full(len(places), mean), sd**2 * np.exp(-apart / octaves)
 
@@ -62,7 +61,7 @@ def main() -> None:
         "means": means.round(2).tolist(),
         "covariances": covariances.round(2).tolist(),
     }
-    Path(population.FITTED).write_text(json.dumps(fitted) + "\n", encoding="utf-8")
+    POPULATION.write_text(json.dumps(fitted) + "\n", encoding="utf-8")
     print(f"{len(ears)} ears, {impaired.sum()} of them impaired")
     for weight, mean in zip(fitted["weights"], means, strict=True):
         print(f"{weight:.3f}", mean.round())

@@ -15,7 +15,7 @@ from jaxhear import Audiogram, Choices, LoudnessRatings, PreferredGains, Thresho
 from jaxhear import fit_hearing as fit
 from jaxhear.listener import Listener, Observations
 from jaxhear.models.hlc import BAND_CENTRES, normal_threshold
-from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES, population
+from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES, population
 
 pytestmark = pytest.mark.usefixtures("optimised")
 

@@ -12,6 +12,7 @@ from jaxhear.aid.hearing_aid import HearingAid
 from jaxhear.core.driver import run
 from jaxhear.core.processor import process
 from jaxhear.dsp.levels import at_level
+from jaxhear.ear import LossSimulator
 from jaxhear.listener import Choices, HearingFit, Listener, Observations, Tones, fit_hearing
 from jaxhear.metrics.feedback import added_stable_gain
 from jaxhear.models.hlc import BAND_CENTRES, Audiogram
@@ -93,6 +94,9 @@ def demonstrate(talker: np.ndarray, interferer: np.ndarray) -> Demonstration:
     times = (np.arange(len(stable_gain)) * _BLOCKS_PER_READING + 1) * aid.bank.hop
     sounds = {"microphone": sound[:, 0], "howling": howling, "aided": aided}
     sounds |= {"ears": head.mixture[:, ::3], "binaural": both, "clean": head.target[:, ::3]}
+    impaired = LossSimulator(truth, SAMPLE_RATE)
+    for name, heard in (("unaided", sound[:, 0]), ("aided", aided)):
+        sounds[f"impaired_{name}"] = np.asarray(process(impaired, heard))
     return Demonstration(truth, interview, aid, binaural, sounds, times, stable_gain)
 
 

@@ -15,7 +15,13 @@ from jaxhear.core.inputs import (
 )
 from jaxhear.core.processor import Processor, process
 from jaxhear.dsp.levels import REFERENCE_LEVEL
-from jaxhear.models.hlc import BAND_CENTRES, Audiogram, ZurekDeslogeLoss, normal_threshold
+from jaxhear.models.hlc import (
+    BAND_CENTRES,
+    Audiogram,
+    HearingLoss,
+    ZurekDeslogeLoss,
+    normal_threshold,
+)
 from jaxhear.models.hlc.bands import band_levels
 
 __all__ = ["Listening", "percept", "percept_loss"]
@@ -29,36 +35,39 @@ class Listening(NamedTuple):
     Attributes:
         microphones: What the aid hears.
         clean: The speech in it.
-        audiogram: The listener's true one.
+        audiogram: The listener's true one, or any `HearingLoss` over the ten bands in dB HL.
     """
 
     microphones: Float[ArrayLike, "..."]
     clean: Float[ArrayLike, "..."]
-    audiogram: Audiogram
+    audiogram: Audiogram | HearingLoss
 
 
 def percept(
     audio: AudioLike,
     sample_rate: int,
-    audiogram: Audiogram | None = None,
+    audiogram: Audiogram | HearingLoss | None = None,
     reference_level: ArrayLike = REFERENCE_LEVEL,
 ) -> Float[Array, "frames bands"]:
     """The level perceived in each band every 16 ms, in dB HL, by this ear or by a normal one.
 
-    The ear is a `ZurekDeslogeLoss` with a soft threshold, so that what is not quite heard still
-    has a gradient. A missing sample is silent.
+    The threshold is soft, so that what is not quite heard still has a gradient. A missing sample is
+    silent.
 
     Args:
         audio: One channel.
         sample_rate: In Hz.
-        audiogram: The ear's thresholds, or None for a normal ear.
+        audiogram: The ear's thresholds, which stand for a `ZurekDeslogeLoss`, or any `HearingLoss`
+            over the ten bands' levels in dB HL. None is a normal ear.
         reference_level: The level in dB SPL of a signal whose RMS is 1.
 
     Returns:
         The perceived levels.
     """
-    thresholds = jnp.zeros(len(BAND_CENTRES)) if audiogram is None else audiogram.at(BAND_CENTRES)
-    ear, normal = ZurekDeslogeLoss(thresholds), normal_threshold(BAND_CENTRES)
+    ear, normal = audiogram, normal_threshold(BAND_CENTRES)
+    if not isinstance(ear, HearingLoss):
+        ear = ZurekDeslogeLoss(0.0 if ear is None else ear.at(BAND_CENTRES))
+    thresholds = ear.inverse(jnp.zeros(len(BAND_CENTRES)))
 
     def hear(levels: Float[Array, " bands"]) -> Float[Array, " bands"]:
         above = (levels - normal - thresholds) / _THRESHOLD_WIDTH_DB

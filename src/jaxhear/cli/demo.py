@@ -13,6 +13,10 @@ _ONE_EAR = {
     "howling": "Aided, howling without the feedback canceller",
     "aided": "Aided",
 }
+_IMPAIRED = {
+    "impaired_unaided": "Unaided, as the listener hears it",
+    "impaired_aided": "Aided, as the listener hears it",
+}
 _TWO_EARS = {
     "ears": "At the two ears",
     "binaural": "Through the binaural aid",
@@ -40,7 +44,8 @@ def demo(
         result = demonstrate(*voices)
     for name, sound in result.sounds.items():
         peak = _HOWLING_PEAK if name == "howling" else _PLAYBACK_PEAK
-        write_audio(out / f"{name}.wav", sound * peak / abs(sound).max(), SAMPLE_RATE)
+        scaled_like = result.sounds["microphone"] if name in _IMPAIRED else sound
+        write_audio(out / f"{name}.wav", sound * peak / abs(scaled_like).max(), SAMPLE_RATE)
     save(result.aid, out / "aid.json")
     save(result.binaural, out / "binaural.json")
     with atomic(out / "report.html") as temporary:
@@ -83,6 +88,13 @@ def _report(result: Any, folder: Path) -> str:
         ),
         *map(player, _ONE_EAR, _ONE_EAR.values()),
         report.image(report.spectrogram_figure(result, _ONE_EAR), "Spectrograms"),
+        report.heading("Listen through the hearing loss"),
+        report.paragraph(
+            "These two let a normal ear hear what the listener does: soft sounds vanish, strong "
+            "ones stay loud, and the spectrum is smeared. Both are on the scale of the front "
+            "microphone above, so leave the volume where that sounds like a conversation."
+        ),
+        *map(player, _IMPAIRED, _IMPAIRED.values()),
         report.heading("Listen with both ears"),
         report.paragraph(
             "Use headphones. The same sounds now reach a round head with three microphones at "

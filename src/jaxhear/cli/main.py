@@ -15,6 +15,7 @@ from jaxhear.cli import (
     denoise,
     feedback,
     fit,
+    impair,
     infer,
     listen,
     process,
@@ -37,6 +38,7 @@ app = typer.Typer(
 
 app.command()(demo.demo)
 app.command()(process.process)
+app.command()(impair.impair)
 app.command()(listen.listen)
 app.command()(infer.infer)
 app.command()(fit.fit)

@@ -37,7 +37,7 @@ class Ear(enum.StrEnum):
     both = "both"
 
 
-def _sound_level(value: float | None) -> float | None:
+def sound_level(value: float | None) -> float | None:
     if value is not None and not (math.isfinite(value) and 0 <= value <= 200):
         raise typer.BadParameter("a level must be from 0 to 200 dB SPL")
     return value
@@ -57,12 +57,12 @@ Map = Annotated[
 ]
 EarChoice = Annotated[Ear, typer.Option(case_sensitive=False, help="Which of two ears.")]
 InputLevel = Annotated[
-    float, typer.Option(callback=_sound_level, help="dB SPL of an input whose RMS is 1.")
+    float, typer.Option(callback=sound_level, help="dB SPL of an input whose RMS is 1.")
 ]
 OutputLevel = Annotated[
     float,
     typer.Option(
-        callback=_sound_level,
+        callback=sound_level,
         help="dB SPL of an output whose RMS is 1. 120 suits the first Clarity challenge only: "
         "the later ones score at 100.",
     ),

@@ -21,6 +21,7 @@ class Rule(enum.StrEnum):
     camfit = "camfit"
     camfit_linear = "camfit-linear"
     fig6 = "fig6"
+    optimised = "optimised"
 
 
 def process(

@@ -106,6 +106,27 @@ class Bounded(Constraint):
         return f"between {self.low:g} and {self.high:g}"
 
 
+@dataclasses.dataclass(frozen=True)
+class FittedWithin(Bounded):
+    """An interval that a fit keeps to, while any value of `allowed` may be set or loaded."""
+
+    allowed: Constraint
+
+    def contains(self, value: Float[np.ndarray, "*shape"]) -> Bool[np.ndarray | np.bool, "*shape"]:
+        return self.allowed.contains(value)
+
+    def unconstrain(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """A value outside the interval starts just inside it, where it still has a gradient."""
+        margin = 0.01 * (self.high - self.low)
+        inside = jnp.clip(value, self.low + margin, self.high - margin)
+        return super().unconstrain(
+            jnp.where((value < self.low) | (value > self.high), inside, value)
+        )
+
+    def __str__(self) -> str:
+        return str(self.allowed)
+
+
 REAL = Real()
 
 POSITIVE = Positive()

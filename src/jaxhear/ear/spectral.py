@@ -20,12 +20,11 @@ from jaxhear.dsp.levels import REFERENCE_LEVEL, db_to_power, power_to_db
 from jaxhear.dsp.stft import frame_spectra
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.cochlea import Cochlea
-from jaxhear.models.hlc.intelligibility import BANDWIDTHS, THIRDS, intelligibility
+from jaxhear.models.hlc.intelligibility import BANDWIDTHS, QUIET, THIRDS, intelligibility
 
 __all__ = ["loudness", "sii"]
 
 _FRAME, _AUDIBLE_HZ = 0.064, 20_000
-_NO_NOISE_DB = -50.0  # The standard's spectrum level for quiet.
 
 
 def loudness(
@@ -110,9 +109,9 @@ def _sii(
         low, high = (THIRDS * 2**side for side in (-1 / 6, 1 / 6))
         inside = np.diff(np.clip(np.r_[frequencies - half, rate / 2][:, None], low, high), axis=0)
         shares = inside / np.diff(np.r_[frequencies - half, rate / 2])[:, None] / BANDWIDTHS
-        return power_to_db(matmul(matmul(weights, powers), shares) + db_to_power(_NO_NOISE_DB))
+        return power_to_db(matmul(matmul(weights, powers), shares) + db_to_power(QUIET))
 
-    quiet = jnp.full(len(THIRDS), _NO_NOISE_DB)
+    quiet = jnp.full(len(THIRDS), QUIET)
     thresholds = jnp.zeros(len(THIRDS)) if audiogram is None else audiogram.at(THIRDS)
     levels = spectrum_levels(speech), quiet if noise is None else spectrum_levels(noise)
     return intelligibility(*levels, thresholds, desensitised)

@@ -10,8 +10,7 @@ from jaxhear.core.numerics import matmul
 from jaxhear.inference.mixture import Mixture
 from jaxhear.listener.model import THRESHOLDS, Listener, listener_at, with_taste
 from jaxhear.listener.observations import TEST_SD
-from jaxhear.models.hlc.audiogram import HEARING_LEVELS
-from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
+from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES, HEARING_LEVELS
 
 _PERCENTILE = 0.05
 # The percentile lies 10 dB under the mean for an sd of 6 dB. Outside the frequencies of speech more

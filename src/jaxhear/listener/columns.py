@@ -11,7 +11,7 @@ from jaxhear.core.inputs import checked_count
 from jaxhear.core.module import as_float, is_traced
 from jaxhear.listener.model import SPEECH_LEVELS
 from jaxhear.models.hlc import BAND_CENTRES
-from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
+from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES
 
 
 class Allowed(NamedTuple):

@@ -22,10 +22,9 @@ from jaxhear.models.hlc import (
     prescribe,
     speech_levels,
 )
-from jaxhear.models.hlc.adjustment import COMPRESSIONS, LEVELS, TILTS
-from jaxhear.models.hlc.audiogram import interpolate
-from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES, population
+from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES, interpolate, population
 from jaxhear.models.hlc.restoration import RecruitingRestoration
+from jaxhear.models.hlc.stage import COMPRESSIONS, LEVELS, TILTS
 
 SPEECH_LEVELS = (50.0, 65.0, 80.0)
 """The levels in dB SPL of the soft, normal and loud speech for which a setting is described."""
@@ -37,7 +36,7 @@ TASTE_SD = (5.0, 2.5, 0.25)
 """The prior's standard deviations of level, tilt and compression."""
 
 _RECRUITMENT, _LOG_RECRUITMENT_SD = 105.0, 0.12
-_RATING_STYLE_SD = (0.25, 1.0, 0.3)
+_RATING_STYLE_SD = (0.16, 0.8, 0.3)  # The first two are from experiments/listener/ratings.py.
 _MOST_TASTE = 0.99 * np.array([LEVELS.high, TILTS.high, COMPRESSIONS.high])
 
 

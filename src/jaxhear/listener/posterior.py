@@ -26,7 +26,7 @@ from jaxhear.listener.model import (
 )
 from jaxhear.listener.observations import GUESS, LAPSE, SPREAD, Choices, psychometric
 from jaxhear.models.hlc import Audiogram, Compensator
-from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
+from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES
 
 NOTHING_HEARD = (
     "The answers could be those of an ear that heard nothing, so it counts as not measured and "

@@ -10,7 +10,7 @@ from jaxhear.cli.listening.comparisons import next_pair
 from jaxhear.cli.listening.playback import SAMPLE_RATE, Playback
 from jaxhear.cli.listening.recording import Recording, read_recording
 from jaxhear.cli.listening.sitting import OutOfDateError
-from jaxhear.models.hlc.speech import _THIRD_OCTAVE_LEVELS
+from jaxhear.models.hlc.bands import SPEECH_THIRDS
 
 pytestmark = pytest.mark.slow
 
@@ -53,7 +53,7 @@ def passages(samples):
 def speech_shaped_noise():
     """Steady, with the spectrum of the average speech for which a setting's gains are stated."""
     hz = np.fft.rfftfreq(2 * SAMPLE_RATE, 1 / SAMPLE_RATE).clip(1)
-    thirds = np.interp(3 * np.log2(hz / 62.5), range(25), _THIRD_OCTAVE_LEVELS, -100, -100)
+    thirds = np.interp(3 * np.log2(hz / 62.5), range(25), SPEECH_THIRDS, -100, -100)
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(hz)))
     noise = np.fft.irfft(10 ** (thirds / 20) / np.sqrt(hz) * phases)
     return noise / noise.std()

@@ -16,8 +16,8 @@ from jaxhear.core.processor import process
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.listener import SPEECH_LEVELS, HearingFit, Listener
 from jaxhear.listener.model import with_taste
-from jaxhear.models.hlc.adjustment import adjustment
-from jaxhear.models.hlc.speech import speech_levels
+from jaxhear.models.hlc.bands import speech_levels
+from jaxhear.models.hlc.stage import adjustment
 
 __all__ = ["Pair", "next_pair", "volume_check"]
 

@@ -18,7 +18,7 @@ from jaxhear.cli.listening.tones import FIRST_TONE, FREQUENCIES, Beeps, ToneHist
 from jaxhear.io.saving import save
 from jaxhear.listener import Choices, HearingFit, Tones, fit_hearing
 from jaxhear.models.hlc import Ears
-from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
+from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES
 
 __all__ = ["STEPS", "OutOfDateError", "Sitting"]
 

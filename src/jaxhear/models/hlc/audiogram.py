@@ -1,5 +1,8 @@
-"""Hearing thresholds by frequency."""
+"""Hearing thresholds by frequency: one ear's, a normal ear's and the population's."""
 
+import functools
+import json
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,8 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import Bounded
 from jaxhear.core.module import FloatLike, Module, as_float, is_traced, parameter
+from jaxhear.inference.mixture import Mixture
 
-__all__ = ["Audiogram", "Ears", "normal_threshold"]
+__all__ = ["AUDIOMETRIC_FREQUENCIES", "Audiogram", "Ears", "normal_threshold", "population"]
 
 # Bisgaard, Vlaming and Dahlquist (2010), adopted by IEC 60118-15.
 _STANDARD_FREQUENCIES = (250, 375, 500, 750, 1000, 1500, 2000, 3000, 4000, 6000)
@@ -35,6 +39,11 @@ _NORMAL_THRESHOLD = {
     4000: -5.4, 5000: -1.5, 6000: 4.3, 6300: 6.0, 8000: 12.6, 9000: 13.9, 10000: 13.9,
     11200: 13.0, 12500: 12.3, 14000: 18.4, 16000: 40.2, 18000: 73.2,
 }  # fmt: skip
+
+AUDIOMETRIC_FREQUENCIES = (
+    125.0, 250.0, 500.0, 750.0, 1000.0, 1500.0, 2000.0, 3000.0, 4000.0, 6000.0, 8000.0,
+)  # fmt: skip
+POPULATION = Path(__file__).with_name("population.json")
 
 HEARING_LEVELS = Bounded(-30.0, 140.0)
 AUDIBLE_FREQUENCIES = Bounded(20.0, 20_000.0)
@@ -108,6 +117,26 @@ def normal_threshold(frequencies: FloatLike) -> Float[Array, "..."]:
         The dB SPL that 0 dB HL stands for at each.
     """
     return interpolate(frequencies, list(_NORMAL_THRESHOLD), list(_NORMAL_THRESHOLD.values()))
+
+
+def pure_tone_average(audiogram: Audiogram) -> Float[Array, ""]:
+    """The mean threshold at 0.5, 1 and 2 kHz, in dB HL."""
+    return audiogram.at((500.0, 1000.0, 2000.0)).mean()
+
+
+@functools.cache
+def population() -> Mixture:
+    """Thresholds in dB HL at the `AUDIOMETRIC_FREQUENCIES`. Most ears in it hear normally.
+
+    experiments/listener/fit_population.py fits it to the ears of the US National Health and
+    Nutrition Examination Survey (NHANES, 1999 to 2016).
+
+    Returns:
+        A mixture of Gaussians.
+    """
+    fitted = json.loads(POPULATION.read_text(encoding="utf-8"))
+    weights, means, covariances = (np.array(fitted[name]) for name in Mixture._fields)
+    return Mixture(weights / weights.sum(), means, covariances)
 
 
 def interpolate(wanted: FloatLike, known: FloatLike, values: FloatLike) -> Float[Array, "..."]:

@@ -1,4 +1,4 @@
-"""The bands in which levels are measured and gains are set."""
+"""The bands in which levels are measured and gains are set, and the speech that they hold."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,14 @@ from jaxhear.dsp.filterbank import FilterBank, power
 from jaxhear.dsp.levels import db_to_power, power_to_db
 from jaxhear.dsp.stft import stft
 
-__all__ = ["BAND_CENTRES", "LEVEL_INTERVAL", "band_levels", "band_powers", "spread_over_bins"]
+__all__ = [
+    "BAND_CENTRES",
+    "LEVEL_INTERVAL",
+    "band_levels",
+    "band_powers",
+    "speech_levels",
+    "spread_over_bins",
+]
 
 BAND_CENTRES = (250.0, 500.0, 750.0, 1000.0, 1500.0, 2000.0, 3000.0, 4000.0, 6000.0, 8000.0)
 BAND_OCTAVES = np.log2(np.array(BAND_CENTRES) / 1000)
@@ -22,6 +29,13 @@ _TOP_EDGE = 8070.0
 
 _FLAT_MARGIN = 1.5
 """One frame of white noise is seldom this many times as strong above that edge as below it."""
+
+# Byrne et al. (1994): third-octave levels from 63 Hz to 16 kHz of speech at 70 dB SPL.
+SPEECH_THIRDS = (
+    38.6, 43.5, 54.4, 57.7, 56.8, 60.2, 60.3, 59.0, 62.1, 62.1, 60.5, 56.8, 53.7,
+    53.0, 52.0, 48.7, 48.1, 46.8, 45.6, 44.5, 44.3, 43.7, 43.4, 41.3, 40.7,
+)  # fmt: skip
+_SLICES = 8
 
 
 def band_powers(
@@ -94,3 +108,22 @@ def band_shares(frequencies: Float[np.ndarray, " n"]) -> Float[np.ndarray, "band
     """The share that each band has in each frequency."""
     centres = np.log([_OUTER_EDGES[0], *BAND_CENTRES, _OUTER_EDGES[1]])
     return triangles(centres, np.log(np.maximum(frequencies, 1)))[1:-1]
+
+
+def speech_levels(level: float = 65.0) -> Float[np.ndarray, " bands"]:
+    """The long-term level of average speech in each of the compensator's bands.
+
+    Args:
+        level: The overall level of the speech in dB SPL.
+
+    Returns:
+        A level in dB SPL for each of `BAND_CENTRES`.
+    """
+    powers = np.repeat(10 ** (speech_thirds(level) / 10) / _SLICES, _SLICES)
+    thirds = (np.arange(len(powers)) + 0.5) / _SLICES - 0.5
+    return 10 * np.log10(band_shares(62.5 * 2 ** (thirds / 3)) @ powers)
+
+
+def speech_thirds(level: float) -> Float[np.ndarray, " thirds"]:
+    """The same in each third octave from 63 Hz to 16 kHz."""
+    return np.array(SPEECH_THIRDS) + level - 70

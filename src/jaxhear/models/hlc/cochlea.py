@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhear.core.constraints import UNIT_INTERVAL
+from jaxhear.core.constraints import UNIT_INTERVAL, Bounded
 from jaxhear.core.module import FloatLike, parameter
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.levels import db_to_power, power_to_db
@@ -23,7 +23,7 @@ from jaxhear.models.hlc.audiogram import (
     normal_threshold,
 )
 from jaxhear.models.hlc.bands import BAND_CENTRES
-from jaxhear.models.hlc.losses import HearingLoss, Levels
+from jaxhear.models.hlc.losses import HearingLoss, Levels, look_up
 
 __all__ = ["PLACES", "Cochlea"]
 
@@ -33,6 +33,7 @@ PLACES = (10 ** (np.arange(1.5, 40.2, _SPACING) / 21.4) - 1) / 0.00437
 
 _SONES = 2 * 1.525e-8 * _SPACING  # For two ears, as the sone is defined.
 _LINEAR_SONES = 18.0
+_THRESHOLD_DB = 52.0  # The peak excitation by a tone that is just heard.
 _TONE_LEVELS = np.arange(-10.0, 141, 5)
 _FULL_GAIN = PLACES / (0.0191 * PLACES + 1.1)
 # The steepness of each filter's lower and upper side.
@@ -61,11 +62,14 @@ class Cochlea(HearingLoss):
     As a `HearingLoss` it maps the level of a tone at each of `frequencies` to the level at which a
     normal ear finds it as loud, both in dB HL. Each tone meets the threshold at its own frequency.
 
+    The defaults are fitted to people's loudness contours. The published ones are 0.9, 0.5 and 20.
+
     Args:
         audiogram: Its thresholds, or None for a normal ear. Those under 0 dB HL count as 0.
-        outer_share: The share of the loss that is due to the outer hair cells.
-        outer_limit: The most that they can lose, as a share of the active gain.
+        outer_share: The share of the loss that is due to the outer hair cells, as far as the
+            active gain goes.
         recovery: The share of the inner hair cells' loss that a strong excitation overcomes.
+        onset: The excitation at which they recover fastest, in dB above that at the threshold.
         frequencies: In Hz. The default is the centres of a compensator's bands.
 
     >>> from jaxhear import Audiogram
@@ -75,9 +79,9 @@ class Cochlea(HearingLoss):
     """
 
     audiogram: Audiogram | None = None
-    outer_share: Float[Array, ""] = parameter(UNIT_INTERVAL, default=0.9)
-    outer_limit: Float[Array, ""] = parameter(UNIT_INTERVAL, default=1.0)
-    recovery: Float[Array, ""] = parameter(UNIT_INTERVAL, default=0.5)
+    outer_share: Float[Array, ""] = parameter(UNIT_INTERVAL, default=0.66)
+    recovery: Float[Array, ""] = parameter(UNIT_INTERVAL, default=1.0)
+    onset: Float[Array, ""] = parameter(Bounded(0.0, 40.0), default=3.6)
     frequencies: Float[Array, "..."] = parameter(
         AUDIBLE_FREQUENCIES, learned=False, default=BAND_CENTRES, kw_only=True
     )
@@ -104,11 +108,22 @@ class Cochlea(HearingLoss):
         """The outer and the inner loss in dB, which together raise the threshold as measured."""
         loss = jnp.zeros(len(PLACES)) if self.audiogram is None else self.audiogram.at(PLACES)
         loss, full = jnp.maximum(loss, 0), jnp.asarray(_FULL_GAIN, float)
-        outer = jnp.minimum(self.outer_share * loss, self.outer_limit * full)
+        outer = jnp.minimum(self.outer_share * loss, full)
         # The passive filter still lets sound through, in proportion to its bandwidth.
         passive = jnp.asarray(_width(_PASSIVE) / _width(_ACTIVE), float)
         shift = power_to_db((passive + db_to_power(full)) / (passive + db_to_power(full - outer)))
         return outer, loss - shift
+
+    def broadening(self) -> Float[Array, "2 places"]:
+        """How far the loss spreads each filter's lower and upper side, as a deviation in Hz.
+
+        A side goes from the active filter's width to the passive one's as the active gain is lost.
+        """
+        lost = self.hair_cell_losses()[0] / jnp.asarray(_FULL_GAIN, float)
+        active, passive = (
+            jnp.asarray(2 * PLACES / np.array(x), float) for x in (_ACTIVE, _PASSIVE)
+        )
+        return jnp.sqrt((active + lost[None] * (passive - active)) ** 2 - active**2 + 1)
 
     def excitation(self, filtered: Float[Array, "2 places"]) -> Places:
         """The excitation in dB, from the powers that the two `filters` pass, re 0 dB SPL."""
@@ -117,7 +132,8 @@ class Cochlea(HearingLoss):
         spent = jax.nn.sigmoid((drive + most - 100) / 20) - jax.nn.sigmoid((most - 100) / 20)
         gain = jnp.maximum(most * (1 - spent) - 0.003 * jnp.maximum(drive - 30, 0) ** 2, -20)
         level = power_to_db(passive + db_to_power(gain) * active + 1e-10)
-        return level - inner * (1 - self.recovery * jax.nn.sigmoid((level - 72 - inner) / 5))
+        rising = jax.nn.sigmoid((level - inner - _THRESHOLD_DB - self.onset) / 5)
+        return level - inner * (1 - self.recovery * (rising - jax.nn.sigmoid(-self.onset / 5)))
 
     def loudness(
         self, filters: Float[Array, "2 n places"], powers: Float[ArrayLike, " n"]
@@ -132,11 +148,11 @@ class Cochlea(HearingLoss):
 
     def __call__(self, level: Levels) -> Levels:
         levels, percepts = self.matches()
-        return level + _look_up(level, levels, percepts - levels)
+        return level + look_up(level, levels, percepts - levels)
 
     def inverse(self, percept: Levels) -> Levels:
         levels, percepts = self.matches()
-        return percept + _look_up(percept, percepts, levels - percepts)
+        return percept + look_up(percept, percepts, levels - percepts)
 
     def matches(self) -> tuple[Float[Array, "... levels"], Float[Array, "... levels"]]:
         """For each frequency, levels in dB HL and those that are as loud in a normal ear."""
@@ -157,14 +173,6 @@ class Cochlea(HearingLoss):
         percepts = jax.vmap(at)(self.frequencies.reshape(-1, 1))
         percepts = percepts.reshape(*self.frequencies.shape, -1)
         return jnp.broadcast_to(levels, percepts.shape), percepts
-
-
-def _look_up(level: Levels, known: Float[Array, "... n"], shifts: Float[Array, "... n"]) -> Levels:
-    """Each frequency's shift in dB at its `level`: linear between the `known` ones, then held."""
-    level = jnp.broadcast_to(level, jnp.broadcast_shapes(jnp.shape(level), known.shape[:-1]))
-    known, shifts = (jnp.broadcast_to(x, (*level.shape, x.shape[-1])) for x in (known, shifts))
-    passed = jnp.clip((level[..., None] - known[..., :-1]) / jnp.diff(known), 0, 1)
-    return shifts[..., 0] + jnp.sum(passed * jnp.diff(shifts), axis=-1)
 
 
 def _width(sides: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

@@ -15,11 +15,11 @@ from jaxhear.dsp.filterbank import BankState, FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
-from jaxhear.models.hlc.adjustment import Adjusted
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.hlc.losses import HearingLoss
 from jaxhear.models.hlc.prescription import NALR, prescribe
+from jaxhear.models.hlc.stage import Adjusted
 
 __all__ = ["Compensator"]
 
@@ -64,7 +64,7 @@ class Compensator(SpectralProcessor, Cascade):
         hearing: One ear's `Audiogram`. Loudness restoration also takes a `HearingLoss`.
         sample_rate: In Hz.
         rule: "restoration", the paper's, or one of the prescriptions "nal-r", "nal-rp", "camfit",
-            "camfit-linear" and "fig6".
+            "camfit-linear", "fig6" and "optimised".
         limit: The level in dB SPL that no output sample passes.
         reference_level: The level in dB SPL of an RMS of 1, in and out. The output can exceed ±1.
         **settings: Such as `strength`, for the `LoudnessRestoration` or `Prescription`.

@@ -6,8 +6,6 @@ from jaxtyping import Array, Float
 
 from jaxhear.dsp.levels import db_to_power, power_to_db
 
-__all__ = ["BANDWIDTHS", "THIRDS", "band_audibility", "intelligibility", "sensation_levels"]
-
 # The standard's Table 3. By Hz: the importance of the band, and the spectrum levels in dB of speech
 # at normal effort and of the ear's internal noise.
 _TABLE = {
@@ -20,6 +18,9 @@ _TABLE = {
 }  # fmt: skip
 THIRDS = np.array([*_TABLE], float)
 BANDWIDTHS = 0.2316 * THIRDS
+QUIET = -50.0
+"""The spectrum level in dB that stands for no noise."""
+
 _IMPORTANCE, _NORMAL_SPEECH, _INTERNAL_NOISE = np.array([*_TABLE.values()]).T
 _OCTAVES_ABOVE = 3.32 * np.log10(0.89 * THIRDS[:, None] / THIRDS)  # A row's, over a column's edge.
 

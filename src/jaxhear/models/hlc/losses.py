@@ -106,6 +106,14 @@ class FunctionLoss(HearingLoss):
         return self.function(level)
 
 
+def look_up(level: Levels, known: Float[Array, "... n"], values: Float[Array, "... n"]) -> Levels:
+    """Each band's value at its `level`: linear between the `known` ones, then held."""
+    level = jnp.broadcast_to(level, jnp.broadcast_shapes(jnp.shape(level), known.shape[:-1]))
+    known, values = (jnp.broadcast_to(x, (*level.shape, x.shape[-1])) for x in (known, values))
+    passed = jnp.clip((level[..., None] - known[..., :-1]) / jnp.diff(known), 0, 1)
+    return values[..., 0] + jnp.sum(passed * jnp.diff(values), axis=-1)
+
+
 def root(excess: Callable[[Levels], Levels], shape: tuple[int, ...]) -> Levels:
     """The levels within ±512 dB at which an increasing, elementwise `excess` is zero."""
     return jax.lax.custom_root(

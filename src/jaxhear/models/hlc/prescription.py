@@ -1,39 +1,50 @@
-"""The stages that apply a published prescription, and the choice among all the gain rules."""
+"""The stages that apply a prescription, and the choice among all the gain rules."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Bounded
+from jaxhear.core.constraints import UNIT_INTERVAL, Bounded
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import parameter
+from jaxhear.core.module import as_float, parameter
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS, db_to_amplitude
 from jaxhear.models.hlc.audiogram import Audiogram
-from jaxhear.models.hlc.bands import BAND_CENTRES, spread_over_bins
+from jaxhear.models.hlc.bands import BAND_CENTRES, speech_levels, spread_over_bins
+from jaxhear.models.hlc.losses import look_up
+from jaxhear.models.hlc.optimised import SPEECH_LEVELS, optimise_gains
 from jaxhear.models.hlc.restoration import LoudnessRestoration
 from jaxhear.models.hlc.rules import PRESCRIPTIONS, Bands, nal_formula
-from jaxhear.models.hlc.stage import BandGains, GainStage, detect_levels, require_bands
+from jaxhear.models.hlc.stage import (
+    ATTACKS,
+    RELEASES,
+    BandGains,
+    GainStage,
+    detect_levels,
+    require_bands,
+)
 
 __all__ = ["NALR", "RULES", "Prescription", "prescribe"]
 
-RULES = ("restoration", *PRESCRIPTIONS)
+RULES = ("restoration", *PRESCRIPTIONS, "optimised")
 """Every name that `rule=` takes."""
 
 _FREQUENCIES = (250.0, 500.0, 1000.0, 2000.0, 4000.0, 6000.0)
+_FOLLOWED_DB = 4.0  # How far the followed level of speech lies above its mean, where it counts.
 
 
 class Prescription(GainStage):
-    """From the power spectrum of a frame to the gains that a published rule prescribes.
+    """From the power spectrum of a frame to the gains that a rule prescribes.
 
     The state is each band's smoothed power. Nothing is inferred, so the free energy is zero.
 
     Args:
         bank: The filter bank whose bins are amplified.
         hearing: The listener's audiogram.
-        rule: "nal-r", "nal-rp", "camfit", "camfit-linear" or "fig6".
+        rule: "nal-r", "nal-rp", "camfit", "camfit-linear", "fig6" or "optimised".
         strength: The fraction of the prescribed gain, in dB, that is applied.
         gain_ceiling: The gain in dB that is never passed.
         attack: The time constant of a band's rising power, in seconds.
@@ -41,31 +52,52 @@ class Prescription(GainStage):
         knee: The band level in dB SPL below which the gain grows no further.
         band_limit: The band output in dB SPL above which the gain is taken back.
         reference_level: The level in dB SPL of an RMS of 1.
+        table: For "optimised" alone, each band's gain in dB for speech at 50, 65, 80 and 95 dB SPL.
+            By default it is `optimise_gains(hearing)`. A fit moves this, and not the audiogram.
 
     The settings from `strength` to `band_limit` are one number, or one for each band.
     """
+
+    ADDED_FIELDS: ClassVar = {"table": None}
 
     bank: FilterBank
     hearing: Audiogram
     rule: str = eqx.field(static=True)
     strength: Float[Array, "..."] = parameter(UNIT_INTERVAL, default=1.0)
     gain_ceiling: Float[Array, "..."] = parameter(Bounded(1.0, 100.0), learned=False, default=65.0)
-    attack: Float[Array, "..."] = parameter(POSITIVE, default=0.03)
-    release: Float[Array, "..."] = parameter(POSITIVE, default=0.18)
+    attack: Float[Array, "..."] = parameter(ATTACKS, default=0.03)
+    release: Float[Array, "..."] = parameter(RELEASES, default=0.18)
     knee: Float[Array, "..."] = parameter(SOUND_LEVELS, learned=False, default=0.0)
     band_limit: Float[Array, "..."] = parameter(SOUND_LEVELS, learned=False, default=140.0)
     reference_level: Float[Array, ""] = parameter(
         SOUND_LEVELS, learned=False, default=REFERENCE_LEVEL
     )
+    table: Any = eqx.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.rule == "optimised":
+            self.table = (
+                optimise_gains(self.hearing) if self.table is None else as_float(self.table)
+            )
 
     def __check_init__(self) -> None:
-        if self.rule not in PRESCRIPTIONS:
-            raise ValueError(f"{self.rule!r} is no prescription: use {', '.join(PRESCRIPTIONS)}.")
+        if self.rule not in RULES[1:]:
+            raise ValueError(f"{self.rule!r} is no prescription: use {', '.join(RULES[1:])}.")
+        shape = (len(SPEECH_LEVELS), len(BAND_CENTRES)) if self.rule == "optimised" else ()
+        if np.shape(self.table) != shape:
+            raise ValueError(
+                'A `table` is for the rule "optimised", with four levels by ten bands.'
+            )
         require_bands(self, "strength", "gain_ceiling", "attack", "release", "knee", "band_limit")
 
     def gains(self, levels: Float[Array, " bands"]) -> Float[Array, " bands"]:
         """The gain in dB of each band, for steady band `levels` in dB SPL."""
-        prescribed = PRESCRIPTIONS[self.rule](self.hearing, jnp.maximum(levels, self.knee))
+        heard = jnp.maximum(levels, self.knee)
+        if self.rule == "optimised":
+            known = np.stack([speech_levels(level + _FOLLOWED_DB) for level in SPEECH_LEVELS])
+            prescribed = look_up(heard, jnp.asarray(known.T, float), self.table.T)
+        else:
+            prescribed = PRESCRIPTIONS[self.rule](self.hearing, heard)
         most = jnp.minimum(self.gain_ceiling, self.band_limit - levels)
         return jnp.minimum(self.strength * prescribed, most)
 

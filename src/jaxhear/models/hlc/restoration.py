@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Bounded, Constraint
+from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Bounded, Constraint, FittedWithin
 from jaxhear.core.driver import scan
 from jaxhear.core.filter import Cascade
 from jaxhear.core.inputs import split_missing
@@ -25,15 +25,25 @@ from jaxhear.dsp.levels import (
     power_to_db,
 )
 from jaxhear.inference.gaussian import Gaussian
-from jaxhear.models.hlc.audiogram import Audiogram, normal_threshold
+from jaxhear.models.hlc.audiogram import Audiogram, normal_threshold, pure_tone_average
 from jaxhear.models.hlc.bands import BAND_CENTRES, spread_over_bins
 from jaxhear.models.hlc.gain_filter import GainFilter
 from jaxhear.models.hlc.losses import HearingLoss, ZurekDeslogeLoss
-from jaxhear.models.hlc.stage import BandGains, GainStage, detect_levels, require_bands
+from jaxhear.models.hlc.stage import (
+    ATTACKS,
+    RELEASES,
+    BandGains,
+    GainStage,
+    detect_levels,
+    require_bands,
+)
 
 __all__ = ["UNCOUPLED", "BandGains", "LoudnessRestoration", "RecruitingRestoration"]
 
 _CEILING_SHARPNESS = 8
+_MILD_DB = 40.0
+# Up to 1.15, a louder audible input gives a louder output for any loss up to 120 dB HL.
+_SHARES = FittedWithin(0.2, 1.15, Bounded(0.0, 2.0))
 
 UNCOUPLED: dict[str, Any] = {
     "attack": 0.03,
@@ -42,6 +52,9 @@ UNCOUPLED: dict[str, Any] = {
     "shares": (0.8,) + (1.0,) * 9,  # Full gain in the lowest band would mask the ones above it.
     "coupling": np.eye(len(BAND_CENTRES)),
     "bass": BAND_CENTRES[0],
+    "restraint": 0.0,
+    "soft_level": -20.0,  # Silence is louder.
+    "expansion": 0.0,
 }
 """Settings with which each band restores its own loudness alone, as in the paper."""
 
@@ -91,24 +104,38 @@ class LoudnessRestoration(GainStage, Cascade):
         shares: Each band's own factor on its gain in dB, up to 2.
         coupling: Row i holds the weight, from 0 to 1, of each band's power in the level of band i.
         bass: The frequency in Hz down to which the lowest band keeps its whole gain.
+        restraint: The share that is not compensated of an audiogram's loss beyond both 40 dB and
+            its mean at 0.5, 1 and 2 kHz. Such a region makes little use of what it hears.
+        soft_level: The level in dB SPL of all bands together, below which the gains rise no more.
+        expansion: The share of the gains in dB that is lost for each dB below that level.
     """
 
-    ADDED_FIELDS: ClassVar = {name: UNCOUPLED[name] for name in ("shares", "coupling", "bass")}
+    ADDED_FIELDS: ClassVar = {
+        name: UNCOUPLED[name]
+        for name in ("shares", "coupling", "bass", "restraint", "soft_level", "expansion")
+    }
 
     bank: FilterBank
     hearing: Audiogram | HearingLoss
     strength: Float[Array, "..."] = parameter(UNIT_INTERVAL, default=1.0)
     gain_ceiling: Float[Array, "..."] = parameter(Bounded(1.0, 100.0), learned=False, default=65.0)
-    attack: Float[Array, "..."] = _fitted("attack", POSITIVE)
-    release: Float[Array, "..."] = _fitted("release", POSITIVE)
+    attack: Float[Array, "..."] = _fitted("attack", ATTACKS)
+    release: Float[Array, "..."] = _fitted("release", RELEASES)
     drift: Float[Array, "..."] = _fitted("drift", POSITIVE)
     tolerance: Float[Array, "..."] = parameter(POSITIVE, default=10.0)
     reference_level: Float[Array, ""] = parameter(
         SOUND_LEVELS, learned=False, default=REFERENCE_LEVEL
     )
-    shares: Float[Array, "..."] = _fitted("shares", Bounded(0.0, 2.0), kw_only=True)
+    shares: Float[Array, "..."] = _fitted("shares", _SHARES, kw_only=True)
     coupling: Float[Array, "..."] = _fitted("coupling", UNIT_INTERVAL, learned=False, kw_only=True)
     bass: Float[Array, ""] = _fitted("bass", Bounded(60.0, 250.0), learned=False, kw_only=True)
+    restraint: Float[Array, ""] = parameter(UNIT_INTERVAL, learned=False, default=0.5, kw_only=True)
+    soft_level: Float[Array, ""] = parameter(
+        Bounded(-20.0, 80.0), learned=False, default=50.0, kw_only=True
+    )
+    expansion: Float[Array, ""] = parameter(
+        Bounded(0.0, 0.1), learned=False, default=0.02, kw_only=True
+    )
 
     def __check_init__(self) -> None:
         if not isinstance(self.hearing, Audiogram | HearingLoss):
@@ -128,14 +155,16 @@ class LoudnessRestoration(GainStage, Cascade):
         """The filter of all bands. Hearing that is better than normal is left as it is."""
         loss = self.hearing
         if isinstance(loss, Audiogram):
-            loss = ZurekDeslogeLoss(jnp.maximum(loss.at(BAND_CENTRES), 0))
+            thresholds = jnp.maximum(loss.at(BAND_CENTRES), 0)
+            beyond = jnp.maximum(thresholds - jnp.maximum(pure_tone_average(loss), _MILD_DB), 0)
+            loss = ZurekDeslogeLoss(thresholds - self.restraint * beyond)
         per_frame = self.drift * jnp.full(len(BAND_CENTRES), self.bank.hop)
         return GainFilter(loss, per_frame, self.tolerance)
 
     def gains(self, levels: Float[Array, " bands"]) -> Float[Array, " bands"]:
         """The gain in dB on which each band settles, for steady band `levels` in dB SPL."""
-        hearing_levels = self._coupled(levels)
-        return self._restrain(self.gain_filter.loss.inverse(hearing_levels) - hearing_levels)
+        heard, shortfall = self._heard(levels)
+        return self._applied(self.gain_filter.loss.inverse(heard) - heard, shortfall)
 
     def init(self) -> BandState:
         return BandState(jnp.zeros(len(BAND_CENTRES)), self.gain_filter.init())
@@ -146,24 +175,26 @@ class LoudnessRestoration(GainStage, Cascade):
         powers, observed = split_missing(powers)
         observed = observed.all(axis=1, keepdims=True)
         envelope, levels = detect_levels(self, state.envelope, powers, observed)
-        hearing_levels = jnp.where(observed, self._coupled(levels), jnp.nan)
-        gain, estimates = scan(self.gain_filter, state.gain, hearing_levels)
-        band_gains = jax.vmap(lambda gain: self._restrain(gain))(estimates.mean)
+        heard, shortfalls = jax.vmap(lambda levels: self._heard(levels))(levels)
+        gain, estimates = scan(self.gain_filter, state.gain, jnp.where(observed, heard, jnp.nan))
+        band_gains = jax.vmap(lambda *both: self._applied(*both))(estimates.mean, shortfalls)
         gains = db_to_amplitude(spread_over_bins(self.bank, band_gains, self.bass))
         return BandState(envelope, gain), BandGains(
             gains, levels, band_gains, estimates.free_energy
         )
 
-    def _coupled(self, levels: Float[Array, "*time bands"]) -> Float[Array, "*time bands"]:
-        """The levels in dB HL that the gain filter hears."""
-        powers = matmul(db_to_power(levels), self.coupling.T)
-        return power_to_db(powers) - jnp.broadcast_to(normal_threshold(BAND_CENTRES), levels.shape)
+    def _heard(self, levels: Float[Array, " bands"]) -> tuple[Float[Array, " bands"], Array]:
+        """The gain filter's levels in dB HL, and the dB that raised the sound to `soft_level`."""
+        powers = db_to_power(levels)
+        shortfall = jnp.maximum(self.soft_level - power_to_db(powers.sum()), 0)
+        coupled = power_to_db(matmul(powers, self.coupling.T))
+        return coupled + shortfall - normal_threshold(BAND_CENTRES), shortfall
 
-    def _restrain(self, gain: Float[Array, " bands"]) -> Float[Array, " bands"]:
-        """A ceiling with a soft knee, so that a fit can still tell one severe loss from another."""
+    def _applied(self, gain: Float[Array, " bands"], shortfall: Array) -> Float[Array, " bands"]:
+        """The ceiling has a soft knee, so that a fit can tell one severe loss from another."""
         gain = self.strength * self.shares * gain
         excess = (jnp.maximum(gain, 0) / self.gain_ceiling) ** _CEILING_SHARPNESS
-        return gain / (1 + excess) ** (1 / _CEILING_SHARPNESS)
+        return gain / (1 + excess) ** (1 / _CEILING_SHARPNESS) * (1 - self.expansion) ** shortfall
 
 
 class RecruitingRestoration(LoudnessRestoration):

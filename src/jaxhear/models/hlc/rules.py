@@ -20,9 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.module import FloatLike
-from jaxhear.models.hlc.audiogram import Audiogram, interpolate, normal_threshold
-from jaxhear.models.hlc.bands import BAND_CENTRES
-from jaxhear.models.hlc.speech import speech_levels
+from jaxhear.models.hlc.audiogram import Audiogram, interpolate, normal_threshold, pure_tone_average
+from jaxhear.models.hlc.bands import BAND_CENTRES, speech_levels
 
 __all__ = ["PRESCRIPTIONS", "Bands", "camfit", "camfit_linear", "fig6", "nal_r", "nal_rp"]
 
@@ -165,13 +164,9 @@ PRESCRIPTIONS: dict[str, Callable[..., Array]] = {
 """The prescriptions, by the names that `rule=` takes."""
 
 
-def _three_frequency_average(audiogram: Audiogram) -> Float[Array, ""]:
-    return audiogram.at((500.0, 1000.0, 2000.0)).mean()
-
-
 def nal_formula(audiogram: Audiogram, bands: Bands, severe: float = 0.0) -> Float[Array, " bands"]:
     """NAL-R before its floor at 0 dB, with `severe` dB more for each dB of P above 60."""
-    average = _three_frequency_average(audiogram)
+    average = pure_tone_average(audiogram)
     overall = 0.15 * average + severe * jnp.maximum(average - 60, 0)
     return overall + 0.31 * audiogram.at(bands.centres) + _look_up(_NAL_CORRECTIONS, bands)
 

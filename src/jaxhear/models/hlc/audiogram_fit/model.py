@@ -21,13 +21,12 @@ from jaxhear.core.numerics import matmul
 from jaxhear.dsp.bands import triangles
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_power, power_to_db
-from jaxhear.models.hlc.adjustment import adjustment
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.audiogram_fit.pair import SLICES, THIRDS, TIME_OCTAVES, Cells, Pair
-from jaxhear.models.hlc.bands import BAND_CENTRES, BAND_OCTAVES
+from jaxhear.models.hlc.bands import BAND_CENTRES, BAND_OCTAVES, speech_levels
 from jaxhear.models.hlc.prescription import RULES, Prescription, prescribe
 from jaxhear.models.hlc.restoration import LoudnessRestoration
-from jaxhear.models.hlc.speech import speech_levels
+from jaxhear.models.hlc.stage import adjustment
 
 __all__ = [
     "Aid",
@@ -92,10 +91,12 @@ class Rule(NamedTuple):
     Attributes:
         choice: Its place in `RULES`.
         settings: For its stage. Those that only another rule takes are ignored.
+        optimised: Whether it is the rule "optimised", which is too large to compile with the rest.
     """
 
     choice: Int[Array | np.ndarray, ""]
     settings: dict[str, Any]
+    optimised: bool = False
 
     def settings_for(self, name: str) -> dict[str, Any]:
         """Those that the stage for the rule `name` takes."""
@@ -107,7 +108,8 @@ class Rule(NamedTuple):
 def predict(aid: Aid, rule: Rule, pair: Pair) -> Cells:
     """The level in dB SPL of each cell of the aid's output, before noise."""
     bank, hearing = FilterBank(16000), Audiogram(BAND_CENTRES, aid.thresholds)
-    stages = [prescribe(bank, hearing, name, **rule.settings_for(name)) for name in RULES]
+    names = RULES[-1:] if rule.optimised else RULES[:-1]
+    stages = [prescribe(bank, hearing, name, **rule.settings_for(name)) for name in names]
     rules = [lambda levels, stage=stage: stage.gains(levels) for stage in stages]
 
     def band_gains(levels: Array) -> Array:

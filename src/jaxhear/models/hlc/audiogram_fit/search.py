@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 from jaxhear.core.module import as_float, is_traced
 from jaxhear.core.numerics import matmul, select
 from jaxhear.core.processor import process
-from jaxhear.models.hlc.adjustment import COMPRESSIONS, LEVELS
 from jaxhear.models.hlc.audiogram import HEARING_LEVELS, Audiogram
 from jaxhear.models.hlc.audiogram_fit import model
 from jaxhear.models.hlc.audiogram_fit.model import SPEECH, Aid, Prior, Rule, predict
@@ -27,6 +26,7 @@ from jaxhear.models.hlc.bands import BAND_CENTRES
 from jaxhear.models.hlc.compensator import Compensator
 from jaxhear.models.hlc.prescription import RULES
 from jaxhear.models.hlc.restoration import UNCOUPLED, LoudnessRestoration
+from jaxhear.models.hlc.stage import COMPRESSIONS, LEVELS
 
 __all__ = ["Candidate", "Search", "mixture"]
 
@@ -39,6 +39,7 @@ _IN_OURS = {
     ("restoration", False): 0.05,
     ("camfit", False): 0.05,
     ("fig6", False): 0.05,
+    ("optimised", False): 0.25,
 }
 _MOST_CORRECTIONS, _SETTLED_DB = 5, 0.25
 _CLOSE_NATS, _HOPELESS_NATS = 5.0, 20.0
@@ -121,7 +122,8 @@ class Search:
 
         def one(hypothesis: tuple[Any, Prior, Aid]) -> Explanation:
             choice, prior, start = hypothesis
-            return self._explain(Objective(self.pair, Rule(choice, settings), prior, none), start)
+            rule = Rule(choice, settings, names == ["optimised"])
+            return self._explain(Objective(self.pair, rule, prior, none), start)
 
         hypotheses = [
             (np.array(RULES.index(x)), model.another_aid(x), model.first_guess(x)) for x in names
@@ -185,7 +187,7 @@ class Search:
         } | {key: as_float(value) for key, value in self.settings.items()}
         ratios = (settings[x] / getattr(self.system.compensation, x) for x in TIME_OCTAVES)
         prior = model.own_aid(*(jnp.log2(ratio).mean() for ratio in ratios))
-        return Rule(np.array(RULES.index(name)), settings), prior
+        return Rule(np.array(RULES.index(name)), settings, name == "optimised"), prior
 
     def _levels(self, rule: Rule, aid: Aid, adjusted: bool) -> Cells:
         """What the real compensator gives in each cell."""
