@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.fft import next_fast_len
 
-from jaxhear.core.numerics import matmul, pad_last_axis
+from jaxhear.core.numerics import matmul
 from jaxhear.ear.indices import periphery
 from jaxhear.ear.indices.signals import RATE, aligned
 from jaxhear.models.hlc import Audiogram
 
-_STRIDE = 3
+_STRIDE = RATE // 2000
 _SMOOTHING_SECONDS = 53 / 24000  # A Hann window that passes up to 320 Hz.
 _MODULATION_HZ = np.array([0, 6, 10, 16, 25, 40, 64, 100, 160, 256])
 _LONGEST_WINDOW_SECONDS = 0.24
@@ -41,18 +41,14 @@ def perception_index(
     """HASPI for one ear."""
     pair = aligned(reference, processed, sample_rate, reference_level)
     thresholds = jnp.stack([jnp.zeros(6), audiogram.at(periphery.AUDIOMETRIC_FREQUENCIES)])
-    envelopes = periphery.listen(pair, thresholds, lambda band: _smoothed(band.envelope))
+    window = _hann(_SMOOTHING_SECONDS * RATE)
+    envelopes = periphery.listen(
+        pair, thresholds, lambda band: periphery.under_windows(band.envelope, window, _STRIDE)
+    )
     audible = periphery.is_audible(envelopes[:, 0]) & pair.sounding[::_STRIDE]
     cepstra = periphery.centred(periphery.cepstra(envelopes), audible)
     agreement = _modulation_agreement(*_without_pauses(cepstra, audible))
     return jnp.where(audible.sum() > 1, _intelligibility(agreement), 0)
-
-
-def _smoothed(envelope: Float[Array, "2 steps"]) -> Float[Array, "2 time"]:
-    window = _hann(_SMOOTHING_SECONDS * RATE)
-    padded, steps = pad_last_axis(envelope, len(window) // 2, len(window) // 2), envelope.shape[1]
-    taps = (tap * padded[:, lag : lag + steps : _STRIDE] for lag, tap in enumerate(window.tolist()))
-    return sum(taps, jnp.zeros(()))
 
 
 def _without_pauses(

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from scipy import signal
 
-from jaxhear.core.numerics import matmul
+from jaxhear.core.numerics import matmul, pad_last_axis
 from jaxhear.dsp.levels import db_to_amplitude, power_to_db
 from jaxhear.ear.indices.signals import MODEL_RATE, RATE, Pair, cross_correlation
 
@@ -135,6 +135,18 @@ def listen(
     return jax.lax.map(jax.checkpoint(lambda each: band(*each), prevent_cse=False), bands)
 
 
+def under_windows(
+    values: Float[Array, "rows steps"], window: Float[np.ndarray, " taps"], hop: int
+) -> Float[Array, "rows windows"]:
+    """The sums under a `window` that is centred on every `hop`th step."""
+    pieces = np.pad(window, (0, -len(window) % hop)).reshape(-1, hop)
+    count, before = -(-values.shape[1] // hop), len(window) // 2
+    after = (count + len(pieces) - 1) * hop - before - values.shape[1]
+    hops = pad_last_axis(values, before, after).reshape(len(values), -1, hop)
+    sums = matmul(hops, pieces.T)
+    return sum((sums[:, i : i + count, i] for i in range(len(pieces))), jnp.zeros(()))
+
+
 def is_audible(levels: Float[Array, "bands time"]) -> Bool[Array, " time"]:
     """Where the reference is no pause, by the mean of its bands' amplitudes."""
     return db_to_amplitude(levels).mean(axis=0) > 10 ** (AUDIBLE_DB / 20)
@@ -225,7 +237,7 @@ def _group_delay(centre: Array, bandwidth: Array) -> Array:
 
 def _sluggish(gain: Float[Array, "2 steps"]) -> Float[Array, "2 steps"]:
     """The gain through a low-pass filter at 800 Hz, which delays it by 0.2 ms."""
-    taps = signal.lfilter(*signal.butter(1, 800, fs=RATE), signal.unit_impulse(6))
+    taps = signal.lfilter(*signal.butter(1, 800, fs=RATE), signal.unit_impulse(RATE // 1000))
     taps = (taps / taps.sum()).tolist()
     return sum((tap * jnp.roll(gain, lag, axis=1) for lag, tap in enumerate(taps)), jnp.zeros(()))
 
@@ -247,9 +259,9 @@ def _adapted(levels: Float[Array, "2 steps"]) -> Float[Array, "2 steps"]:
 
     An onset overshoots to twice its level in dB, and settles with time constants of 2 and 60 ms.
     """
-    s = 2j * np.pi * np.fft.rfftfreq(levels.shape[1], 1 / RATE)
+    s = 2j * np.pi * np.fft.fftfreq(levels.shape[1], 1 / RATE)
     r1, r2, r3 = 0.5, 0.25, 0.25
     c1, c2 = 0.002 * (r1 + r2) / (r1 * r2), 0.06 / ((r1 + r2) * r3)
     admittance = 1 / (r1 + 1 / (s * c1 + 1 / (r2 + 1 / (s * c2 + 1 / r3))))
-    spectra = jnp.fft.rfft(levels) * jnp.asarray(admittance[None], complex)
-    return jnp.fft.irfft(spectra, levels.shape[1])
+    both = jnp.fft.ifft(jnp.fft.fft(jax.lax.complex(*levels)) * jnp.asarray(admittance, complex))
+    return jnp.stack([both.real, both.imag])

@@ -18,6 +18,7 @@ from jaxhear.models.hlc import NALR, Audiogram
 
 _HOP = RATE * 8 // 1000  # Segments last 16 ms, and overlap by half.
 _NAL_R_SECONDS = 140 / MODEL_RATE
+_NAL_R_OFFSET_HZ = MODEL_RATE / 1024  # The design of that filter sets each gain this much too low.
 _SYNCHRONY = (1 + (periphery.CENTRES / 3500) ** 10) ** -0.5  # Nerves lose the fine structure.
 _CHANCE = 0.1  # What the noise at threshold, which the authors add, correlates with anything.
 _TINY = 1e-6
@@ -32,22 +33,18 @@ def quality_index(
     reference_level: Float[Array, ""],
 ) -> Float[Array, ""]:
     """HASQI for one ear."""
-    cepstral, vibration, loudness, slope = terms(
-        reference, processed, sample_rate, audiogram, reference_level
-    )
-    return cepstral**2 * vibration * (0.579 * loudness + 0.421 * slope)
-
-
-def terms(reference, processed, sample_rate, audiogram, reference_level):
     pair = _with_nal_r(aligned(reference, processed, sample_rate, reference_level), audiogram)
+    hops = pair.sounding.sum() // _HOP
+    whole_hops = jnp.arange(pair.size(RATE)) < hops * _HOP
 
     def summarise(band: Response) -> tuple[Array, ...]:
-        envelope = _segment_means(band.envelope, pair.sounding, 1)
-        return envelope, *_vibration_correlation(band, pair.sounding), band.level
+        envelope = _segment_means(band.envelope, whole_hops, 1)
+        return envelope, *_vibration_correlation(band, whole_hops), band.level
 
     thresholds = jnp.stack([audiogram.at(AUDIOMETRIC_FREQUENCIES)] * 2)
     envelopes, correlations, levels, spectra = periphery.listen(pair, thresholds, summarise)
-    sounding = pair.sounding[::_HOP]
+    segment = jnp.arange(levels.shape[1])
+    sounding = (segment <= hops) & (segment != 1)  # The authors' second segment is our third.
     audible = periphery.is_audible(envelopes[:, 0]) & sounding
     cepstra = periphery.centred(periphery.cepstra(envelopes), audible)
     cepstral = periphery.correlation(cepstra, _TINY).mean()
@@ -58,14 +55,15 @@ def terms(reference, processed, sample_rate, audiogram, reference_level):
 
     shares = jax.nn.softmax(spectra / (2 * DB_PER_NEPER), axis=0)
     error = shares[:, 0] - shares[:, 1]
-    return cepstral, vibration, _closeness(error / 2.5), _closeness(jnp.diff(error))
+    linear = 0.579 * _closeness(error / 2.5) + 0.421 * _closeness(jnp.diff(error))
+    return cepstral**2 * vibration * linear
 
 
 def _with_nal_r(pair: Pair, audiogram: Audiogram) -> Pair:
     """The reference through the authors' short filter, which smooths the prescribed gains."""
     gains = NALR(FilterBank(MODEL_RATE), audiogram).prescription()
     half = round(_NAL_R_SECONDS / 2 * pair.sample_rate)
-    frequencies = jnp.fft.rfftfreq(16 * half, 1 / pair.sample_rate)
+    frequencies = jnp.fft.rfftfreq(16 * half, 1 / pair.sample_rate) + _NAL_R_OFFSET_HZ
     ideal = db_to_amplitude(jnp.interp(frequencies, jnp.array(AUDIOMETRIC_FREQUENCIES), gains))
     taps = jnp.roll(jnp.fft.irfft(ideal), half)[: 2 * half + 1] * jnp.hamming(2 * half + 1)
     time = jnp.arange(pair.sounds.shape[1])
@@ -76,15 +74,10 @@ def _with_nal_r(pair: Pair, audiogram: Audiogram) -> Pair:
 def _segment_means(
     values: Float[Array, "rows steps"], sounding: Bool[Array, " steps"], exponent: int
 ) -> Float[Array, "rows segments"]:
-    """Means under a power of a Hann window, centred on every hop."""
-    halves = np.hanning(2 * _HOP + 1)[:-1].reshape(2, _HOP).T ** exponent
-
-    def sums(x: Array) -> Array:
-        hops = pad_last_axis(x, _HOP, -x.shape[1] % _HOP).reshape(len(x), -1, _HOP)
-        under = matmul(hops, halves)
-        return under[:, :-1, 0] + under[:, 1:, 1]
-
-    return sums(values) / jnp.maximum(sums(sounding[None].astype(float)), 1)
+    """Means under a power of a Hann window, which is cut in half at either end of the sound."""
+    window, weights = np.hanning(2 * _HOP + 1)[:-1] ** exponent, sounding[None].astype(float)
+    sums, total = (periphery.under_windows(x, window, _HOP) for x in (values * weights, weights))
+    return sums / jnp.maximum(total, 1)
 
 
 def _vibration_correlation(

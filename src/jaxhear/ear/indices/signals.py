@@ -51,7 +51,7 @@ class Pair(NamedTuple):
     def sounding(self) -> Bool[Array, " steps"]:
         """Which steps at `RATE` lie within `length`."""
         steps = jnp.arange(self.size(RATE), dtype=float)
-        return steps < self.length.astype(float) * (RATE / self.sample_rate)
+        return steps + 0.99 < self.length.astype(float) * (RATE / self.sample_rate)
 
     def spectra(self) -> Complex[Array, "2 bins"]:
         """The two-sided Fourier coefficients at `MODEL_RATE`, after a polyphase resampler.
@@ -66,7 +66,10 @@ class Pair(NamedTuple):
         taps = signal.firwin(321, 1 / 16, window=("kaiser", 5.0))  # 16 to a sample
         response = np.fft.rfft(np.roll(np.pad(taps, (0, 2**14 - 321)), -160)).real
         gains = np.interp(np.abs(cycles) / min(size, bins), np.arange(2**13 + 1) / 2**10, response)
-        return jnp.sum(given[:, cycles % size] * jnp.asarray(gains[None], complex), axis=1)
+        below, above = (
+            given[:, cycles[i] % size] * jnp.asarray(gains[[i]], complex) for i in (0, 1)
+        )
+        return below + above
 
 
 def aligned(
