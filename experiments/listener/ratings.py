@@ -13,7 +13,7 @@ from experiments.common import print_table
 from experiments.hlc.contours import contours
 from jaxhear import LoudnessRatings, fit_hearing
 from jaxhear.listener import Listener
-from jaxhear.listener.observations import TYPICAL_BEND
+from jaxhear.listener.observations import TYPICAL_BEND, TYPICAL_SPAN
 from jaxhear.models.hlc import BAND_CENTRES, normal_threshold
 
 HZ, NORMAL = np.array(BAND_CENTRES), np.asarray(normal_threshold(BAND_CENTRES))
@@ -45,7 +45,7 @@ def threshold_errors(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def main() -> None:
-    styles = np.array([*map(style_of, contours())]) + np.array([0, TYPICAL_BEND])
+    styles = np.array([*map(style_of, contours())]) + np.array([TYPICAL_SPAN, TYPICAL_BEND])
     rows = [["median", *np.median(styles, axis=0)], ["standard deviation", *styles.std(axis=0)]]
     print_table(["", "span", "bend"], rows)
     errors, sds = map(np.array, zip(*map(threshold_errors, contours()[::3]), strict=True))

@@ -132,10 +132,12 @@ class LossSimulator(SpectralProcessor, Cascade):
         return weights / weights.sum(axis=1, keepdims=True)
 
     def _recruitment(self, powers: Float[Array, "time bins"]) -> Float[Array, "time bins"]:
-        """The amplitude gains. Each band is flat across a tone's leakage, or two normal filters."""
+        """The amplitude gains. Each band is flat across a smeared tone, which so keeps its level."""
         hz, centres = self.bank.frequencies, _CENTRES[: len(self.cochlea.frequencies)]
-        reach = np.maximum(24.7 + 0.108 * centres, 2.5 / _FRAME)
-        bands = np.exp(-(((hz[:, None] - centres) / reach) ** 4)) * 2 / self.bank.fft_size
+        spread = self.smearing * interpolate(centres, PLACES, self.cochlea.broadening().mean(axis=0))
+        reach = jnp.maximum(as_float(24.7 + 0.108 * centres) + spread, 2.5 / _FRAME)
+        away = as_float(hz[:, None] - centres) / reach[None]
+        bands = jnp.exp(-(away**4)) * 2 / self.bank.fft_size
         to_hearing_level = self.reference_level - normal_threshold(centres)
         levels = power_to_db(matmul(powers, bands)) + to_hearing_level[None]
         gains = jnp.minimum(jax.vmap(lambda x: self.cochlea(x))(levels) - levels, 0)

@@ -19,7 +19,7 @@ Column = Float[Array, "*trials"]
 
 SPREAD, LAPSE, GUESS = 4.0, 0.02, 0.02
 TEST_SD = 4.0
-TYPICAL_BEND = 0.65  # Of 148 people's loudness contours, by experiments/listener/ratings.py.
+TYPICAL_SPAN, TYPICAL_BEND = -0.1, 0.17  # Of 148 people, by experiments/listener/ratings.py.
 
 _UNLIKELY = 0.05
 _OUTLYING_SD = 2.5
@@ -147,7 +147,7 @@ class LoudnessRatings(Observations):
         span, bend, scatter = listener.rating_style
         loss, level = listener.loss(self.frequency), self.level - normal_threshold(self.frequency)
         perceived, cubic = loss(level) / 110, jax.nn.sigmoid(bend + TYPICAL_BEND)
-        heard = jnp.exp(span) * ((1 - cubic) * perceived + cubic * perceived**3)
+        heard = jnp.exp(span + TYPICAL_SPAN) * ((1 - cubic) * perceived + cubic * perceived**3)
         return heard + jnp.minimum(level - loss.threshold, 0) / 80, 0.08 * jnp.exp(scatter)
 
     def contradicts(self, listener: Listener) -> Bool[Array, ""]:

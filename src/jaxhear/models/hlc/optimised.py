@@ -37,16 +37,18 @@ class Prices(NamedTuple):
     Attributes:
         gain: Of a band's gain at 1 kHz, divided by its loss in dB.
         bass: The factor on that for each octave lower, where most noise lies.
-        slope: Of the step in gain from a band to the next.
+        slope: Of the step in gain from a band to the next, beyond what follows the loss.
         compression: Of the step in gain from a level of speech to the next.
-        softness: No price, but the dB over which speech becomes audible at a band's threshold.
+        following: The share of a step in the loss that the gain follows at no price.
+        softness: The dB over which speech becomes audible at a band's threshold.
     """
 
-    gain: ArrayLike = 2.5e-3
-    bass: ArrayLike = 1.55
-    slope: ArrayLike = 5e-4
-    compression: ArrayLike = 1.9e-4
-    softness: ArrayLike = 5.5
+    gain: ArrayLike = 3.3e-3
+    bass: ArrayLike = 1.37
+    slope: ArrayLike = 1.15e-3
+    compression: ArrayLike = 2.1e-4
+    following: ArrayLike = 0.31
+    softness: ArrayLike = 4.9
 
 
 _PRICES = Prices()
@@ -80,7 +82,8 @@ def optimise_gains(audiogram: Audiogram, prices: Prices = _PRICES) -> Float[Arra
         return jnp.log(aided / Cochlea().loudness(filters, plain))
 
     def cost(gains: Array) -> Array:
-        slope, compression = (jnp.sum(jnp.diff(gains, axis=axis) ** 2) for axis in (1, 0))
+        shape = gains - prices.following * loss[None]
+        slope, compression = (jnp.sum(jnp.diff(shape, axis=axis) ** 2) for axis in (1, 0))
         steps = prices.slope * slope + prices.compression * compression
         return jnp.sum(dearness * gains**2) + steps - jax.vmap(log_index)(gains, speech).sum()
 
