@@ -2,12 +2,15 @@
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.signal import welch
 
 from experiments.common import TALKERS, data_file, print_table, recording
 from jaxhear import Audiogram, Compensator, at_level, process, sound_level
+from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.stft import stft
 from jaxhear.ear import loudness
 from jaxhear.models.hlc import BAND_CENTRES
 
@@ -28,11 +31,13 @@ def nal_nl2() -> dict[str, tuple[Audiogram, np.ndarray]]:
     return targets
 
 
-def third_octave_gains(sound: np.ndarray, aided: np.ndarray) -> np.ndarray:
+@jax.jit
+def third_octave_gains(sound: np.ndarray, aided: np.ndarray) -> jax.Array:
     """The gain in dB of the long-term power, in a third octave around each band's centre."""
-    hz, powers = welch(np.stack([sound, aided]), RATE, nperseg=1024)
+    hz, spectra = np.fft.rfftfreq(1024, 1 / RATE), stft(jnp.c_[sound, aided], np.hanning(1024), 512)
+    powers = power(spectra).mean(axis=0)
     before, after = powers @ (np.abs(np.log2(np.maximum(hz, 1)[:, None] / BANDS)) <= 1 / 6)
-    return 10 * np.log10(after / before)
+    return 10 * jnp.log10(after / before)
 
 
 def on_speech(aid: Compensator, talker: str) -> tuple[np.ndarray, np.ndarray]:

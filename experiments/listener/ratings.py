@@ -1,61 +1,49 @@
-"""What the loudness contours of 148 people say about the use of a rating scale.
+"""What people's loudness contours say about the likelihood of a rating.
 
-The first table gives the typical style and its spread, which `LoudnessRatings` takes as its prior.
-The second checks the thresholds that `fit_hearing` finds from ratings alone. Each person rates
-tones as their contours say, from 15 dB above their threshold, so no rating gives that away.
+Each person rates 80 tones as their contours say. The first table is a step of expectation
+maximisation on a quarter of the people, with known thresholds: the prior of `LoudnessRatings` is
+right where the means are near zero. The second tests the fit on another quarter.
 """
 
-import jax
 import numpy as np
-from scipy.optimize import least_squares
 
 from experiments.common import print_table
 from experiments.hlc.contours import contours
-from jaxhear import LoudnessRatings, fit_hearing
-from jaxhear.listener import Listener
-from jaxhear.listener.observations import TYPICAL_BEND, TYPICAL_SPAN
+from jaxhear import LoudnessRatings, Thresholds, fit_hearing
+from jaxhear.listener import HearingFit
 from jaxhear.models.hlc import BAND_CENTRES, normal_threshold
 
 HZ, NORMAL = np.array(BAND_CENTRES), np.asarray(normal_threshold(BAND_CENTRES))
+UNKNOWNS = {"log recruitment": 11, "span": -3, "bend": -2}
 
 
-@jax.jit
-def misses(style: jax.Array, thresholds: jax.Array, boundaries: LoudnessRatings) -> jax.Array:
-    """By how much of the scale a listener with this span and bend misses each boundary."""
-    listener = Listener(thresholds, rating_style=jax.numpy.append(style, 0.0))
-    found = jax.vmap(lambda row: row.loudness(listener)[0])(boundaries)
-    return found - boundaries.category / 9
-
-
-def style_of(levels: np.ndarray) -> np.ndarray:
-    thresholds = np.maximum(np.r_[levels[0, 0], levels[0]], 0)
-    rows = np.broadcast_arrays(HZ, levels[1:] + NORMAL, np.arange(1, 10)[:, None])
-    given = thresholds, LoudnessRatings(*map(np.ravel, rows))
-    return least_squares(misses, [0.1, 0.1], args=given, bounds=(-4, 4), diff_step=1e-2).x
-
-
-def threshold_errors(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The error in dB of each band's threshold, and its standard deviation."""
-    played = np.linspace(levels[0] + 15, np.maximum(levels[-1], levels[0] + 15), 8)
+def fitted(levels: np.ndarray, softest: float, *, known: bool) -> HearingFit:
+    """The fit to tones from `softest` dB above the threshold up to too loud."""
+    played = np.linspace(levels[0] + softest, levels[-1] + 3, 8)
+    played += np.random.default_rng(0).uniform(-4, 4, played.shape)
     category = 1 + (played[:, None] >= levels).sum(axis=1)
-    fit = fit_hearing(
-        LoudnessRatings(np.resize(HZ, 80), (played + NORMAL).ravel(), category.ravel())
+    ratings = LoudnessRatings(
+        np.resize(HZ, played.size), np.ravel(played + NORMAL), category.ravel()
     )
-    return fit.audiogram.at(HZ) - levels[0], fit.sd_at(HZ)
+    return fit_hearing(ratings, Thresholds(HZ, np.where(known, levels[0], np.nan)))
 
 
 def main() -> None:
-    styles = np.array([*map(style_of, contours())]) + np.array([TYPICAL_SPAN, TYPICAL_BEND])
-    rows = [["median", *np.median(styles, axis=0)], ["standard deviation", *styles.std(axis=0)]]
-    print_table(["", "span", "bend"], rows)
-    errors, sds = map(np.array, zip(*map(threshold_errors, contours()[::3]), strict=True))
-    row = [
-        len(errors),
-        errors.mean(),
-        np.abs(errors).mean(),
-        100 * np.mean(abs(errors) < 1.96 * sds),
-    ]
-    print_table(["people", "bias (dB)", "mean error", "95 % intervals cover (%)"], [row], 1)
+    moments = [fitted(x, -5, known=True).posterior.moments() for x in contours()[1::4]]
+    means, covariances = map(np.array, zip(*moments, strict=True))
+    sds = np.sqrt(means.var(axis=0) + np.diag(covariances.mean(axis=0)))
+    rows = [[name, means[:, i].mean(), sds[i]] for name, i in UNKNOWNS.items()]
+    print_table(["unknown", "mean", "standard deviation"], rows)
+
+    people, rows = contours()[::4], []
+    energy = np.mean([fitted(x, -5, known=True).free_energy for x in people])
+    print(f"With thresholds, the free energy of {len(people)} others is {energy:.1f} nats each.\n")
+    for softest in (-5, 15):
+        fits = [fitted(x, softest, known=False) for x in people]
+        errors = np.array([fit.audiogram.at(HZ) for fit in fits]) - people[:, 0]
+        covered = np.abs(errors) < 1.96 * np.array([fit.sd_at(HZ) for fit in fits])
+        rows.append([softest, errors.mean(), np.abs(errors).mean(), 100 * covered.mean()])
+    print_table(["softest tone", "bias (dB)", "mean error", "95 % intervals cover (%)"], rows, 1)
 
 
 if __name__ == "__main__":

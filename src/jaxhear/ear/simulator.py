@@ -134,7 +134,9 @@ class LossSimulator(SpectralProcessor, Cascade):
     def _recruitment(self, powers: Float[Array, "time bins"]) -> Float[Array, "time bins"]:
         """The amplitude gains. Each band is flat across a smeared tone, which so keeps its level."""
         hz, centres = self.bank.frequencies, _CENTRES[: len(self.cochlea.frequencies)]
-        spread = self.smearing * interpolate(centres, PLACES, self.cochlea.broadening().mean(axis=0))
+        spread = self.smearing * interpolate(
+            centres, PLACES, self.cochlea.broadening().mean(axis=0)
+        )
         reach = jnp.maximum(as_float(24.7 + 0.108 * centres) + spread, 2.5 / _FRAME)
         away = as_float(hz[:, None] - centres) / reach[None]
         bands = jnp.exp(-(away**4)) * 2 / self.bank.fft_size

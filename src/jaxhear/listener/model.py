@@ -36,7 +36,7 @@ TASTE_SD = (5.0, 2.5, 0.25)
 """The prior's standard deviations of level, tilt and compression."""
 
 _RECRUITMENT, _LOG_RECRUITMENT_SD = 105.0, 0.12
-_RATING_STYLE_SD = (0.13, 0.85, 0.3)  # The first two are from experiments/listener/ratings.py.
+_RATING_STYLE_SD = (0.23, 0.7, 0.3)  # The first two are from experiments/listener/ratings.py.
 _MOST_TASTE = 0.99 * np.array([LEVELS.high, TILTS.high, COMPRESSIONS.high])
 
 

@@ -13,14 +13,16 @@ from jaxhear.core.module import Module
 from jaxhear.dsp.levels import power_to_db
 from jaxhear.listener import columns
 from jaxhear.listener.model import Listener, band_weights
-from jaxhear.models.hlc import normal_threshold
+from jaxhear.models.hlc import ZurekDeslogeLoss, normal_threshold
 
 Column = Float[Array, "*trials"]
 
 SPREAD, LAPSE, GUESS = 4.0, 0.02, 0.02
 TEST_SD = 4.0
-TYPICAL_SPAN, TYPICAL_BEND = -0.1, 0.17  # Of 148 people, by experiments/listener/ratings.py.
 
+# From people's loudness contours, by experiments/listener/ratings.py. Their ratings catch up with a
+# normal ear's at a higher level than the one to which an aid restores loudness.
+_TYPICAL_SPAN, _TYPICAL_BEND, _LATER_RECRUITMENT = 0.22, 0.7, 1.35
 _UNLIKELY = 0.05
 _OUTLYING_SD = 2.5
 
@@ -145,9 +147,10 @@ class LoudnessRatings(Observations):
         It is a line plus a cubic in the level perceived, and goes on falling below the threshold.
         """
         span, bend, scatter = listener.rating_style
-        loss, level = listener.loss(self.frequency), self.level - normal_threshold(self.frequency)
-        perceived, cubic = loss(level) / 110, jax.nn.sigmoid(bend + TYPICAL_BEND)
-        heard = jnp.exp(span + TYPICAL_SPAN) * ((1 - cubic) * perceived + cubic * perceived**3)
+        top, level = listener.recruitment, self.level - normal_threshold(self.frequency)
+        loss = ZurekDeslogeLoss(listener.threshold(self.frequency), _LATER_RECRUITMENT * top)
+        perceived, cubic = loss(level) / 110, jax.nn.sigmoid(bend + _TYPICAL_BEND)
+        heard = jnp.exp(span + _TYPICAL_SPAN) * ((1 - cubic) * perceived + cubic * perceived**3)
         return heard + jnp.minimum(level - loss.threshold, 0) / 80, 0.08 * jnp.exp(scatter)
 
     def contradicts(self, listener: Listener) -> Bool[Array, ""]:

@@ -41,7 +41,6 @@ from jaxhear.models.hlc.stage import (
 __all__ = ["UNCOUPLED", "BandGains", "LoudnessRestoration", "RecruitingRestoration"]
 
 _CEILING_SHARPNESS = 8
-_MILD_DB = 40.0
 # Up to 1.15, a louder audible input gives a louder output for any loss up to 120 dB HL.
 _SHARES = FittedWithin(0.2, 1.15, Bounded(0.0, 2.0))
 
@@ -104,8 +103,8 @@ class LoudnessRestoration(GainStage, Cascade):
         shares: Each band's own factor on its gain in dB, up to 2.
         coupling: Row i holds the weight, from 0 to 1, of each band's power in the level of band i.
         bass: The frequency in Hz down to which the lowest band keeps its whole gain.
-        restraint: The share that is not compensated of an audiogram's loss beyond both 40 dB and
-            its mean at 0.5, 1 and 2 kHz. Such a region makes little use of what it hears.
+        restraint: The share that is not compensated of an audiogram's loss beyond its mean at 0.5,
+            1 and 2 kHz. The worst regions of an ear make the least use of what they hear.
         soft_level: The level in dB SPL of all bands together, below which the gains rise no more.
         expansion: The share of the gains in dB that is lost for each dB below that level.
     """
@@ -121,7 +120,7 @@ class LoudnessRestoration(GainStage, Cascade):
     gain_ceiling: Float[Array, "..."] = parameter(Bounded(1.0, 100.0), learned=False, default=65.0)
     attack: Float[Array, "..."] = _fitted("attack", ATTACKS)
     release: Float[Array, "..."] = _fitted("release", RELEASES)
-    drift: Float[Array, "..."] = _fitted("drift", POSITIVE)
+    drift: Float[Array, "..."] = parameter(POSITIVE, default=5000.0)
     tolerance: Float[Array, "..."] = parameter(POSITIVE, default=10.0)
     reference_level: Float[Array, ""] = parameter(
         SOUND_LEVELS, learned=False, default=REFERENCE_LEVEL
@@ -129,7 +128,7 @@ class LoudnessRestoration(GainStage, Cascade):
     shares: Float[Array, "..."] = _fitted("shares", _SHARES, kw_only=True)
     coupling: Float[Array, "..."] = _fitted("coupling", UNIT_INTERVAL, learned=False, kw_only=True)
     bass: Float[Array, ""] = _fitted("bass", Bounded(60.0, 250.0), learned=False, kw_only=True)
-    restraint: Float[Array, ""] = parameter(UNIT_INTERVAL, learned=False, default=0.5, kw_only=True)
+    restraint: Float[Array, ""] = _fitted("restraint", UNIT_INTERVAL, learned=False, kw_only=True)
     soft_level: Float[Array, ""] = parameter(
         Bounded(-20.0, 80.0), learned=False, default=50.0, kw_only=True
     )
@@ -156,7 +155,7 @@ class LoudnessRestoration(GainStage, Cascade):
         loss = self.hearing
         if isinstance(loss, Audiogram):
             thresholds = jnp.maximum(loss.at(BAND_CENTRES), 0)
-            beyond = jnp.maximum(thresholds - jnp.maximum(pure_tone_average(loss), _MILD_DB), 0)
+            beyond = jnp.maximum(thresholds - jnp.maximum(pure_tone_average(loss), 0), 0)
             loss = ZurekDeslogeLoss(thresholds - self.restraint * beyond)
         per_frame = self.drift * jnp.full(len(BAND_CENTRES), self.bank.hop)
         return GainFilter(loss, per_frame, self.tolerance)
