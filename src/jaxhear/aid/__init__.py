@@ -2,6 +2,15 @@
 
 from jaxhear.aid.binaural import BinauralAid
 from jaxhear.aid.hearing_aid import HearingAid
+from jaxhear.aid.index_losses import haspi_loss, hasqi_loss
 from jaxhear.aid.perception import Listening, percept, percept_loss
 
-__all__ = ["BinauralAid", "HearingAid", "Listening", "percept", "percept_loss"]
+__all__ = [
+    "BinauralAid",
+    "HearingAid",
+    "Listening",
+    "haspi_loss",
+    "hasqi_loss",
+    "percept",
+    "percept_loss",
+]

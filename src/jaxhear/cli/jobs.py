@@ -121,17 +121,13 @@ def _for_folder(folder: Path, channel: str, target: Path, job: Job, overwrite: b
         raise ValueError(f"{succeeded.count(False)} of {len(pending)} files failed.")
 
 
-def _pair_files(folder: Path, target: Path) -> list[tuple[Path, Path]]:
-    """Each audio file under `folder`, with the WAV of the same relative name under `target`."""
-    if target.exists() and not target.is_dir():
-        raise ValueError(f"{folder} is a folder, so {target} must be one too.")
-    if folder.resolve() == target.resolve():
-        raise ValueError(f"{target} is also the input: choose another folder for the output.")
-    nested = target.resolve().is_relative_to(folder.resolve())
+def audio_files(folder: Path, outside: Path | None = None) -> list[Path]:
+    """The relative names of the audio files under `folder`, but for those in or at `outside`."""
+    nested = outside is not None and outside.resolve().is_relative_to(folder.resolve())
     names: list[Path] = []
     others: list[Path] = []
     for path in sorted(folder.rglob("*")):
-        is_output = nested and path.resolve().is_relative_to(target.resolve())
+        is_output = nested and outside and path.resolve().is_relative_to(outside.resolve())
         if is_output or (path.is_dir() and not path.is_symlink()):
             continue
         wanted = path.is_file() and not path.name.startswith(".") and is_audio(path)
@@ -140,6 +136,16 @@ def _pair_files(folder: Path, target: Path) -> list[tuple[Path, Path]]:
         console.warn(f"Left out, as hidden or not audio files: {', '.join(map(str, others))}.")
     if not names:
         raise ValueError(f"{folder} holds no audio files.")
+    return names
+
+
+def _pair_files(folder: Path, target: Path) -> list[tuple[Path, Path]]:
+    """Each audio file under `folder`, with the WAV of the same relative name under `target`."""
+    if target.exists() and not target.is_dir():
+        raise ValueError(f"{folder} is a folder, so {target} must be one too.")
+    if folder.resolve() == target.resolve():
+        raise ValueError(f"{target} is also the input: choose another folder for the output.")
+    names = audio_files(folder, target)
     uses = Counter(str(name.with_suffix("")).lower() for name in names)
 
     def as_wav(name: Path) -> Path:

@@ -19,6 +19,7 @@ from jaxhear.cli import (
     infer,
     listen,
     process,
+    score,
     series,
     track,
 )
@@ -39,6 +40,7 @@ app = typer.Typer(
 app.command()(demo.demo)
 app.command()(process.process)
 app.command()(impair.impair)
+app.command()(score.score)
 app.command()(listen.listen)
 app.command()(infer.infer)
 app.command()(fit.fit)

@@ -108,6 +108,16 @@ def hearing_of(model: object, name: str) -> Audiogram | Ears:
     return hearing
 
 
+def listeners_in(source: str, columns: Columns | None = None) -> list[str]:
+    """The names of the people in `source`, if it names any."""
+    if ready_made(source) is not None:
+        return []
+    with reading(
+        source, Request(None, ColumnMap(columns), lambda _: None), everyone=True
+    ) as points:
+        return list(dict.fromkeys(each.listener for each in points if each.listener is not None))
+
+
 def missing_ear_notes(hearing: object) -> list[str]:
     """What to tell the user if `hearing` is `Ears` with a side missing."""
     return [

@@ -29,6 +29,7 @@ def haspi(
     processed: AudioLike,
     sample_rate: int,
     audiogram: Audiogram | Ears,
+    *,
     reference_level: ArrayLike = REFERENCE_LEVEL,
 ) -> Float[Array, ""]:
     """The hearing-aid speech perception index (HASPI), version 2: how much is understood.
@@ -56,6 +57,7 @@ def hasqi(
     processed: AudioLike,
     sample_rate: int,
     audiogram: Audiogram | Ears,
+    *,
     reference_level: ArrayLike = REFERENCE_LEVEL,
 ) -> Float[Array, ""]:
     """The hearing-aid speech quality index (HASQI), version 2: how good it sounds.

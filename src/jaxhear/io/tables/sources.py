@@ -48,7 +48,7 @@ def opening_of(name: str) -> bytes:
 
 
 @contextlib.contextmanager
-def reading(source: str, request: Request) -> Iterator[list[Point]]:
+def reading(source: str, request: Request, *, everyone: bool = False) -> Iterator[list[Point]]:
     """One listener's points in a list or a file.
 
     A refusal, here or within the block, names the source. For a table it also says how to map a
@@ -75,7 +75,7 @@ def reading(source: str, request: Request) -> Iterator[list[Point]]:
         else:
             text, has_columns = read_text(source, MAX_BYTES), True
             points = list(_points_in_text(text, source, request))
-        yield of_listener(points, request.listener)
+        yield points if everyone else of_listener(points, request.listener)
     except ValueError as error:
         if str(error).startswith(source):
             raise
