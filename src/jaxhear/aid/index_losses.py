@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -15,6 +16,7 @@ from jaxhear.ear import haspi, hasqi, loudness
 from jaxhear.models.hlc import Audiogram
 
 _PENALTY = 3.0  # For each unit of log loudness: more than either index gains from it.
+_KNEE = 0.02  # A soft knee suits an optimiser, and makes it stop a few percent short of the bound.
 _INAUDIBLE_SONES = 1e-3
 
 
@@ -65,8 +67,5 @@ def _bounded(
         bound = loudness(heard.reshape(len(heard), -1)[:, 0], rate, reference_level=level)
     sones = loudness(aided, rate, ear, reference_level=level)
     excess = jnp.log((sones + _INAUDIBLE_SONES) / (bound + _INAUDIBLE_SONES))
-    return (
-        1
-        - index(clean, aided, rate, ear, reference_level=level)
-        + _PENALTY * jnp.maximum(excess, 0)
-    )
+    penalty = _PENALTY * _KNEE * jax.nn.softplus(excess / _KNEE)
+    return 1 - index(clean, aided, rate, ear, reference_level=level) + penalty
