@@ -1,85 +1,82 @@
-"""Loudness restoration beside pyclarity's NAL-R and CAMFIT on real speech, with their levels."""
+"""The default and the optimised rule beside pyclarity's CAMFIT and NAL-R, on held-out speech."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
-import jax
 import numpy as np
+from scipy.optimize import brentq
 
-from experiments.common import keep_figure, print_table
-from experiments.hlc.clips import LEVELS, Clip, clips
-from experiments.hlc.indices import RATE, indices, reference
-from experiments.judges import for_clarity, haspi, hasqi
-from jaxhear import Audiogram, Compensator, at_level, process, sound_level
-from jaxhear.models.hlc import BAND_CENTRES, UNCOUPLED, rules, speech_levels
+from experiments.common import TALKERS, keep_figure, print_table
+from experiments.hlc.clips import LEVELS, RATE, Clip, clips
+from experiments.hlc.targets import BANDS, nal_nl2, on_speech
+from experiments.judges import for_clarity
+from jaxhear import Audiogram, Compensator, process, sound_level
+from jaxhear.ear import haspi, hasqi, loudness
+from jaxhear.models.hlc import UNCOUPLED
 from jaxhear.plots.figures import new_figure
 from tests.reference import other_aids
 
-TAPS = 220
+LOSSES, COUNT, TAPS = ("N2", "N3", "N4", "S1", "S2", "S3"), 36, 220
+
+Aid = Callable[[np.ndarray, Audiogram], np.ndarray]
 
 
-def ours(clip: Clip, **settings: object) -> np.ndarray:
-    return np.asarray(process(Compensator(clip.audiogram, RATE, **settings), clip.speech))
+def ours(**settings: object) -> Aid:
+    return lambda sound, ear: np.asarray(process(Compensator(ear, RATE, **settings), sound))
 
 
-def peer(aid: Callable[..., np.ndarray], clip: Clip) -> np.ndarray:
-    ear = for_clarity(clip.audiogram)
-    return aid(clip.speech, RATE, ear.frequencies, ear.levels)
+def peer(aid: Callable[..., np.ndarray], delay: int = 0) -> Aid:
+    def aided(sound: np.ndarray, audiogram: Audiogram) -> np.ndarray:
+        ear = for_clarity(audiogram)
+        return np.float32(aid(sound, RATE, ear.frequencies, ear.levels)[delay:][: len(sound)])
+
+    return aided
 
 
-def nal_r(clip: Clip) -> np.ndarray:
-    return peer(other_aids.nal_r, clip)[TAPS // 2 :][: len(clip.speech)]
-
-
-AIDS: dict[str, Callable[[Clip], np.ndarray]] = {
-    "`Compensator`": ours,
-    "CAMFIT": lambda clip: peer(other_aids.camfit_in_frames, clip),
-    "CAMFIT, following amplitude": lambda clip: peer(other_aids.camfit, clip),
-    "`UNCOUPLED`": lambda clip: ours(clip, **UNCOUPLED),
-    "NAL-R": nal_r,
-    "NAL-R at our level": lambda clip: at_level(nal_r(clip), sound_level(ours(clip))),
-    "unaided": lambda clip: clip.speech,
+AIDS: dict[str, Aid] = {
+    "the default": ours(),
+    "`optimised`": ours(rule="optimised"),
+    "CAMFIT": peer(other_aids.camfit_in_frames),
+    "NAL-R": peer(other_aids.nal_r, TAPS // 2),
+    "`UNCOUPLED`": ours(**UNCOUPLED),
+    "unaided": lambda sound, ear: sound,
 }
+MATCHED = list(AIDS)[1:4]
 
 
-def exactly(clip: Clip, outputs: list[np.ndarray]) -> list:
-    return [[judge(clip.speech, x, clip.audiogram) for judge in (haspi, hasqi)] for x in outputs]
+def as_loud_as(sones: float, sound: np.ndarray, ear: Audiogram) -> np.ndarray:
+    def excess(decibels: float) -> float:
+        return np.log(loudness(sound * 10 ** (decibels / 20), RATE, ear) / sones)
+
+    return sound * 10 ** (brentq(excess, -60, 60, xtol=0.05) / 20)
 
 
-def approximately(clip: Clip, outputs: list[np.ndarray]) -> list:
-    judge = reference(*clip)
-    return [indices(np.float32(x), judge) for x in outputs]
-
-
-def compare(title: str, judge: Callable, chosen: Iterable[Clip], labels: list[str]) -> None:
-    """Print each aid's means, and the standard errors of their differences from the first aid's."""
-    scores = []
-    for clip in chosen:
-        outputs = [AIDS[label](clip) for label in labels]
-        scores.append(np.c_[judge(clip, outputs), [sound_level(x) for x in outputs]])
-    means = np.mean(scores, axis=0)
-    errors = np.std(scores - np.array(scores)[:, :1], axis=0, ddof=1) / np.sqrt(len(scores))
-    rows = [
-        [label, f"{mean[2]:.1f}", mean[0], error[0], mean[1], error[1]]
-        for label, mean, error in zip(labels, means, errors, strict=True)
+def scores(clip: Clip) -> list[list[float]]:
+    """For each aid, HASPI, HASQI, the loudness over a normal ear's unaided, and the level."""
+    ear, normal = Audiogram.standard(clip.loss), loudness(clip.sound, RATE)
+    aided = {label: aid(clip.sound, ear) for label, aid in AIDS.items()}
+    sones = loudness(aided["the default"], RATE, ear)
+    return [
+        [
+            *(index(clip.speech, x, RATE, ear) for index in (haspi, hasqi)),
+            loudness(x, RATE, ear) / normal,
+            sound_level(x),
+        ]
+        for x in [*aided.values(), *(as_loud_as(sones, aided[label], ear) for label in MATCHED)]
     ]
-    print_table([title, "output, dB SPL", "HASPI", "its error", "HASQI", "its error"], rows, 3)
 
 
 def draw_gains() -> None:
-    audiogram = Audiogram.standard("N3")
-    levels = np.float32([speech_levels(level) for level in LEVELS])
+    audiogram, targets = nal_nl2()["N3"]
     gains = {
-        "Compensator": jax.vmap(Compensator(audiogram, RATE).compensation.gains)(levels),
-        "UNCOUPLED": jax.vmap(Compensator(audiogram, RATE, **UNCOUPLED).compensation.gains)(levels),
-        "CAMFIT": rules.camfit(audiogram, levels),
-        "NAL-R": rules.nal_r(audiogram, levels),
-    }
+        label: on_speech(Compensator(audiogram, RATE, rule=rule), TALKERS[0])[0]
+        for label, rule in (("default", "restoration"), ("optimised",) * 2, ("CAMFIT", "camfit"))
+    } | {"NAL-NL2": targets}
     figure, panels = new_figure(1, 3, size=(9, 3), sharey=True)
     for index, (axes, level) in enumerate(zip(panels, LEVELS, strict=True)):
         for (label, each), style in zip(gains.items(), ("o-", "--", "-.", ":"), strict=True):
-            axes.semilogx(np.divide(BAND_CENTRES, 1000), each[index], style, label=label, ms=4)
+            axes.semilogx(BANDS / 1000, each[index], style, label=label, ms=4)
         axes.set(title=f"Speech at {level:g} dB SPL", xlabel="Frequency (kHz)")
-        axes.set_xticks([0.25, 0.5, 1, 2, 4, 8], ["0.25", "0.5", "1", "2", "4", "8"])
+        axes.set_xticks([0.25, 0.5, 1, 2, 4], ["0.25", "0.5", "1", "2", "4"])
         axes.minorticks_off()
     panels[0].set(ylabel="Gain (dB)")
     panels[2].legend()
@@ -88,11 +85,19 @@ def draw_gains() -> None:
 
 def main() -> None:
     draw_gains()
-    labels = list(AIDS)
-    compare("pyclarity, 9 talkers", exactly, clips("report", 9), labels[:2])
-    compare("approximately, 81 talkers", approximately, clips("report", 81), labels)
-    others = clips("report", 36, ("N2", "N5", "S1", "S3"))
-    compare("N2, N5, S1 and S3", approximately, others, labels[:2])
+    labels = [*AIDS, *(f"{label}, as loud as the default" for label in MATCHED)]
+    found = np.array([[*map(scores, clips("report", COUNT, LOSSES, noisy=x))] for x in (0, 1)])
+    errors = np.std(found - found[:, :, :1], axis=1, ddof=1) / np.sqrt(COUNT)
+    rows = [
+        [label, *(x for *scored, level in means for x in (*scored, f"{level:.0f}"))]
+        for label, means in zip(labels, found.mean(axis=1).swapaxes(0, 1), strict=True)
+    ]
+    each = ["HASQI", "loudness", "dB SPL"]
+    print_table(["aid", "quiet: HASPI", *each, "noise: HASPI", *each], rows)
+    rows = [[label, *errors[:, i, :2].ravel()] for i, label in enumerate(labels)]
+    print_table(
+        ["error of the difference", "quiet: HASPI", "HASQI", "noise: HASPI", "HASQI"], rows, 3
+    )
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ def main() -> None:
     for name, (audiogram, targets) in nal_nl2().items():
         rows.append([name])
         for rule in ("restoration", "optimised"):
-            aid = Compensator(audiogram, RATE, rule=rule, limit=160.0)  # The targets know no limit.
+            aid = Compensator(audiogram, RATE, rule=rule, limit=140.0)  # The targets know no limit.
             gains, ratios = map(np.array, zip(*(on_speech(aid, x) for x in TALKERS), strict=True))
             squares = (gains - targets) ** 2
             rms, worst = np.sqrt(squares.mean()), np.sqrt(squares.mean(axis=2).max())

@@ -1,4 +1,5 @@
 from jaxhear import Audiogram, Compensator
+from jaxhear.ear import Cochlea, LossSimulator
 from jaxhear.models import hlc
 from tests.contract.case import Case, noise
 
@@ -28,8 +29,18 @@ def nal_r():
     return Compensator.nal_r(Audiogram(1.01 * n3.frequencies, n3.levels), 8000)
 
 
+def cochlear():
+    return hlc.GainFilter(Cochlea(Audiogram([400, 2500], [25, 85]), frequencies=[500, 2000]))
+
+
+def impaired():
+    return LossSimulator(Audiogram([400, 2500], [25, 70]), 8000)
+
+
 CASES = {
     "GainFilter": Case(gain_filter, noise(2, mean=50, scale=10)),
+    "Cochlea": Case(cochlear, noise(2, mean=50, scale=10)),
+    "LossSimulator": Case(impaired, noise(32, scale=0.05)),
     "PreferenceModel": Case(lambda: hlc.PreferenceModel(gain_filter()), preferences(2)),
     "OnlineEM": Case(lambda: hlc.OnlineEM(iterations=2), preferences()),
     "Compensator": Case(loud, noise(32, scale=0.05)),
