@@ -21,8 +21,8 @@ from jaxhear.ear import haspi, hasqi, loudness
 from jaxhear.models.hlc import BAND_CENTRES
 from jaxhear.models.hlc.restoration import FITTED
 
-LOSSES, TALKERS, STEPS = ("N1", "N3", "N5", "S2"), 84, 84
-ALLOWED_DB, PRICE_PER_DB = 7.0, 0.02
+LOSSES, TALKERS, STEPS = ("N1", "N3", "N5", "S2"), 84, 64
+ALLOWED_DB, PRICE_PER_DB = 6.0, 0.02
 ABOVE = np.log2(np.divide.outer(BAND_CENTRES, BAND_CENTRES))  # A row's octaves above a column.
 
 # Each setting's start, least, most and step size. The steps are in the logarithm.
@@ -30,10 +30,10 @@ SETTINGS: dict[str, tuple[Any, Any, Any, float]] = {
     "attack": (0.01, 0.005, 0.05, 0.08),
     # No clip has a fall in level, after which a still longer release would lose words.
     "release": (0.15, 0.05, 0.5, 0.08),
-    "shares": (np.array([0.6, 0.8, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.9, 0.9]), 0.3, 1.14, 0.015),
+    "shares": (np.array([0.5, 0.8, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.9, 0.8]), 0.3, 1.14, 0.015),
     "coupling": (np.where(ABOVE > 0, 0.08 * 0.55**ABOVE, 0.4), np.eye(10) + 1e-4, 1.0, 0.15),
     "bass": (100.0, 70.0, 250.0, 0.05),
-    "restraint": (0.4, 0.1, 0.7, 0.03),
+    "restraint": (0.5, 0.1, 0.7, 0.03),
 }
 
 

@@ -15,7 +15,7 @@ from jaxhear.models.hlc.optimised import Prices, optimise_gains
 
 def errors(logs: np.ndarray, names: list[str]) -> np.ndarray:
     prices, cases = Prices(*np.float32(np.exp(logs))), [nal_nl2()[name] for name in names]
-    return np.ravel([optimise_gains(ear, prices)[:3, :-1] - target for ear, target in cases])
+    return np.ravel([(optimise_gains(ear, prices)[:3] - target)[:, :-1] for ear, target in cases])
 
 
 def chosen(names: list[str]) -> np.ndarray:

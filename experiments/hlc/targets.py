@@ -15,7 +15,7 @@ from jaxhear.ear import loudness
 from jaxhear.models.hlc import BAND_CENTRES
 
 RATE, SECONDS, LEVELS = 16000, 6, (50.0, 65.0, 80.0)
-BANDS = np.array(BAND_CENTRES[:-1])  # 250 to 6000 Hz
+BANDS = np.array(BAND_CENTRES)
 NOISES = ("babble_restaurant", "car_60mph", "city_traffic", "kitchen_dishes")
 
 
@@ -36,7 +36,9 @@ def third_octave_gains(sound: np.ndarray, aided: np.ndarray) -> jax.Array:
     """The gain in dB of the long-term power, in a third octave around each band's centre."""
     hz, spectra = np.fft.rfftfreq(1024, 1 / RATE), stft(jnp.c_[sound, aided], np.hanning(1024), 512)
     powers = power(spectra).mean(axis=0)
-    before, after = powers @ (np.abs(np.log2(np.maximum(hz, 1)[:, None] / BANDS)) <= 1 / 6)
+    before, after = powers @ np.float32(
+        np.abs(np.log2(np.maximum(hz, 1)[:, None] / BANDS)) <= 1 / 6
+    )
     return 10 * jnp.log10(after / before)
 
 
@@ -58,7 +60,7 @@ def main() -> None:
         for rule in ("restoration", "optimised"):
             aid = Compensator(audiogram, RATE, rule=rule, limit=140.0)  # The targets know no limit.
             gains, ratios = map(np.array, zip(*(on_speech(aid, x) for x in TALKERS), strict=True))
-            squares = (gains - targets) ** 2
+            squares = (gains - targets)[..., :-1] ** 2  # Up to 6000 Hz
             rms, worst = np.sqrt(squares.mean()), np.sqrt(squares.mean(axis=2).max())
             rows[-1] += [rms, worst, (gains - targets).max(), f"{ratios.max():.2f}"]
     each = ["dB RMS", "worst talker and level", "most above", "most loudness"]

@@ -13,11 +13,12 @@ from jaxhear.plots import report
 def test_demo_writes_sounds_and_a_self_contained_report(cli, tmp_path):
     assert cli("demo", "--out", tmp_path / "new").status == 0
     page = (tmp_path / "new/report.html").read_text()
-    assert re.findall(r'src="(\w+:\w+)', page) == 2 * (["data:audio"] * 3 + ["data:image"]) + 2 * [
-        "data:image"
+    assert re.findall(r'src="(\w+:\w+)', page) == [
+        f"data:{kind}" for kind in ["audio"] * 3 + ["image"] + ["audio"] * 5 + ["image"] * 3
     ]
     levels = re.findall(r"(\d+) dB SPL in the simulation", page)
-    microphone, howling, aided, _, binaural, clean = map(int, levels)
+    microphone, howling, aided, missed, heard, _, binaural, clean = map(int, levels)
+    assert missed < microphone - 10 and missed + 10 < heard < aided
     assert clean + 10 < binaural < aided + 5
     ears, both, talker = (
         jaxhear.read_audio(tmp_path / f"new/{name}.wav").samples

@@ -180,8 +180,10 @@ def test_the_chances_of_the_categories_add_up_to_one():
 def test_preferred_gains_show_thresholds_and_recruitment():
     hz, spl = (x.ravel() for x in np.meshgrid(BAND_CENTRES[1:9], [35.0, 50, 65, 80]))
     level, threshold = spl - np.asarray(normal_threshold(hz)), np.asarray(N3.at(hz))
-    restoring = threshold + level * (90 - threshold) / 90 - level
-    shares = np.interp(hz, BAND_CENTRES, jaxhear.Compensator(N3, 16000).compensation.shares)
+    stage = jaxhear.Compensator(N3, 16000).compensation
+    shortfall, shares = np.maximum(50 - spl, 0), np.interp(hz, BAND_CENTRES, stage.shares)
+    aided = threshold - float(stage.restraint) * np.maximum(threshold - 125 / 3, 0)
+    restoring = aided * (1 - (level + shortfall) / 90) * 0.98**shortfall
     fitted = fit(PreferredGains(hz, spl, shares * restoring, sd=1.0), taste_sd=0)
     np.testing.assert_allclose(fitted.audiogram.at(hz), threshold, atol=2)
     assert abs(fitted.listener.recruitment - 90) < 3

@@ -39,7 +39,7 @@ def impair(
 
     if target.is_file():
         check_output(target, audiogram)
-    ears = devices.load_ears(audiogram, None, listener, options.parse_map(columns), ear)
+    ears = devices.load_ears(audiogram, None, listener, options.parse_map(columns), ear, False)
     gain = 1.0 if output_level is None else 10 ** ((input_level - output_level) / 20)
 
     @functools.cache

@@ -132,7 +132,7 @@ class LossSimulator(SpectralProcessor, Cascade):
         return weights / weights.sum(axis=1, keepdims=True)
 
     def _recruitment(self, powers: Float[Array, "time bins"]) -> Float[Array, "time bins"]:
-        """The amplitude gains. Each band is flat across a smeared tone, which so keeps its level."""
+        """The amplitude gains. Each band is flat across a smeared tone, and so has its level."""
         hz, centres = self.bank.frequencies, _CENTRES[: len(self.cochlea.frequencies)]
         spread = self.smearing * interpolate(
             centres, PLACES, self.cochlea.broadening().mean(axis=0)

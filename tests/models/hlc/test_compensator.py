@@ -52,7 +52,8 @@ def test_the_default_gains_are_shares_of_restoration_at_the_coupled_levels():
     outputs = jaxhear.run(stage, np.tile(np.float32(spectrum), (250, 1)))[1]
     levels, gains = np.asarray(outputs.band_level[-1]), np.asarray(outputs.band_gain[-1])
     heard = 10 * np.log10(np.asarray(stage.coupling) @ 10 ** (levels / 10))
-    restoring = N3.at(centres) * (1 - (heard - hlc.normal_threshold(centres)) / 105)
+    thresholds = N3.at(centres) - stage.restraint * np.maximum(N3.at(centres) - 125 / 3, 0)
+    restoring = thresholds * (1 - (heard - hlc.normal_threshold(centres)) / 105)
     np.testing.assert_allclose(gains, stage.shares * restoring, atol=0.2)
     np.testing.assert_allclose(stage.gains(outputs.band_level[-1]), gains, atol=0.01)
     per_bin = 20 * np.log10(np.asarray(outputs.gain[-1]))
@@ -80,10 +81,40 @@ def test_the_limiter_turns_a_tone_down_without_distorting_it():
 
 
 def test_the_gain_stays_under_its_ceiling():
-    output = process(
-        Compensator(Audiogram.standard("N7"), RATE, gain_ceiling=30.0), tone(1000, 20.0)
-    )
+    aid = Compensator(Audiogram.standard("N7"), RATE, gain_ceiling=30.0, expansion=0.0)
+    output = process(aid, tone(1000, 20.0))
     assert float(sound_level(output[8000:-500])) == pytest.approx(50, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["N1", "N3", "N7", "S2"])
+def test_the_gain_stops_rising_below_soft_speech(name):
+    def gain(noise, level, **settings):
+        aid = Compensator(Audiogram.standard(name), RATE, **settings)
+        return sound_level(process(aid, at_level(noise, level))[4000:]) - level
+
+    for noise in (NOISE, np.convolve(NOISE, 0.95 ** np.arange(99), "same")):
+        assert gain(noise, 30.0) < gain(noise, 45.0) - 0.1
+        held = [gain(noise, level, expansion=0.0) for level in (20.0, 40.0)]
+        np.testing.assert_allclose(*held, atol=0.1)
+
+
+def test_a_fit_keeps_the_time_constants_and_shares_in_range_but_any_can_be_saved(tmp_path):
+    wild = Compensator(N3, RATE, attack=1e-4, release=1e-3, shares=1.8)
+    jaxhear.save(wild, tmp_path / "aid.json")
+    stage = jaxhear.load(tmp_path / "aid.json").compensation
+    np.testing.assert_allclose([stage.attack, stage.release, stage.shares], [1e-4, 1e-3, 1.8])
+
+    def chosen(stage):
+        return stage.attack, stage.release, stage.shares
+
+    def pull(sign):
+        def loss(stage, _):
+            return sign * sum(jax.numpy.log(x) for x in chosen(stage))
+
+        return chosen(jaxhear.fit(stage, NOISE, loss=loss, trainable=chosen, steps=30).model)
+
+    np.testing.assert_allclose(pull(1), [0.002, 0.03, 0.2], rtol=0.05)
+    np.testing.assert_allclose(pull(-1), [0.2, 3, 1.15], rtol=0.05)
 
 
 @pytest.mark.parametrize("name", ["N3", "N6", "S2"])

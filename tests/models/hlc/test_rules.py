@@ -98,7 +98,7 @@ def test_a_tone_gets_the_prescribed_gain_within_the_limits():
 
 
 def test_a_taste_adds_to_the_rule_under_its_ceiling():
-    plain = Compensator(N3, RATE, gain_ceiling=45.0)
+    plain = Compensator(N3, RATE, gain_ceiling=45.0, expansion=0.0)
     base = gain_of_a_tone(plain, 4000, 70.0)
     expected = base + 3 - 2 * 2 - 0.2 * (70 - SPEECH[7])
     assert gain_of_a_tone(plain.adjusted(3.0, -2.0, 0.2), 4000, 70.0) == pytest.approx(

@@ -109,10 +109,12 @@ class Cochlea(HearingLoss):
         loss = jnp.zeros(len(PLACES)) if self.audiogram is None else self.audiogram.at(PLACES)
         loss, full = jnp.maximum(loss, 0), jnp.asarray(_FULL_GAIN, float)
         outer = jnp.minimum(self.outer_share * loss, full)
-        # The passive filter still lets sound through, in proportion to its bandwidth.
+        # The passive filter still lets sound through, in proportion to its bandwidth, and a tone at
+        # the raised threshold already spends some of the gain that is left.
         passive = jnp.asarray(_width(_PASSIVE) / _width(_ACTIVE), float)
-        shift = power_to_db((passive + db_to_power(full)) / (passive + db_to_power(full - outer)))
-        return outer, loss - shift
+        normal = _active_gain(_THRESHOLD_DB - full, full)
+        impaired = _active_gain(_THRESHOLD_DB - full + loss, full - outer)
+        return outer, jnp.maximum(loss - power_to_db((passive + normal) / (passive + impaired)), 0)
 
     def broadening(self) -> Float[Array, "2 places"]:
         """How far the loss spreads each filter's lower and upper side, as a deviation in Hz.
@@ -128,10 +130,10 @@ class Cochlea(HearingLoss):
     def excitation(self, filtered: Float[Array, "2 places"]) -> Places:
         """The excitation in dB, from the powers that the two `filters` pass, re 0 dB SPL."""
         (passive, active), (outer, inner) = filtered, self.hair_cell_losses()
-        drive, most = power_to_db(jnp.maximum(passive, 1)), jnp.asarray(_FULL_GAIN, float) - outer
-        spent = jax.nn.sigmoid((drive + most - 100) / 20) - jax.nn.sigmoid((most - 100) / 20)
-        gain = jnp.maximum(most * (1 - spent) - 0.003 * jnp.maximum(drive - 30, 0) ** 2, -20)
-        level = power_to_db(passive + db_to_power(gain) * active + 1e-10)
+        gain = _active_gain(
+            power_to_db(jnp.maximum(passive, 1)), jnp.asarray(_FULL_GAIN, float) - outer
+        )
+        level = power_to_db(passive + gain * active + 1e-10)
         rising = jax.nn.sigmoid((level - inner - _THRESHOLD_DB - self.onset) / 5)
         return level - inner * (1 - self.recovery * (rising - jax.nn.sigmoid(-self.onset / 5)))
 
@@ -173,6 +175,13 @@ class Cochlea(HearingLoss):
         percepts = jax.vmap(at)(self.frequencies.reshape(-1, 1))
         percepts = percepts.reshape(*self.frequencies.shape, -1)
         return jnp.broadcast_to(levels, percepts.shape), percepts
+
+
+def _active_gain(drive: Places, most: Places) -> Places:
+    """The power gain, for a passive output of `drive` dB and a gain of at `most` that many dB."""
+    spent = jax.nn.sigmoid((drive + most - 100) / 20) - jax.nn.sigmoid((most - 100) / 20)
+    gain = most * (1 - spent) - 0.003 * jnp.maximum(drive - 30, 0) ** 2
+    return db_to_power(jnp.maximum(gain, -20))
 
 
 def _width(sides: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

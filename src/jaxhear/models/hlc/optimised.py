@@ -96,7 +96,7 @@ def optimise_gains(audiogram: Audiogram, prices: Prices = _PRICES) -> Float[Arra
         ahead = gains + _MOMENTUM * (gains - before)
         wanted = jnp.maximum(ahead - size * jax.grad(cost)(ahead), 0)
         over, rise = jax.vmap(jax.value_and_grad(excess))(wanted, speech)
-        back = size * rise * (wanted > 0)
+        back = jnp.where(wanted > 0, size * rise, 0)
         far = jnp.maximum(over, 0) / (jnp.sum(back * rise, axis=1) + 1e-6)
         return (gains, jnp.maximum(wanted - far[:, None] * back, 0)), None
 

@@ -91,12 +91,10 @@ class Rule(NamedTuple):
     Attributes:
         choice: Its place in `RULES`.
         settings: For its stage. Those that only another rule takes are ignored.
-        optimised: Whether it is the rule "optimised", which is too large to compile with the rest.
     """
 
     choice: Int[Array | np.ndarray, ""]
     settings: dict[str, Any]
-    optimised: bool = False
 
     def settings_for(self, name: str) -> dict[str, Any]:
         """Those that the stage for the rule `name` takes."""
@@ -104,11 +102,15 @@ class Rule(NamedTuple):
         return {key: x for key, x in self.settings.items() if key in stage.__dataclass_fields__}
 
 
+class OptimisedRule(Rule):
+    """The rule "optimised", which is too large to compile with the rest."""
+
+
 @eqx.filter_jit
 def predict(aid: Aid, rule: Rule, pair: Pair) -> Cells:
     """The level in dB SPL of each cell of the aid's output, before noise."""
     bank, hearing = FilterBank(16000), Audiogram(BAND_CENTRES, aid.thresholds)
-    names = RULES[-1:] if rule.optimised else RULES[:-1]
+    names = RULES[-1:] if isinstance(rule, OptimisedRule) else RULES[:-1]
     stages = [prescribe(bank, hearing, name, **rule.settings_for(name)) for name in names]
     rules = [lambda levels, stage=stage: stage.gains(levels) for stage in stages]
 

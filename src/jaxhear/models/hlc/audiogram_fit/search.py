@@ -122,7 +122,7 @@ class Search:
 
         def one(hypothesis: tuple[Any, Prior, Aid]) -> Explanation:
             choice, prior, start = hypothesis
-            rule = Rule(choice, settings, names == ["optimised"])
+            rule = (model.OptimisedRule if names == ["optimised"] else Rule)(choice, settings)
             return self._explain(Objective(self.pair, rule, prior, none), start)
 
         hypotheses = [
@@ -187,7 +187,8 @@ class Search:
         } | {key: as_float(value) for key, value in self.settings.items()}
         ratios = (settings[x] / getattr(self.system.compensation, x) for x in TIME_OCTAVES)
         prior = model.own_aid(*(jnp.log2(ratio).mean() for ratio in ratios))
-        return Rule(np.array(RULES.index(name)), settings, name == "optimised"), prior
+        kind = model.OptimisedRule if name == "optimised" else Rule
+        return kind(np.array(RULES.index(name)), settings), prior
 
     def _levels(self, rule: Rule, aid: Aid, adjusted: bool) -> Cells:
         """What the real compensator gives in each cell."""
