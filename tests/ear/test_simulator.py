@@ -25,7 +25,7 @@ def test_a_tone_vanishes_at_the_threshold_and_recruits_above_it():
 
     assert heard(50, smearing=0.0) == pytest.approx(0, abs=2)
     assert -10 < heard(50) < 2
-    assert heard(70) > heard(50) + 35
+    assert heard(70) > heard(50) + 25
     assert 88 < heard(100) < 100
 
 

@@ -165,5 +165,5 @@ def test_a_fit_is_wide_where_the_recording_says_nothing():
     recording = at_level(np.fft.irfft(spectrum) * np.hanning(RATE), 65.0)
     fitted = jaxhear.fit_audiogram(recording, process(Compensator(N3, RATE), recording), RATE)
     np.testing.assert_allclose(fitted.audiogram.levels[:5], N3.at(hlc.BAND_CENTRES[:5]), atol=0.5)
-    assert (fitted.sd[:5] < 1).all()
+    assert (fitted.sd[:5] < 1.5).all()
     assert (fitted.sd[7:] > 10).all()

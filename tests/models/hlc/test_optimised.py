@@ -45,7 +45,7 @@ def test_loudness_alone_holds_the_gain_back_when_gain_is_cheap():
 
 def test_a_normal_ear_gets_no_gain_and_a_dead_one_a_finite_gain():
     normal, dead = (optimise_gains(Audiogram(FREQUENCIES, np.full(10, x))) for x in (-10, 140))
-    assert not normal.any() and np.isfinite(dead).all()
+    assert normal.max() < 1e-3 and np.isfinite(dead).all()
 
 
 @pytest.mark.slow

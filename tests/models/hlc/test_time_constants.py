@@ -18,5 +18,5 @@ def test_the_default_attack_and_release_times():
     tone = np.sqrt(2) * 10 ** ((level - 100) / 20) * np.sin(2 * np.pi * 2000 * time)
     output = jaxhear.process(jaxhear.Compensator(jaxhear.Audiogram.standard("N3"), RATE), tone)
     levels = 10 * np.log10(np.square(np.asarray(output)).reshape(-1, RATE // 1000).mean(axis=1))
-    assert milliseconds_to_settle(levels[1500:2450], 3) == pytest.approx(6, abs=1)
-    assert milliseconds_to_settle(levels[2500:4900], 4) == pytest.approx(351, abs=4)
+    assert milliseconds_to_settle(levels[1500:2450], 3) == pytest.approx(5, abs=1)
+    assert milliseconds_to_settle(levels[2500:4900], 4) == pytest.approx(416, abs=4)

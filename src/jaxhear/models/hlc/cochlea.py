@@ -79,9 +79,9 @@ class Cochlea(HearingLoss):
     """
 
     audiogram: Audiogram | None = None
-    outer_share: Float[Array, ""] = parameter(UNIT_INTERVAL, default=0.66)
+    outer_share: Float[Array, ""] = parameter(UNIT_INTERVAL, default=0.48)
     recovery: Float[Array, ""] = parameter(UNIT_INTERVAL, default=1.0)
-    onset: Float[Array, ""] = parameter(Bounded(0.0, 40.0), default=3.6)
+    onset: Float[Array, ""] = parameter(Bounded(0.0, 40.0), default=4.0)
     frequencies: Float[Array, "..."] = parameter(
         AUDIBLE_FREQUENCIES, learned=False, default=BAND_CENTRES, kw_only=True
     )
@@ -135,7 +135,8 @@ class Cochlea(HearingLoss):
         )
         level = power_to_db(passive + gain * active + 1e-10)
         rising = jax.nn.sigmoid((level - inner - _THRESHOLD_DB - self.onset) / 5)
-        return level - inner * (1 - self.recovery * (rising - jax.nn.sigmoid(-self.onset / 5)))
+        overcome = self.recovery * jnp.maximum(rising - jax.nn.sigmoid(-self.onset / 5), 0)
+        return level - inner * (1 - overcome)
 
     def loudness(
         self, filters: Float[Array, "2 n places"], powers: Float[ArrayLike, " n"]

@@ -62,11 +62,12 @@ def optimise_gains(audiogram: Audiogram, prices: Prices = _PRICES) -> Float[Arra
     `Cochlea` finds the speech no louder than a normal ear finds it unaided.
 
     >>> from jaxhear import Audiogram
-    >>> optimise_gains(Audiogram.standard("N3"))[1].round().tolist()
+    >>> optimise_gains(Audiogram.standard("N3"))[1, ::3].round().tolist()
+    [8.0, 13.0, 21.0, 23.0]
     """
     thresholds, loss = (jnp.maximum(audiogram.at(hz), 0) for hz in (sii.THIRDS, BAND_CENTRES))
     speech, filters = jnp.asarray(_SPEECH, float), Cochlea.filters(sii.THIRDS)
-    dearness = (prices.gain / prices.bass ** jnp.asarray(BAND_OCTAVES, float) / (loss + 0.1))[None]
+    dearness = (prices.gain / prices.bass ** jnp.asarray(BAND_OCTAVES, float) / (loss + 1e-4))[None]
 
     def log_index(gains: Array, speech: Array) -> Array:
         aided = speech + matmul(gains, _SHARES) - jnp.asarray(10 * np.log10(sii.BANDWIDTHS), float)
