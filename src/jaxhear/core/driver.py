@@ -96,7 +96,7 @@ def _run(
     model: Filter, xs: PyTree, state: PyTree, keep: Bool[Array, " time"] | None
 ) -> tuple[Any, Any]:
     model = in_default_precision(model)
-    state = model.init() if state is None else in_default_precision(state)
+    state = model.init_for(xs) if state is None else in_default_precision(state)
     xs, keep = jax.tree.map(_with_whole_time_axis, (infinite_as_missing(xs), keep))
     if keep is None:
         return scan(model, state, xs)

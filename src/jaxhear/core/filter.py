@@ -30,6 +30,10 @@ class Filter(SeparateHooks):
         A NaN in `x` is a missing observation: predict, skip the update, keep gradients finite.
         """
 
+    def init_for(self, xs: Any, /) -> Any:
+        """`init`, as the driver asks for it, for a filter whose state depends on its data's form."""
+        return self.init()
+
     def check(self, xs: Any, /) -> None:
         """Raise a `ValueError` that names the remedy if `xs` is not a series of `step`'s inputs."""
 

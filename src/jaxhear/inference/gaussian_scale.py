@@ -125,7 +125,7 @@ def variational_message(xi: Values, log_moment: Values) -> Values:
 def _variational_posterior(prior: Gaussian, log_moment: Values, rule: str) -> Gaussian:
     if rule == "vb-laplace-message":
         return combine(prior, Gaussian(log_moment, jnp.ones_like(log_moment)))  # eq. 16b
-    fit = _stationary_point(prior, log_moment, spread=rule == "free-energy")
+    fit = stationary_point(prior, log_moment, spread=rule == "free-energy")
     if rule == "vb-quadrature":
         return _moments(prior, lambda xi: variational_message(xi, log_moment), fit)
     return fit
@@ -138,7 +138,7 @@ def _log_second_moment(log_scale: Values, seen: Observation) -> Array:
     return jnp.logaddexp(2 * log_gain + seen.log_power, log_variance)
 
 
-def _stationary_point(prior: Gaussian, log_moment: Values, *, spread: bool) -> Gaussian:
+def stationary_point(prior: Gaussian, log_moment: Values, *, spread: bool) -> Gaussian:
     """The Laplace fit to the marginal, or with `spread` the Gaussian of least free energy.
 
     Both have the variance V = v / (1 + W), where W + ln W = ln(v E|c|²) + v - m, plus V / 2 with
@@ -186,7 +186,7 @@ def _sum_product_mode(prior: Gaussian, seen: Observation) -> Gaussian:
         return jax.lax.scan(newton, Gaussian(start, jnp.ones_like(start)), length=12)[0]
 
     def fit_to(log_moment: Values) -> Values:
-        return _stationary_point(prior, log_moment, spread=False).mean
+        return stationary_point(prior, log_moment, spread=False).mean
 
     lowest = jnp.maximum(prior.mean, fit_to(seen.log_noise + FLOOR))
     highest = fit_to(jnp.logaddexp(*seen))
