@@ -5,18 +5,18 @@ variables in this step. A filter goes from one to the other. A smoother also pas
 """
 
 import abc
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from jaxhear.graph.builder import Switching
 from jaxhear.graph.expansions import Axis, Expansion, added, flatten, mapped, unflatten
 from jaxhear.graph.factorisation import Group, Slice, is_linear
-from jaxhear.graph.nodes import MOMENTS, Node, Normal, Site, Values, leading
+from jaxhear.graph.nodes import Moments, Node, Normal, Site, Values, leading
 from jaxhear.graph.variables import Source, Variable
 from jaxhear.inference.gamma import Gamma
 from jaxhear.inference.gaussian import LOG_2PI
@@ -36,7 +36,7 @@ class Factor(abc.ABC):
     is_conjugate = True
 
     def __init__(self, number: int, group: Group, step: Slice) -> None:
-        self.number, self.copies, self.step = number, group.copies, step
+        self.number, self.group, self.copies, self.step = number, group, group.copies, step
         self.past = [source for source in step.past.values() if source in group.sources]
         self.drawn = [source for source in step.sources if source in group.sources]
         self.carried = [step.returned[name] for name in group.names]
@@ -74,14 +74,18 @@ class Factor(abc.ABC):
     def smooth(self, later: Any, belief: Any) -> tuple[Any, Any]:
         """From what the later steps say, what to tell the earlier ones, and the belief given all."""
 
+    def for_filtering(self, state: Any) -> tuple["Factor", Any]:
+        """An equivalent factor and state that are quicker to update, but that cannot smooth."""
+        return self, state
+
     def last_word(self, state: Any) -> Any:
         """What `smooth` hears at the last step, whose `state` has seen all the data."""
         return state
 
-    def _message(self, key: Any, values: Values) -> Float[Array, "..."]:
+    def _message(self, key: Any, values: Values) -> Any:
         """The gradient of its nodes' energy with respect to its own expected statistics."""
 
-        def energy(own: Array) -> Array:
+        def energy(own: Any) -> Array:
             changed = {**values, key: values[key]._replace(value=own)}
             return sum((node.energy(changed).sum() for node in self.nodes), jnp.zeros(()))
 
@@ -95,8 +99,7 @@ class GammaFactor(Factor):
         return state if self.past else self.step.priors[self.drawn[0]]
 
     def values(self, belief: Gamma) -> dict[Any, Expansion]:
-        moments = Expansion(jnp.stack([belief.mean, belief.mean_log]), (MOMENTS,))
-        return dict.fromkeys(self.past + self.drawn, moments)
+        return dict.fromkeys(self.past + self.drawn, Expansion(_moments(belief)))
 
     def update(
         self, state: Gamma | None, belief: Gamma, values: Values, first: Any, rate: Any
@@ -195,7 +198,7 @@ class GaussianBelief(NamedTuple):
 
 
 class _Message(NamedTuple):
-    values: Float[Array, "copies count size"]
+    values: Float[Array, "copies size count"]
     information: Float[Array, "copies count"]
     precision: Float[Array, "copies count"]
 
@@ -293,8 +296,8 @@ class GaussianFactor(Factor):
                 messages.append(self._message_about(x, None, weights))
         if not messages:
             return self.predict(state, values)
-        joined = (jnp.concatenate(parts, 1) for parts in zip(*messages, strict=True))
-        change, log_precision = jax.vmap(condition)(*joined)
+        rows, information, precision = (jnp.concatenate(x, -1) for x in zip(*messages, strict=True))
+        change, log_precision = jax.vmap(condition)(rows, information if sites else None, precision)
         form = jax.vmap(product)(change, form)
         return GaussianBelief(form, change[:, :, 1:], volume + log_precision / 2, sites)
 
@@ -316,16 +319,24 @@ class GaussianFactor(Factor):
             return None, belief
         values = self.values(belief)
         form = self._joined([x.evaluate(values).padded([self.axis]) for x in self.carried])
-        count = form.shape[2]
-        form = jnp.concatenate([form, belief.form, belief.noise], 2) if for_smoothing else form
-        form = jax.vmap(functools.partial(concentrate, count=count))(form)
-        state = jnp.pad(form, [(0, 0), (0, max(count - self.size, 0)), (0, 0)])[
-            :, : 1 + count, :count
-        ]
-        if for_smoothing:
-            turned, noise = jnp.split(form[:, :, count:], 2, axis=2)
-            belief = belief._replace(form=turned, noise=noise)
-        return state, belief
+        if not for_smoothing:
+            return _concentrated(form)[0], belief
+        state, form, noise = _concentrated(form, belief.form, belief.noise)
+        return state, belief._replace(form=form, noise=noise)
+
+    def for_filtering(self, state: Array | None) -> tuple[Factor, Any]:
+        """If every draw is exact, they are made once, and what nothing else uses is forgotten."""
+        nodes = [node for node in self.step.nodes if node not in self.draws]
+        users = [*nodes, *self.step.returned.values()]
+        used = [x for x in self.sizes if any(x in user.sources for user in users)]
+        if self.exact != self.draws or not 0 < len(used) < len(self.sizes):
+            return self, state
+        values = self._prior(state, {}, False)[3]
+        step = self.step._replace(
+            past={str(i): x for i, x in enumerate(used)}, sources=[], nodes=nodes
+        )
+        state = _concentrated(self._joined([values[x] for x in used]))[0]
+        return GaussianFactor(self.number, self.group, step), state
 
     def last_word(self, state: Array | None) -> Array | None:
         return (
@@ -342,8 +353,7 @@ class GaussianFactor(Factor):
             return jnp.concatenate([form[:1] + moved[:1], moved[1:], form[1 + self.old :]])
 
         form, noise = (jax.vmap(given_all)(later, x) for x in (belief.form, belief.noise))
-        earlier = jax.vmap(functools.partial(concentrate, count=self.old))(noise[:, :, : self.old])
-        return earlier[:, : 1 + self.old], belief._replace(form=form, noise=noise)
+        return _concentrated(noise[:, :, : self.old])[0], belief._replace(form=form, noise=noise)
 
     @property
     def _shape(self) -> tuple[int, int, int]:
@@ -378,7 +388,7 @@ class GaussianFactor(Factor):
         precisions = each(jnp.expand_dims(precision.value, noises))
         rows = jnp.moveaxis(x.value, x.axes.index(self.axis), len(others))
         rows = flatten(rows.reshape(-1, *rows.shape[len(others) :])[skip:], 2, self.copies)
-        rows = rows.swapaxes(2, 3).reshape(self.copies, -1, self.axis.size)
+        rows = rows.swapaxes(1, 2).reshape(self.copies, self.axis.size, -1)
         if information is None:
             return _Message(rows, jnp.zeros_like(precisions), precisions)
         return _Message(rows, each(information.padded(others).value), precisions)
@@ -398,6 +408,20 @@ class GaussianFactor(Factor):
 
 
 FACTORS = {"normal": GaussianFactor, "gamma": GammaFactor, "switch": SwitchFactor}
+
+
+@jax.jit
+def _moments(belief: Gamma) -> Moments:
+    return Moments(belief.mean, belief.mean_log)
+
+
+def _concentrated(form: Array, *others: Array) -> list[Array]:
+    """A form with as many noises as values, and `others` in the noise that it was turned to."""
+    count = form.shape[2]
+    turned = jax.vmap(lambda x: concentrate(x, count))(jnp.concatenate([form, *others], 2))
+    form, *rest = jnp.split(turned, np.cumsum([x.shape[2] for x in (form, *others)])[:-1], 2)
+    spare = max(1 + count - form.shape[1], 0)
+    return [jnp.pad(form, [(0, 0), (0, spare), (0, 0)])[:, : 1 + count], *rest]
 
 
 def _size(x: Variable) -> int:

@@ -49,9 +49,17 @@ class Posterior:
     def __init__(self, step: Slice, factors: list[Factor]) -> None:
         self.step, self.factors = step, factors
         exact = [node for f in factors if isinstance(f, GaussianFactor) for node in f.exact]
-        self.scored = [node for node in step.nodes if node not in exact]
-        is_coupled = any(sum(node in f.nodes for f in factors) > 1 for node in step.nodes)
+        nodes = [
+            node for node in step.nodes if any(node in f.nodes for f in factors) or not node.sources
+        ]
+        self.scored = [node for node in nodes if node not in exact]
+        is_coupled = any(sum(node in f.nodes for f in factors) > 1 for node in nodes)
         self.is_exact = not is_coupled and all(factor.is_conjugate for factor in factors)
+
+    def for_filtering(self, states: list) -> tuple["Posterior", list]:
+        """See `Factor.for_filtering`."""
+        pairs = [f.for_filtering(state) for f, state in zip(self.factors, states, strict=True)]
+        return Posterior(self.step, [factor for factor, _ in pairs]), [state for _, state in pairs]
 
     def predict(self, states: list) -> list:
         """The beliefs before the data, for which the variables are drawn in the model's order."""
@@ -67,6 +75,23 @@ class Posterior:
                     assert isinstance(node, Normal)
                     values[node.child] = factor.draw(node, values, True)[0]
         return [f.predict(state, values) for f, state in zip(self.factors, states, strict=True)]
+
+    def filter(self, states: list, iterations: int) -> tuple[list, list]:
+        """The next states and this step's beliefs, after each factor has had that many turns."""
+
+        def turn(count: Any, beliefs: list) -> list:
+            for k, (factor, state) in enumerate(zip(self.factors, states, strict=True)):
+                attempt = functools.partial(self.update, k, state, first=count == 0)
+                beliefs = _improved(
+                    factor, beliefs, attempt, functools.partial(self.cost, k, state), 1.0
+                )
+            return beliefs
+
+        beliefs = self.predict(states)
+        beliefs = turn(1, beliefs) if self.is_exact else iterate(turn, beliefs, iterations)
+        return [
+            f.advance(belief)[0] for f, belief in zip(self.factors, beliefs, strict=True)
+        ], beliefs
 
     def values(self, beliefs: list) -> Values:
         """Every variable under these beliefs."""
@@ -137,6 +162,7 @@ def posterior_at(
 
     def recorded(fill: float) -> tuple[Slice, Slice]:
         def filled(x: Array) -> Array:
+            x = jnp.asarray(x)
             return jnp.where(jnp.isfinite(x), x, fill) if eqx.is_inexact_array(x) else x
 
         prior = record_prior(model)
@@ -155,23 +181,6 @@ def posterior_at(
     return Posterior(step, factors), after
 
 
-def filter_step(model: Any, state: State, x: PyTree) -> tuple[State, Posterior, list]:
-    """The next state, and this step's posterior with its beliefs."""
-    q, known = posterior_at(model, state.known, x)
-
-    def turn(count: Any, beliefs: list) -> list:
-        for k, (factor, past) in enumerate(zip(q.factors, state.factors, strict=True)):
-            attempt = functools.partial(q.update, k, past, first=count == 0)
-            cost = functools.partial(q.cost, k, past)
-            beliefs = _improved(factor, beliefs, attempt, cost, 1.0)
-        return beliefs
-
-    beliefs = q.predict(state.factors)
-    beliefs = turn(1, beliefs) if q.is_exact else iterate(turn, beliefs, model.iterations)
-    states = [factor.advance(belief)[0] for factor, belief in zip(q.factors, beliefs, strict=True)]
-    return State(states, known), q, beliefs
-
-
 def smooth(model: Any, xs: PyTree, iterations: int) -> tuple[dict[str, Belief], Array]:
     """The marginals given all of `xs`, and the free energy after each sweep over the factors.
 
@@ -181,8 +190,9 @@ def smooth(model: Any, xs: PyTree, iterations: int) -> tuple[dict[str, Belief], 
     start = first_state(model, example)
 
     def filtered(state: State, x: PyTree) -> tuple[State, tuple]:
-        after, _, beliefs = filter_step(model, state, x)
-        return after, (state.known, beliefs)
+        q, known = posterior_at(model, state.known, x)
+        states, beliefs = q.filter(state.factors, model.iterations)
+        return State(states, known), (state.known, beliefs)
 
     known, beliefs = inner_loop(filtered, start, xs)[1]
     steps = known, xs

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxhear.core.filter import SplitFilter
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision, series_length
 from jaxhear.core.loops import Loop
 from jaxhear.core.simulation import Generative
@@ -51,7 +52,7 @@ class Smoothed(NamedTuple):
     history: Float[Array, "*batch iterations"]
 
 
-class Model(Generative):
+class Model(SplitFilter, Generative):
     """A state-space model, whose filter, smoother and free energy follow from its equations.
 
     Write `prior` and `transition`, and declare what could be learned as a `parameter`. The result
@@ -116,13 +117,20 @@ class Model(Generative):
             self, jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), xs)
         )
 
-    def step(self, state: State, data: PyTree, /) -> tuple[State, Filtered]:
-        after, q, beliefs = messages.filter_step(self, state, jax.tree.map(jnp.asarray, data))
-        return after, Filtered(q.report(beliefs), q.free_energy(state.factors, beliefs))
+    def update(self, state: State, data: PyTree, /) -> tuple[State, tuple]:
+        q, known = messages.posterior_at(self, state.known, data)
+        q, before = q.for_filtering(state.factors)
+        after, beliefs = q.filter(before, self.iterations)
+        return State(after, known), (state, beliefs)
+
+    def report(self, record: tuple, data: PyTree, /) -> Filtered:
+        state, beliefs = record
+        q, before = messages.posterior_at(self, state.known, data)[0].for_filtering(state.factors)
+        return Filtered(q.report(beliefs), q.free_energy(before, beliefs))
 
     @property
     def fast_loop(self) -> Loop:
-        return Loop(small=True)
+        return super().fast_loop._replace(small=True)
 
     def smooth(self, data: PyTree, *, iterations: int = 20) -> Smoothed:
         """The posterior given a whole series, in time that is linear in its length.

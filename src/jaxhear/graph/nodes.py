@@ -17,10 +17,7 @@ from jaxhear.inference.gaussian import LOG_2PI, Gaussian
 from jaxhear.inference.gaussian_scale import stationary_point
 
 Values = Mapping[Any, Expansion]
-"""The value of each source, and under each switch's axis its probabilities."""
-
-MOMENTS = Axis(False, -1, 2)
-"""Along this axis a Gamma variable's value is E[γ] and then E[ln γ]."""
+"""The value of each source, or a Gamma's `Moments`. Under a switch's axis are its probabilities."""
 
 _LARGEST_LOG = 70.0
 _BROADEST_START = 20.0
@@ -59,13 +56,16 @@ class Argument(NamedTuple):
 
     def statistics(self, values: Values, predictive: bool = False) -> Expansion:
         """What the energy gets. A `predictive` precision is that of the expected variance."""
+        if self.kind == "gamma":  # The variable only selects, and so commutes with the logarithm.
+            gammas = self.variable.of_kind("gamma")
+            parts = ({x: Expansion(values[x].value[i]) for x in gammas} for i in range(2))
+            mean, mean_log = (self.variable.evaluate({**values, **part}) for part in parts)
+            return Expansion(Moments(mean.value, mean_log.value), mean.axes)
         x = self.variable.evaluate(values)
         if self.kind == "known":
             return x
         if self.kind == "square":
             return x.mean_square()
-        if self.kind == "gamma":
-            return Expansion(Moments(*x.value), x.axes[1:])
         if self.kind == "gaussian":
             return x.marginals()
         (mean, variance), axes = x.marginals()
