@@ -3,8 +3,7 @@ import pytest
 from scipy import signal
 
 from jaxhear import read_audio
-from jaxhear.dsp.delay import find_delay
-from jaxhear.dsp.periodogram import band_periodogram
+from jaxhear.dsp.delay import band_periodogram, find_delay
 
 RATE = 16000
 NOISE = np.random.default_rng(0).normal(size=(2, 5 * RATE))

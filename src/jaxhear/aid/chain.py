@@ -15,15 +15,13 @@ from jaxhear.core.inputs import split_missing
 from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS
 from jaxhear.core.processor import Processor
-from jaxhear.dsp.filterbank import BankState, apply_gain, power
+from jaxhear.dsp.filterbank import BankState, SpectralProcessor, apply_gain, power
 from jaxhear.dsp.limiter import Limiter
-from jaxhear.dsp.offset import Offset, remove_offset
-from jaxhear.dsp.spectral import SpectralProcessor
+from jaxhear.dsp.offset import Offset, remove_offset, remove_offsets
 from jaxhear.models.feedback import CancellerInput
 from jaxhear.models.feedback.canceller import LOOP_LOSS
 from jaxhear.models.hlc import Ears
 from jaxhear.models.hlc.gain_filter import PREFERENCES
-from jaxhear.models.loco.balance import remove_offsets
 from jaxhear.models.loco.beamformer import BeamState
 
 __all__ = ["Aid", "AidState", "Aided"]

@@ -7,8 +7,6 @@ from jaxtyping import Array, Float, Real
 
 from jaxhear.core.numerics import matmul
 
-__all__ = ["Bands", "triangles", "warped"]
-
 
 class Bands(NamedTuple):
     """Between bins and bands, a row at a time: XLA passes a product of matrices to its threads.

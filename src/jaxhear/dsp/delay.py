@@ -1,12 +1,10 @@
-"""The delay between a recording and a processed copy of it."""
+"""The delay between a recording and a processed copy of it. In NumPy, so no length is compiled."""
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxhear.dsp.periodogram import band_periodogram
-
-__all__ = ["find_delay"]
+from jaxhear.dsp.framing import frame_spectra
 
 Signal = Float[np.ndarray, " _samples"]
 
@@ -15,6 +13,8 @@ _FRAME, _HOP, _TREND = 0.024, 0.004, 0.2  # seconds
 _QUIETEST, _EMPTY_BAND = 1e-6, 1e-3  # Powers, against a band's peak and the greatest peak.
 _LEAST_CORRELATION, _LEAST_SCORE = 0.33, 9.0
 _FINE_SEARCH, _FINE_EXCERPT = 0.008, 20.0  # seconds
+
+_FRAMES_AT_ONCE = 1024
 
 
 def find_delay(recording: Signal, copy: Signal, sample_rate: int, longest: float) -> int | None:
@@ -96,3 +96,30 @@ def _coherent(recording: Signal, copy: Signal, sample_rate: int) -> bool:
     own = np.prod([scipy.signal.welch(x, sample_rate, nperseg=size)[1] for x in pair], axis=0)
     heard = frequencies > _EDGES[0]
     return bool(np.abs(cross)[heard].sum() > 0.8 * np.sqrt(own)[heard].sum())
+
+
+def band_periodogram(
+    audio: Float[np.ndarray, " samples"],
+    sample_rate: int,
+    starts: Int[np.ndarray, " frames"],
+    size: int,
+    edges: Float[np.ndarray, " edges"],
+) -> Float[np.ndarray, "frames edges-1"]:
+    """Each band's share of the mean square of each frame, under a Hann window.
+
+    Args:
+        audio: Mono audio, taken to be silent after its end. A frame with a NaN gives NaN.
+        sample_rate: In Hz.
+        starts: The first sample of each frame.
+        size: The samples in a frame.
+        edges: The ascending edges of the bands in Hz. A bin on an edge is split.
+
+    Returns:
+        The powers.
+    """
+    window = scipy.signal.windows.hann(size, sym=False)
+    below = np.clip(edges[:, None] * size / sample_rate - np.arange(size // 2 + 1) + 0.5, 0, 1)
+    weights = np.diff(below, axis=0).T * 2 / size
+    frames = np.lib.stride_tricks.sliding_window_view(np.append(audio, np.zeros(size)), size)
+    parts = np.array_split(starts, len(starts) // _FRAMES_AT_ONCE + 1)
+    return np.concatenate([np.abs(frame_spectra(frames[p], window)) ** 2 @ weights for p in parts])

@@ -1,6 +1,7 @@
-"""A weighted overlap-add filter bank whose delay can be shorter than its frame."""
+"""A weighted overlap-add filter bank, and the processors that set a gain in each of its bins."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,10 +9,13 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Float, Inexact
 
+from jaxhear.core.driver import scan
+from jaxhear.core.filter import Filter
+from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import Module
-from jaxhear.dsp.framing import hann, overlap_add
+from jaxhear.core.processor import Processor
+from jaxhear.dsp.framing import add_frames, frame_spectra, hann, with_history
 from jaxhear.dsp.offset import Offset, remove_offset
-from jaxhear.dsp.stft import stft
 
 
 class BankState(NamedTuple):
@@ -94,9 +98,9 @@ class FilterBank(Module):
         offset = state.offset
         if offset is not None:
             offset, blocks = remove_offset(offset, blocks, self.sample_rate)
-        signal = jnp.concatenate([state.history, blocks.reshape(-1)])
-        spectra = stft(signal, self._windows()[0], self.block_size, self.fft_size)
-        return state._replace(history=signal[blocks.size :], offset=offset), spectra
+        history, frames = with_history(state.history, blocks)
+        spectra = frame_spectra(frames, self._windows()[0], self.fft_size)
+        return state._replace(history=history, offset=offset), spectra
 
     def synthesise(
         self, state: BankState, spectra: Complex[Array, "blocks bins"]
@@ -104,12 +108,8 @@ class FilterBank(Module):
         """The block of output that each spectrum completes."""
         frames = jnp.fft.irfft(spectra, self.fft_size)
         frames = frames[:, self.frame_size - self.synthesis_size : self.frame_size]
-        window = jnp.asarray(self._windows()[1], frames.dtype)
-        finished = len(spectra) * self.block_size
-        signal = overlap_add(frames * window[None], self.block_size)
-        signal += jnp.pad(state.overlap, (0, finished))
-        blocks = signal[:finished].reshape(len(spectra), self.block_size)
-        return state._replace(overlap=signal[finished:]), blocks
+        overlap, blocks = add_frames(state.overlap, frames, self._windows()[1])
+        return state._replace(overlap=overlap), blocks
 
     def _windows(self) -> tuple[Float[np.ndarray, " frame"], Float[np.ndarray, " synthesis"]]:
         """Analysis and synthesis windows whose product is a Hann window that overlaps to one."""
@@ -134,3 +134,58 @@ def apply_gain(
 def power(spectrum: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The squared magnitude, whose gradient is finite at zero."""
     return spectrum.real**2 + spectrum.imag**2
+
+
+class SpectralProcessor(Processor):
+    """A `Processor` that keeps the time of its `bank`."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def bank(self) -> FilterBank: ...
+    else:
+        bank: eqx.AbstractVar[FilterBank]
+
+    @property
+    def sample_rate(self) -> int:
+        return self.bank.sample_rate
+
+    @property
+    def block_size(self) -> int:
+        return self.bank.block_size
+
+    @property
+    def latency(self) -> int:
+        return self.bank.latency
+
+
+def apply_spectral_gains(
+    bank: FilterBank,
+    stages: Sequence[Filter | None],
+    state: Sequence[Any],
+    blocks: Float[Array, "time block"],
+) -> tuple[list[Any], Float[Array, "time block"], list[Any]]:
+    """Let each stage in turn see the power in each frame, and apply the `gain` that it gives.
+
+    Args:
+        bank: Analyses the blocks, and resynthesises them.
+        stages: None is a stage left out.
+        state: The bank's, and then each stage's.
+        blocks: One with a missing sample is a missing observation for the stages.
+
+    Returns:
+        The next state, the audio, and each stage's whole output.
+    """
+    blocks, observed = split_missing(blocks)
+    bank_state, spectra = bank.analyse(state[0], blocks)
+    states, outputs = [], []
+    for stage, own in zip(stages, state[1:], strict=True):
+        output = None
+        if stage is not None:
+            powers = jnp.where(observed.all(axis=1, keepdims=True), power(spectra), jnp.nan)
+            own, output = scan(stage, own, powers)
+            spectra = apply_gain(spectra, output.gain)
+        states.append(own)
+        outputs.append(output)
+    bank_state, audio = bank.synthesise(bank_state, spectra)
+    return [bank_state, *states], audio, outputs

@@ -1,10 +1,11 @@
-"""Cutting a signal into overlapping frames, and adding frames back together."""
+"""Overlapping frames: cutting them, adding them together, and their Fourier transform (STFT)."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 _MOST_SLICES = 32
 """Slices are quicker than an index, but each lengthens the program."""
@@ -52,6 +53,36 @@ def shift_in(
     return jnp.concatenate([history, block])[len(block) :]
 
 
+def with_history(
+    history: Float[Array, "past *channels"], blocks: Float[Array, "blocks size *channels"]
+) -> tuple[Float[Array, "past *channels"], Float[Array, "blocks past+size *channels"]]:
+    """The next history, and each block with the samples that came before it."""
+    count, size, *channels = blocks.shape
+    samples = jnp.concatenate([history, blocks.reshape(-1, *channels)])
+    return samples[count * size :], frame(samples, len(history) + size, size)
+
+
+def delay(
+    history: Float[Array, "past *channels"], blocks: Float[Array, "blocks size *channels"]
+) -> tuple[Float[Array, "past *channels"], Float[Array, "blocks size *channels"]]:
+    """The next history, and the blocks as they are `len(history)` samples later."""
+    count, size, *channels = blocks.shape
+    samples = jnp.concatenate([history, blocks.reshape(-1, *channels)])
+    return samples[count * size :], samples[: count * size].reshape(blocks.shape)
+
+
+def add_frames(
+    overlap: Float[Array, " past"],
+    frames: Float[Array, "blocks frame"],
+    window: Float[np.ndarray, " frame"],
+) -> tuple[Float[Array, " past"], Float[Array, "blocks frame-past"]]:
+    """The samples that later frames will add to, and the block that each windowed one completes."""
+    count, hop = len(frames), len(window) - len(overlap)
+    signal = overlap_add(frames * jnp.asarray(window, frames.dtype)[None], hop)
+    signal += jnp.pad(overlap, (0, count * hop))
+    return signal[count * hop :], signal[: count * hop].reshape(count, hop)
+
+
 def stretches(
     chunks: Iterable[np.ndarray], size: int, hop: int
 ) -> Iterator[tuple[Float[np.ndarray, " samples"], bool]]:
@@ -66,3 +97,34 @@ def stretches(
                 samples = samples[hop:]
             waiting = [samples]
     yield np.concatenate(waiting), True
+
+
+def stft(
+    signal: Float[Array, "samples *channels"],
+    window: Float[np.ndarray, " size"],
+    hop: int,
+    fft_size: int | None = None,
+) -> Complex[Array, "frames *channels bins"]:
+    """The spectrum of every whole frame.
+
+    Args:
+        signal: Samples with time first.
+        window: It is scaled so that white noise of variance v has a mean power of v in every bin.
+        hop: The samples between frames.
+        fft_size: The frames are padded to this size, if it is given.
+
+    Returns:
+        The bins from 0 Hz to half the sample rate.
+    """
+    return frame_spectra(jnp.moveaxis(frame(signal, len(window), hop), 1, -1), window, fft_size)
+
+
+def frame_spectra(
+    frames: Float[Array | np.ndarray, "*frames size"],
+    window: Float[np.ndarray, " size"],
+    fft_size: int | None = None,
+) -> Any:
+    """The same for frames that are already cut. NumPy's stay in NumPy, and compile nothing."""
+    xp = np if isinstance(frames, np.ndarray) else jnp
+    scaled = np.expand_dims(window / np.linalg.norm(window), tuple(range(frames.ndim - 1)))
+    return xp.fft.rfft(frames * xp.asarray(scaled, frames.dtype), fft_size)

@@ -12,8 +12,6 @@ from jaxhear.core.module import parameter
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS, db_to_amplitude
 
-__all__ = ["DEFAULT_LIMIT", "Limited", "Limiter"]
-
 DEFAULT_LIMIT = 115.0
 
 

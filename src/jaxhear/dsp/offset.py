@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.loops import plain_loop
-
-__all__ = ["Offset", "remove_offset"]
 
 _MEMORY = 0.25
 """The seconds over which the mean is taken, which puts the cut-off at 0.6 Hz."""
@@ -79,3 +78,19 @@ def remove_offset(
     state, (start, end) = plain_loop(update, state, jnp.hstack([counts, means, variances]))
     ramp = start[:, None] + (end - start)[:, None] * position.astype(blocks.dtype) / size
     return state, jnp.where(live, blocks - ramp, 0)
+
+
+def remove_offsets(
+    state: Offset, blocks: Float[Array, "blocks size 2"], sample_rate: int
+) -> tuple[Offset, Float[Array, "blocks size 2"]]:
+    """Remove any constant offset from the microphones' sum and from their difference.
+
+    Removing it from one microphone alone would shift that one's phase, and so move the null.
+    """
+
+    def sum_and_difference(pair: Array) -> Array:
+        return jnp.stack([pair[..., 0] + pair[..., 1], pair[..., 0] - pair[..., 1]], axis=-1)
+
+    modes = sum_and_difference(blocks) / 2
+    state, centred = jax.vmap(remove_offset, (0, 2, None), (0, 2))(state, modes, sample_rate)
+    return state, blocks - sum_and_difference(modes - centred)

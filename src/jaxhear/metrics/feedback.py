@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhear.core.inputs import AudioLike
 from jaxhear.dsp.convolution import pad_to
 from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.framing import stft
 from jaxhear.dsp.levels import least_power, power_to_db
-from jaxhear.dsp.stft import stft
 from jaxhear.metrics.fidelity import paired
 
 __all__ = ["added_stable_gain", "maximum_stable_gain", "misadjustment", "spectral_distortion"]

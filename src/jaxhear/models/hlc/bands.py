@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.bands import triangles
 from jaxhear.dsp.filterbank import FilterBank, power
+from jaxhear.dsp.framing import stft
 from jaxhear.dsp.levels import db_to_power, power_to_db
-from jaxhear.dsp.stft import stft
 
 __all__ = ["BAND_CENTRES", "LEVEL_INTERVAL", "band_levels", "band_powers", "spread_over_bins"]
 

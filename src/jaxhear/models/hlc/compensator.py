@@ -11,10 +11,9 @@ from jaxhear.core.driver import scan
 from jaxhear.core.filter import Cascade
 from jaxhear.core.identifiability import Needs
 from jaxhear.core.module import FloatLike
-from jaxhear.dsp.filterbank import BankState, FilterBank
+from jaxhear.dsp.filterbank import BankState, FilterBank, SpectralProcessor, apply_spectral_gains
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
-from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
 from jaxhear.models.hlc.adjustment import Adjusted
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.gain_filter import PREFERENCES

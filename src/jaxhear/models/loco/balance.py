@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear.dsp.envelope import average
 from jaxhear.dsp.levels import SILENCE
-from jaxhear.dsp.offset import Offset, remove_offset
-from jaxhear.models.loco.blockwise import average
 
 _MAX_MISMATCH = 10.0
 """A microphone that is this many times weaker than the other, 20 dB, is taken for dead."""
@@ -36,22 +34,6 @@ class Balance(NamedTuple):
     def paired(self) -> Float[Array, "*blocks"]:
         """1 where both microphones are in use."""
         return 1 - self.front_only - self.rear_only
-
-
-def remove_offsets(
-    state: Offset, blocks: Float[Array, "blocks size 2"], sample_rate: int
-) -> tuple[Offset, Float[Array, "blocks size 2"]]:
-    """Remove any constant offset from the microphones' sum and from their difference.
-
-    Removing it from one microphone alone would shift that one's phase, and so move the null.
-    """
-
-    def sum_and_difference(pair: Array) -> Array:
-        return jnp.stack([pair[..., 0] + pair[..., 1], pair[..., 0] - pair[..., 1]], axis=-1)
-
-    modes = sum_and_difference(blocks) / 2
-    state, centred = jax.vmap(remove_offset, (0, 2, None), (0, 2))(state, modes, sample_rate)
-    return state, blocks - sum_and_difference(modes - centred)
 
 
 def balance(

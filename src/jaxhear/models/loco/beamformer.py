@@ -12,9 +12,10 @@ from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.identifiability import Needs
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.dsp.convolution import convolve
-from jaxhear.dsp.offset import Offset
-from jaxhear.models.loco.balance import Balance, balance, remove_offsets
-from jaxhear.models.loco.blockwise import delay, glide, preceding, with_history
+from jaxhear.dsp.envelope import glide, preceding
+from jaxhear.dsp.framing import delay, with_history
+from jaxhear.dsp.offset import Offset, remove_offsets
+from jaxhear.models.loco.balance import Balance, balance
 from jaxhear.models.loco.cardioids import (
     DEFAULT_SPACING,
     SPEED_OF_SOUND,

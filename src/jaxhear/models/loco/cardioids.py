@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.module import Module
 from jaxhear.core.numerics import matmul
-from jaxhear.models.loco.blockwise import accumulate, delay, preceding, with_history
+from jaxhear.dsp.envelope import accumulate, preceding
+from jaxhear.dsp.framing import delay, with_history
 
 SPEED_OF_SOUND = 343.0
 DEFAULT_SPACING = 0.02

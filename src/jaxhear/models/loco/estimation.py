@@ -8,13 +8,13 @@ import scipy
 from jaxtyping import Array, Bool, Float
 
 from jaxhear.core.loops import inner_loop, outer_loop
-from jaxhear.dsp.envelope import smoothing_rate
+from jaxhear.dsp.envelope import average, smoothing_rate
 from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.framing import frame_spectra, hann, with_history
 from jaxhear.dsp.levels import SILENCE, db_to_power
 from jaxhear.dsp.prediction import Predictor, autocorrelation_of_spectrum, levinson
 from jaxhear.inference.companion import SourceModels
 from jaxhear.models.loco.beamformer import Beam
-from jaxhear.models.loco.blockwise import average, short_time_spectra
 from jaxhear.models.loco.spectra import SpatialSpectra, Spectra, SpectraState
 
 _MAX_UNCERTAINTY = 10.0
@@ -113,9 +113,8 @@ def estimate(
     """The models for each block of the beam, or for each sample if the state has predictors."""
     signals, block_size = spatial.signals(beam), beam.audio.shape[1]
     frame_size, hop = len(state.history) + block_size, block_size / sample_rate
-    history, frames = short_time_spectra(
-        state.history, signals, _correlation_size(frame_size, order)
-    )
+    history, frames = with_history(state.history, signals)
+    frames = frame_spectra(frames.mT, hann(frame_size), _correlation_size(frame_size, order))
     smoothed, spectra = spatial(state.spectra, power(frames), hop)
     level = average(state.level, spectra.sources.sum(1).mean(1), hop, _LEVEL_MEMORY)
     noise = db_to_power(measurement_noise) * level + SILENCE

@@ -12,13 +12,12 @@ from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import scan
 from jaxhear.core.inputs import checked_count, split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
-from jaxhear.dsp.framing import hann, overlap_add
+from jaxhear.dsp.framing import add_frames, delay, hann, with_history
 from jaxhear.inference import companion
 from jaxhear.inference.ar_scan import filter_frames
 from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import PAPER_HOP, PAPER_RATE, Beam, Beamformer, BeamState
-from jaxhear.models.loco.blockwise import delay, with_history
 from jaxhear.models.loco.estimation import EstimationState, estimate, unestimated
 from jaxhear.models.loco.post_filter import PAPER_FRAME, PostFilter, beamformer_at, whole_blocks
 from jaxhear.models.loco.spectra import SpatialSpectra
@@ -56,11 +55,10 @@ def join_frames(
     """The filtered frames as blocks of speech, for which FF overlap-adds them."""
     if state.overlap is None:
         return state, frames
-    count, length = frames.shape
-    hop = length - len(state.overlap)
-    window = jnp.asarray(hann(length)[None] * 2 * hop / length, frames.dtype)
-    signal = overlap_add(frames * window, hop) + jnp.pad(state.overlap, (0, count * hop))
-    return state._replace(overlap=signal[count * hop :]), signal[: count * hop].reshape(count, hop)
+    length = frames.shape[1]
+    window = hann(length) * 2 * (length - len(state.overlap)) / length
+    overlap, blocks = add_frames(state.overlap, frames, window)
+    return state._replace(overlap=overlap), blocks
 
 
 class LOCOState(NamedTuple):

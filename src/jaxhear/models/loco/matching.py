@@ -14,9 +14,10 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Float
 
+from jaxhear.dsp.envelope import average
 from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.framing import frame_spectra, hann, with_history
 from jaxhear.dsp.levels import SILENCE
-from jaxhear.models.loco.blockwise import average, short_time_spectra
 from jaxhear.models.loco.cardioids import CardioidFilters
 
 _FRAME, _MOMENT = 0.016, 0.012
@@ -84,7 +85,8 @@ def learn_leak(
     memory: Float[Array, ""],
 ) -> tuple[MatchingState, Leak]:
     """The leak after each block, from the last `memory` seconds."""
-    history, spectra = short_time_spectra(state.history, cardioids, fft_size(filters))
+    history, frames = with_history(state.history, cardioids)
+    spectra = frame_spectra(frames.mT, hann(fft_size(filters)))
     front, back = jnp.unstack(spectra[..., : state.recent.shape[1]], axis=1)
     cross = back * front.conj()
     products = jnp.stack([power(front), cross.real, cross.imag, power(back)], axis=1)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxhear.dsp.envelope import average, preceding
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.inference.predictive import student_surprise
-from jaxhear.models.loco.blockwise import average, preceding
 
 _MOMENT = 0.004
 """The seconds over which one source may be taken to dominate."""

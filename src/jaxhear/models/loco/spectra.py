@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.module import Module, parameter
+from jaxhear.dsp.envelope import average
 from jaxhear.dsp.levels import SILENCE, db_to_power
 from jaxhear.models.loco.beamformer import Beam
-from jaxhear.models.loco.blockwise import average
 
 _DEPTH = 0.01
 """No bin is counted as better nulled than this, -20 dB."""

@@ -8,8 +8,7 @@ from jaxhear.core.filter import Cascade
 from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.inputs import AudioLike
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike
-from jaxhear.dsp.filterbank import BankState, FilterBank
-from jaxhear.dsp.spectral import SpectralProcessor, apply_spectral_gains
+from jaxhear.dsp.filterbank import BankState, FilterBank, SpectralProcessor, apply_spectral_gains
 from jaxhear.inference.hidden_markov import HiddenMarkovSource
 from jaxhear.models.logpower.network import BandNetwork
 from jaxhear.models.logpower.refinement import Refined, RefinementState

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
 from jaxhear.dsp.filterbank import BankState, FilterBank
-from jaxhear.dsp.framing import frame, overlap_add
+from jaxhear.dsp.framing import add_frames, with_history
 from jaxhear.inference.gamma import Gamma
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.tvar.comparison import compare
@@ -45,16 +45,13 @@ class FrameSelection(SpeechEstimator):
     def __call__(
         self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, "frames bins"]
     ) -> tuple[BankState, Estimate]:
-        hop = self.bank.block_size
-        signal = jnp.concatenate([state.history, hops.reshape(-1)])
-        frames = frame(signal, hop + self.latency, hop)
+        hop, (history, frames) = self.bank.block_size, with_history(state.history, hops)
         speech, probabilities, energies = jax.vmap(self._frame)(frames, jnp.median(noise, axis=1))
         fade = (np.arange(self.latency) + 0.5) / self.latency
-        window = jnp.asarray(np.r_[fade, np.ones(hop - self.latency), fade[::-1]], speech.dtype)
-        audio = overlap_add(speech * window[None], hop) + jnp.pad(state.overlap, (0, hops.size))
-        return BankState(signal[hops.size :], audio[hops.size :]), Estimate(
-            audio[: hops.size].reshape(hops.shape), probabilities, energies * hop / frames.shape[1]
-        )
+        window = np.r_[fade, np.ones(hop - self.latency), fade[::-1]]
+        overlap, audio = add_frames(state.overlap, speech, window)
+        estimate = Estimate(audio, probabilities, energies * hop / len(window))
+        return BankState(history, overlap), estimate
 
     def _frame(
         self, y: Float[Array, " size"], noise: Float[Array, ""]

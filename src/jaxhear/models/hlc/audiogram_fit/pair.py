@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.envelope import follow, smoothing_rate
 from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.framing import frame_spectra
 from jaxhear.dsp.levels import db_to_power, power_to_db
-from jaxhear.dsp.stft import frame_spectra
 from jaxhear.models.hlc.bands import band_powers
 from jaxhear.models.hlc.compensator import Compensator
 
