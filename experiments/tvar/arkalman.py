@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxhear
 from experiments.common import keep_figure, print_table
+from jaxhear.inference.companion import SourceModels
 from jaxhear.inference.parallel import forgetting_steps
 from jaxhear.plots.figures import new_figure
 from jaxhear.plots.series import plot_belief
@@ -18,7 +19,9 @@ def resonances(radius: float, angles: tuple[float, float]) -> jaxhear.ARKalman:
 
 
 def main() -> None:
-    steps = jax.jit(lambda model: forgetting_steps(*jax.tree.leaves(model), most=LONGEST))
+    steps = jax.jit(
+        lambda model: forgetting_steps(SourceModels(*jax.tree.leaves(model)), most=LONGEST)
+    )
     pairs = (0.1, 0.7), (0.7, 0.71)
     rows = [[str(r), *(int(steps(resonances(r, a))) for a in pairs)] for r in (0.9, 0.99, 0.999)]
     print_table(["radius of the poles", *(f"at {a} and {b} rad" for a, b in pairs)], rows)

@@ -20,7 +20,7 @@ from jaxhear.inference.ar_kalman import ARInput, ARKalman
 from jaxhear.inference.companion import ARState
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.hidden_markov import HiddenMarkovSource
-from jaxhear.inference.random_walk import RandomWalkSource
+from jaxhear.inference.sources import RandomWalkSource
 from jaxhear.io.audio import read_audio, write_audio
 from jaxhear.io.audiograms import read_audiogram
 from jaxhear.io.evidence import read_evidence

@@ -9,8 +9,7 @@ import jaxhear
 from experiments.peers import dynamax_free_energy
 from jaxhear import ARInput, ARKalman, ARState
 from jaxhear.inference import ar_blocks, companion
-from jaxhear.inference.ar_scan import predictions
-from jaxhear.inference.companion import SourceModels
+from jaxhear.inference.companion import SourceModels, predictions
 from tests.reference.ar_kalman import dense_filter
 
 

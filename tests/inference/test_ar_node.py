@@ -5,7 +5,7 @@ import pytest
 from numpy.linalg import inv
 from scipy import special
 
-from jaxhear.inference import ar_chain, ar_node
+from jaxhear.inference import ar_node, chains
 from jaxhear.inference.ar_node import Canonical, MultivariateGaussian
 from jaxhear.inference.gamma import Gamma, KnownPrecision, digamma, error_message
 from jaxhear.inference.multivariate import condition
@@ -74,11 +74,11 @@ def test_one_ar_process_drives_the_coefficient_of_another():
         observed = Canonical(y[:, None] * noise.mean, jnp.full((length, 1, 1), noise.mean))
 
         def iterate(theta, _):
-            lower = ar_chain.posterior(start, observed, theta, lower_precision)
-            joints = ar_chain.joint_marginals(lower)
+            lower = chains.ar_posterior(start, observed, theta, lower_precision)
+            _, joints = chains.joint_marginals(lower)
             upward = jax.vmap(ar_node.to_coefficients, (0, None))(joints, lower_precision)
-            upper = ar_chain.posterior(start, upward, slow, upper_precision)
-            above = ar_chain.joint_marginals(upper)
+            upper = chains.ar_posterior(start, upward, slow, upper_precision)
+            _, above = chains.joint_marginals(upper)
             theta, (mean, variance) = above.head(1), joints.head(1).marginals
             energies = (
                 jax.vmap(ar_node.average_energy, (0, 0, None))(joints, theta, lower_precision)

@@ -1,4 +1,7 @@
-"""A weighted overlap-add filter bank, and the processors that set a gain in each of its bins."""
+"""A weighted overlap-add filter bank whose delay can be shorter than its frame.
+
+A `SpectralProcessor` works by setting a gain in each of its bins.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple

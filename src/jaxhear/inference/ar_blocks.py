@@ -13,19 +13,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxhear._xla import fused_scan
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.loops import Step, checkpointed, outer_loop
 from jaxhear.core.numerics import matmul, quotient, select
 from jaxhear.inference import companion
-from jaxhear.inference.ar_scan import predictions
-from jaxhear.inference.ar_smoother import Later, smoothed_sources
-from jaxhear.inference.companion import AROutput, ARState, Innovation, SourceModels
-from jaxhear.inference.linear import linear_scan
+from jaxhear.inference.companion import (
+    AROutput,
+    ARState,
+    SourceModels,
+    predictions,
+    smoothed_sources,
+)
 from jaxhear.inference.matrices import outer
+from jaxhear.inference.multivariate import Canonical
 from jaxhear.inference.parallel import forgetting_steps
 
 SHORTEST = 8000
 """On fewer samples the block form saves too little to be worth compiling."""
+
+_BLOCK = 64
 
 
 def filtered(
@@ -38,7 +45,7 @@ def filtered(
 
     def with_the_rest() -> tuple[ARState, AROutput]:
         last, rest, _ = _steady(state.covariance, y, models)
-        return last, _merged(early, outputs, rest)
+        return last, jax.vmap(select)(early, outputs, rest)
 
     return jax.lax.cond(start < len(y), with_the_rest, lambda: (state, outputs))
 
@@ -60,7 +67,7 @@ def smoothed(
         advance = _where_needed(lambda state, y: (predictions(state, y, models, 0)[0], None))
         return advance(state, x)[0], state
 
-    def backward(later: Later, x: tuple[ARState, Array, Array]) -> tuple[Later, AROutput]:
+    def backward(later: Canonical, x: tuple[ARState, Array, Array]) -> tuple[Canonical, AROutput]:
         state, samples, times = x
         each = jax.tree.map(lambda x: jnp.broadcast_to(x, (chunk, *x.shape)), models)
         # In the padding, an unstable source could overflow.
@@ -70,14 +77,15 @@ def smoothed(
     last, states = outer_loop(forward, state, (chunks[:-1], needed[:-1]))
     states = jax.tree.map(lambda head, tail: jnp.concatenate([head, tail[None]]), states, last)
     inputs = jax.tree.map(lambda x: x[::-1], ((states, chunks, times), needed))
-    _, ends = outer_loop(_where_needed(backward), Later.nothing(len(state.mean)), inputs)
+    _, ends = outer_loop(_where_needed(backward), Canonical.flat(len(state.mean)), inputs)
     ends = jax.tree.map(lambda x: x[::-1].reshape(-1, *x.shape[2:])[: len(y)], ends)
 
     def with_the_middle() -> AROutput:
         _, middle, from_later = _steady(last.covariance, y, models)
         variance = jnp.broadcast_to(ends.variance[start], ends.variance.shape)
         middle = middle._replace(mean=middle.mean + from_later(), variance=variance)
-        return _merged(((times < start) | (times >= end)).ravel()[: len(y)], ends, middle)
+        at_an_end = ((times < start) | (times >= end)).ravel()[: len(y)]
+        return jax.vmap(select)(at_an_end, ends, middle)
 
     return jax.lax.cond(start < end - chunk, with_the_middle, lambda: ends)
 
@@ -89,7 +97,8 @@ def _steady(
     sources, values = len(models.variances), split_missing(y)[0]
     blank = ARState(jnp.zeros(len(covariance)), covariance)
     _, moments, gain = companion.advance(blank, jnp.zeros(()), models)
-    estimate, (_, variance) = companion.observe(moments, jnp.zeros(()), models.noise_variance)
+    seen = jnp.zeros(()), models.noise_variance
+    _, variance, *_ = companion.innovation(moments[0], moments[1:], *seen)
     rows = companion.transition_rows(models.coefficients)
 
     def forward(means: Array, samples: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -99,11 +108,11 @@ def _steady(
         means = jnp.pad(newest, [(0, len(gain) - sources), (0, 0)]) + older + outer(gain, errors)
         return means, (means[:sources], errors)
 
-    last, (means, errors) = linear_scan(forward, len(gain), values)
+    last, (means, errors) = _linear_scan(forward, len(gain), values)
     outputs = AROutput(
         means,
-        jnp.broadcast_to(estimate.newest.variance, means.shape),
-        companion.innovation_energy(Innovation(errors, jnp.full(len(y), variance)), values),
+        jnp.broadcast_to(companion.observe(moments, *seen)[0].variance, means.shape),
+        companion.innovation_energy(errors, jnp.full(len(y), variance), values),
     )
 
     def backward(gradients: Array, errors: Array) -> tuple[Array, Array]:
@@ -112,14 +121,14 @@ def _steady(
         return matmul(kept.T, gradients) + added, matmul(covariance[:sources], gradients)
 
     def from_later() -> Array:
-        return linear_scan(backward, len(gain), errors[::-1])[1][::-1]
+        return _linear_scan(backward, len(gain), errors[::-1])[1][::-1]
 
     return ARState(last, covariance), outputs, from_later
 
 
 def _plan(y: Float[Array, " time"], models: SourceModels) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """The steps that the filter takes to forget, and the first at which it has forgotten."""
-    memory = forgetting_steps(*jax.lax.stop_gradient(models), most=len(y))
+    memory = forgetting_steps(jax.lax.stop_gradient(models), most=len(y))
     after_gaps = jnp.where(split_missing(y)[1], 0, jnp.arange(len(y)) + 1).max()
     return _largest_in_batch(memory), _largest_in_batch(after_gaps + memory)
 
@@ -147,5 +156,68 @@ def _where_needed(scan: Step) -> Step:
     return scan_or_skip
 
 
-def _merged(first: Array, these: AROutput, those: AROutput) -> AROutput:
-    return jax.vmap(select)(first, these, those)
+def _linear_scan(
+    step: Callable[[Array, Array], tuple[Array, PyTree]], size: int, inputs: Float[Array, " time"]
+) -> tuple[Float[Array, " size"], PyTree]:
+    """A constant linear recursion from a state of zeros, in one step for each block and 128 more.
+
+    Args:
+        step: Linear in a state and an input. These and its outputs have a last axis of signals.
+        size: Of one signal's state.
+        inputs: One number for each step.
+
+    Returns:
+        The last state, and the outputs with time first.
+    """
+    blocks = jnp.pad(inputs, (-len(inputs) % _BLOCK, 0)).reshape(-1, _BLOCK)
+
+    def recorded(state: Array, x: Array) -> tuple[Array, tuple]:
+        state, outputs = step(state, x)
+        return state, (state[:, -1], outputs)
+
+    # The response of a block to each element of its first state, and to an impulse.
+    probes = jnp.eye(size, size + 1), jnp.pad(jnp.ones((1, 1)), [(0, _BLOCK - 1), (size, 0)])
+    leap, (impulse, responses) = fused_scan(recorded, *probes)
+
+    def across_blocks(added: Array) -> tuple[Array, Array]:
+        columns = leap.T[:size]
+        return fused_scan(
+            lambda x, new: ((x[:, None] * columns).sum(0) + new, x), jnp.zeros(size), added
+        )
+
+    last, starts = across_blocks(matmul(blocks, impulse[::-1]))
+    # A rounded response lets some of a sharp resonance through, which would bias a gradient. So
+    # the values come from `step` itself, run in every block and corrected where the blocks meet.
+    ends, stepped = fused_scan(step, starts.T, blocks.T)
+    last_error, errors = across_blocks(ends.T - jnp.vstack([starts[1:], last]))
+
+    def output(stepped: Array, response: Array) -> Array:
+        decays, toeplitz = jnp.moveaxis(response[..., :-1], -1, 0), _delayed(response[..., -1])
+        value = jnp.moveaxis(stepped, -1, 0) + _mixed(errors, decays)
+        value = _with_slope_of(_mixed(starts, decays) + _mixed(blocks, toeplitz), value)
+        return value.reshape(-1, *value.shape[2:])[-len(inputs) :]
+
+    return _with_slope_of(last, last + last_error), jax.tree.map(output, stepped, responses)
+
+
+def _mixed(weights: Float[Array, "blocks n"], rows: Float[Array, "n ..."]) -> Array:
+    return jnp.tensordot(weights, rows, 1, precision="highest")
+
+
+def _delayed(response: Float[Array, "size ..."]) -> Float[Array, "size size ..."]:
+    """The Toeplitz matrix whose row i is `response`, i samples late."""
+    size, *rest = response.shape
+    cycle = jnp.concatenate([response, jnp.zeros((size + 1, *rest))])
+    repeated = jnp.broadcast_to(cycle, (size, *cycle.shape)).reshape(-1, *rest)
+    return repeated[: 2 * size * size].reshape(size, 2 * size, *rest)[:, :size]
+
+
+@jax.custom_jvp
+def _with_slope_of(equal: Array, value: Array) -> Array:
+    """`value`, differentiated as something that is `equal` to it but for rounding."""
+    return value
+
+
+@_with_slope_of.defjvp
+def _slope(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    return _with_slope_of(*primals), tangents[0]

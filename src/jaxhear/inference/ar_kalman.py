@@ -16,12 +16,15 @@ from jaxhear.core.module import parameter
 from jaxhear.core.numerics import matmul
 from jaxhear.core.simulation import Generative
 from jaxhear.inference import ar_blocks, companion
-from jaxhear.inference.ar_scan import predictions
-from jaxhear.inference.ar_smoother import Later, smoothed_sources
-from jaxhear.inference.companion import AROutput, ARState, SourceModels
-from jaxhear.inference.parallel import autoregressive_posteriors
-
-__all__ = ["ARInput", "ARKalman", "AROutput"]
+from jaxhear.inference.companion import (
+    AROutput,
+    ARState,
+    SourceModels,
+    predictions,
+    smoothed_sources,
+)
+from jaxhear.inference.multivariate import Canonical
+from jaxhear.inference.parallel import parallel_predictions
 
 _COVARIANCES_IN_CACHE = 256
 
@@ -84,7 +87,7 @@ class ARKalman(Generative):
         """One predict and update. `run` gets the same result from the kernel `series_scan`."""
         observation, models = self._complete(x)
         state, moments, _ = companion.advance(state, observation, models)
-        return state, _output(moments, observation, models.noise_variance)
+        return state, companion.observe(moments, observation, models.noise_variance)[0]
 
     def fast_scan(
         self, state: ARState, xs: Float[Array, " time"] | ARInput
@@ -92,13 +95,12 @@ class ARKalman(Generative):
         """`step` along a chunk, with only the recursion in the loop, or else in `parallel`."""
         observations, models = self._complete(xs)
         if self.parallel:
-            state, predicted = _in_parallel(
-                state, *jax.vmap(ARKalman._complete, (None, 0))(self, xs)
-            )
+            by_step = jax.vmap(ARKalman._complete, (None, 0))(self, xs)
+            state, predicted = parallel_predictions(state, *by_step)
         else:
             state, predicted = predictions(state, observations, models, 0)
         noise_variances = jnp.broadcast_to(models.noise_variance, observations.shape)
-        return state, jax.vmap(_output)(predicted, observations, noise_variances)
+        return state, jax.vmap(companion.observe)(predicted, observations, noise_variances)[0]
 
     def series_scan(self, state: ARState, xs: Float[Array, " time"] | ARInput) -> Any:
         """`step` along a whole series: by the block form where that pays, or by `fast_scan`."""
@@ -161,7 +163,7 @@ def _smooth(model: ARKalman, xs: Array | ARInput, state: ARState) -> AROutput:
     if _suits_blocks(xs):
         return ar_blocks.smoothed(state, *model._complete(xs), _COVARIANCES_IN_CACHE)
     observations, models = jax.vmap(ARKalman._complete, (None, 0))(model, xs)
-    return smoothed_sources(state, observations, models, Later.nothing(len(state.mean)))[1]
+    return smoothed_sources(state, observations, models, Canonical.flat(len(state.mean)))[1]
 
 
 def _suits_blocks(xs: Array | ARInput) -> bool:
@@ -171,18 +173,3 @@ def _suits_blocks(xs: Array | ARInput) -> bool:
 
 def _as_input(x: PyTree) -> ARInput:
     return x if isinstance(x, ARInput) else ARInput(x)
-
-
-def _output(moments: Array, observation: Array, noise_variance: Array) -> AROutput:
-    estimate, innovation = companion.observe(moments, observation, noise_variance)
-    mean, variance = map(jnp.asarray, estimate.newest)
-    return AROutput(mean, variance, companion.innovation_energy(innovation, observation))
-
-
-def _in_parallel(
-    state: ARState, observations: Array, models: SourceModels
-) -> tuple[ARState, Array]:
-    states = autoregressive_posteriors(state, observations, *models)
-    before = jax.tree.map(lambda x: x[:-1], states)
-    _, predicted, _ = jax.vmap(companion.advance)(before, observations, models)
-    return jax.tree.map(lambda x: x[-1], states), predicted

@@ -1,23 +1,33 @@
-"""The Kalman recursion for a sum of autoregressive sources, in O(n²) a step.
+"""The Kalman filter and smoother for a sum of autoregressive sources, in O(n²) a filtered step.
 
 The state holds the last `order` samples of each source, newest first, with the sources
 interleaved: element `lag * sources + source`. A transition then shifts the whole covariance down
 its diagonal and computes one new row for each source, so no matrix product is needed.
 
 `advance_tangent` is the derivative of `advance` and `predict`, written by hand for speed, and the
-gradient of a series uses it. Change them together: tests/inference/test_ar_kalman.py holds it to
-automatic differentiation.
+gradient of a series, `predictions`, uses it. Change them together:
+tests/inference/test_ar_kalman.py holds it to automatic differentiation.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxhear._xla import fused_scan
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.numerics import quotient
-from jaxhear.inference.gaussian import LOG_2PI, Gaussian
+from jaxhear.core.loops import outer_loop
+from jaxhear.core.numerics import matmul, quotient
+from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.inference.matrices import apply, diagonal, outer
+from jaxhear.inference.multivariate import Canonical
+
+_RANKS = 2, 1, 0
+"""Of the fields of a `SourceModels` that holds for all steps."""
 
 
 class ARState(NamedTuple):
@@ -56,30 +66,6 @@ class SourceModels(NamedTuple):
     coefficients: Float[Array, "... sources order"]
     variances: Float[Array, "... sources"]
     noise_variance: Float[Array, "..."]
-
-
-class Estimate(NamedTuple):
-    """What is known of each source.
-
-    Attributes:
-        newest: The posterior of its newest sample.
-        lagged: The mean of the one `lag` samples ago.
-    """
-
-    newest: Gaussian
-    lagged: Float[Array, "*time sources"]
-
-
-class Innovation(NamedTuple):
-    """How far an observation was from its prediction.
-
-    Attributes:
-        error: The difference.
-        variance: That expected of the difference.
-    """
-
-    error: Float[Array, "*time"]
-    variance: Float[Array, "*time"]
 
 
 def at_rest(sources: int, order: int) -> ARState:
@@ -169,7 +155,7 @@ def tangent_drive(
 
     It is what a change of the coefficients adds to `extrapolate`, and the error over its variance.
     """
-    _, (error, variance) = observe(moments, observation, noise_variance)
+    error, variance, *_ = innovation(moments[0], moments[1:], observation, noise_variance)
     d_weights = transition_rows(d_coefficients)
     d_mean, d_rows = (jnp.inner(part, d_weights, precision="highest") for part in state)
     return d_mean, d_rows.T, jnp.where(split_missing(observation)[1], quotient(error, variance), 0)
@@ -228,20 +214,21 @@ def observe(
     moments: Float[Array, "rows columns"],
     observation: Float[Array, ""],
     noise_variance: Float[Array, ""],
-) -> tuple[Estimate, Innovation]:
-    """What `advance` infers about the samples in some `predicted_moments`, and its innovation."""
+) -> tuple[AROutput, Float[Array, " sources"]]:
+    """What `advance` infers from its `predicted_moments`: the output, and the means `lag` ago."""
     mean, rows, sources = moments[0], moments[1:], len(moments) - 1
     error, variance, cross, gain = innovation(mean, rows, observation, noise_variance)
     mean, left = mean + gain * error, diagonal(rows[:, :sources]) - (cross * gain)[:sources]
-    newest = Gaussian(mean[:sources], jnp.maximum(left, 0))
-    return Estimate(newest, mean[-sources:]), Innovation(error, variance)
+    energy = innovation_energy(error, variance, observation)
+    return AROutput(mean[:sources], jnp.maximum(left, 0), energy), mean[-sources:]
 
 
 def innovation_energy(
-    predicted: Innovation, observation: Float[Array, "*time"]
+    error: Float[Array, "*time"],
+    variance: Float[Array, "*time"],
+    observation: Float[Array, "*time"],
 ) -> Float[Array, "*time"]:
     """-ln p(observation | the past) in nats, and zero where it is missing."""
-    error, variance = predicted
     sd = jnp.sqrt(variance)
     energy = (LOG_2PI + jnp.square(quotient(error, sd))) / 2 + jnp.log(sd)
     return jnp.where(split_missing(observation)[1], energy, 0)
@@ -256,3 +243,122 @@ def innovation(
     variance = cross[: len(rows)].sum() + noise_variance
     error = value - mean[: len(rows)].sum()
     return error, variance, cross, jnp.where(observed, quotient(cross, variance), 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def predictions(
+    state: ARState, observations: Float[Array, " time"], models: SourceModels, lag: int
+) -> tuple[ARState, Float[Array, "time rows columns"]]:
+    """The last state, and the `predicted_moments` of each step.
+
+    Each field of `models` holds for all steps, or has a time axis.
+
+    Plain differentiation would recompute every step and drag the model's gradient through the loop.
+    Here the loop over tangents needs only the Kalman gains, so its transpose is the disturbance
+    smoother, and the change of the model enters outside it, for all steps at once.
+    """
+
+    def step(state: ARState, observation: Array, model: SourceModels) -> tuple[ARState, Array]:
+        return advance(state, observation, model, lag)[:2]
+
+    return _scan(step, state, observations, models, unroll=4)
+
+
+@predictions.defjvp
+def _differentiate(lag: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (state, observations, models), (d_state, d_observations, d_models) = primals, tangents
+
+    def recorded_step(state: ARState, observation: Array, model: SourceModels) -> tuple:
+        following, moments, gain = advance(state, observation, model, lag)
+        return following, (state, moments, gain)
+
+    def tangent_step(
+        change: ARState, inputs: tuple, model: SourceModels, d_model: SourceModels
+    ) -> tuple[ARState, Array]:
+        gain, d_observation, drive = inputs
+        return advance_tangent(change, gain, d_observation, drive, model.coefficients, d_model, lag)
+
+    last, (before, predicted, gains) = _scan(recorded_step, state, observations, models)
+    axes = _time_axes(models)
+    drives = jax.vmap(tangent_drive, (0, 0, 0, axes.noise_variance, axes.coefficients))(
+        before, predicted, observations, models.noise_variance, d_models.coefficients
+    )
+    start, inputs = ARState(d_state.mean, d_state.covariance / 2), (gains, d_observations, drives)
+    (mean, half), d_predicted = _scan(tangent_step, start, inputs, models, d_models)
+    return (last, predicted), (ARState(mean, half + half.T), d_predicted)
+
+
+def filter_frames(
+    state: ARState, frames: Float[Array, "frames size"], models: SourceModels, hop: int, lag: int
+) -> tuple[ARState, Float[Array, "frames size sources"], Float[Array, "frames size"]]:
+    """The last state, the mean of the sources `lag` samples ago, and each sample's free energy.
+
+    `models` has a value for each frame, or for each of its samples. A frame starts from the belief
+    that the one before it held after `hop` samples.
+    """
+
+    def one_frame(state: ARState, inputs: tuple[Array, SourceModels]) -> tuple[ARState, Array]:
+        samples, model = inputs
+        state, first = predictions(state, samples[:hop], model, lag)
+        if len(samples) == hop:
+            return state, first
+        return state, jnp.concatenate([first, predictions(state, samples[hop:], model, lag)[1]])
+
+    state, predicted = outer_loop(one_frame, state, (frames, models))
+    noise = jnp.broadcast_to(models.noise_variance.reshape(len(frames), -1), frames.shape)
+    outputs, lagged = jax.vmap(jax.vmap(observe))(predicted, frames, noise)
+    return state, lagged, outputs.free_energy
+
+
+def _time_axes(models: SourceModels) -> Any:
+    pairs = zip(models, _RANKS, strict=True)
+    return SourceModels._make(0 if field.ndim > rank else None for field, rank in pairs)
+
+
+def _scan(
+    step: Callable[..., tuple], state: ARState, inputs: Any, *models: SourceModels, unroll: int = 1
+) -> tuple[ARState, Any]:
+    """`step(state, input, *models)` along time. Only the fields that change enter the loop."""
+    changes = SourceModels._make(axis is not None for axis in _time_axes(models[0]))
+    changing, constant = eqx.partition(models, (changes,) * len(models))
+
+    def with_models(state: ARState, now: tuple[Any, Any]) -> tuple:
+        return step(state, now[0], *eqx.combine(now[1], constant))
+
+    return fused_scan(with_models, state, (inputs, changing), unroll=unroll)
+
+
+def smoothed_sources(
+    state: ARState, observations: Float[Array, " time"], models: SourceModels, later: Canonical
+) -> tuple[Canonical, AROutput]:
+    """What these samples and the `later` ones say of `state`, and each source given all of them.
+
+    Both messages are about the distance from the filter's mean. This is the modified Bryson-Frazier
+    smoother, which inverts no matrix, so it also serves sources that start at rest and observations
+    without noise.
+    """
+    sources = models.variances.shape[1]
+
+    def forward(state: ARState, x: tuple[Array, SourceModels]) -> tuple[ARState, tuple]:
+        state, moments, gain = advance(state, *x)
+        return state, (state.mean[:sources], state.covariance[:sources], gain, moments)
+
+    def backward(later: Canonical, x: tuple) -> tuple[Canonical, tuple[Array, Array]]:
+        mean, rows, gain, error, precision, coefficients = x
+        variance = diagonal(rows[:, :sources]) - (matmul(rows, later.precision) * rows).sum(1)
+        kept = closed_loop(coefficients, gain)
+        predictor = coefficients.T.ravel()
+        earlier = Canonical(
+            matmul(later.information, kept) + precision * error * predictor,
+            matmul(kept.T, matmul(later.precision, kept)) + precision * outer(predictor, predictor),
+        )
+        return earlier, (mean + matmul(rows, later.information), jnp.maximum(variance, 0))
+
+    _, (*filtered, moments) = jax.lax.scan(forward, state, (observations, models))
+    errors, variances, *_ = jax.vmap(innovation)(
+        moments[:, 0], moments[:, 1:], observations, models.noise_variance
+    )
+    precisions = jnp.where(split_missing(observations)[1], quotient(1.0, variances), 0)
+    records = *filtered, errors, precisions, models.coefficients
+    earlier, marginals = jax.lax.scan(backward, later, records, reverse=True)
+    return earlier, AROutput(*marginals, innovation_energy(errors, variances, observations))

@@ -4,7 +4,8 @@ import abc
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.module import FloatLike, Module, as_float, parameter
@@ -145,6 +146,32 @@ class Gamma(Precision):
 def error_message(count: Count, squared_error: Count) -> Gamma:
     """What `count` errors, whose squares sum to `squared_error`, say about their precision."""
     return Gamma(1 + count / 2, squared_error / 2)
+
+
+def student_energy(
+    errors: Float[Array, " errors"],
+    variance: ArrayLike,
+    freedom: ArrayLike,
+    observed: Bool[Array, " errors"] | None = None,
+) -> Float[Array, ""]:
+    """-ln p of white Gaussian errors that share an uncertain variance, and so are jointly t.
+
+    Args:
+        errors: Of one block.
+        variance: The variance expected.
+        freedom: The degrees of freedom: the number of samples that the expectation is worth.
+        observed: Which errors count. By default all do.
+
+    Returns:
+        The negative log-likelihood in nats.
+    """
+    observed = jnp.ones(len(errors), bool) if observed is None else observed
+    count, scatter = observed.sum(dtype=errors.dtype), freedom * variance
+    return (
+        (freedom + count) / 2 * jnp.log1p(jnp.sum(errors**2, where=observed) / scatter)
+        + count / 2 * jnp.log(jnp.pi * scatter)
+        + (gammaln(freedom / 2) - gammaln((freedom + count) / 2))
+    )
 
 
 def _stirling_error(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,7 +1,5 @@
 """A source that switches among a set of spectra, at a level that drifts."""
 
-import functools
-import importlib.resources
 import math
 from typing import Any, NamedTuple
 
@@ -9,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.core.constraints import POSITIVE
@@ -27,8 +26,8 @@ from jaxhear.dsp.bands import triangles
 from jaxhear.dsp.filterbank import FilterBank, power
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.inference.gaussian import Gaussian
+from jaxhear.inference.layers import shipped_arrays
 from jaxhear.inference.sources import SourceBelief, SourcePrior
-from jaxhear.inference.spectral_mixture import fit_spectra
 
 __all__ = ["HiddenMarkovSource", "HiddenMarkovState", "frame_powers"]
 
@@ -37,6 +36,9 @@ _WIDEST = 7600.0  # Hz
 _LEVEL_PRECISION = 80.0  # What a second of the source alone tells about its log-power.
 _PULL = 0.4  # Time spent in unusually loud or quiet states says that the level is wrong.
 _LEAST_SHARE = 0.03  # A source that seems hidden still learns, for its level may be far too low.
+
+_PRIOR_FRAMES = 1.0
+"""Each spectrum is drawn towards the shape of the mean spectrum by this many frames' worth."""
 
 
 class HiddenMarkovState(NamedTuple):
@@ -141,9 +143,7 @@ class HiddenMarkovSource(SourcePrior):
             raise ValueError("The recording is silent, so there is nothing to learn from it.")
         bandwidth = min(_WIDEST, 0.475 * bank.sample_rate)
         used = int(np.sum(hertz < bandwidth))
-        spectra, shares = fit_spectra(
-            powers, states, used=used, sharpness=_SHARPNESS, iterations=iterations
-        )
+        spectra, shares = _fit_spectra(powers, states, used, iterations)
         return cls(bank, np.log(spectra), *chain_of_shares(shares, bank), bandwidth)
 
     @classmethod
@@ -156,7 +156,9 @@ class HiddenMarkovSource(SourcePrior):
         Returns:
             A source of 64 states.
         """
-        return cls(FilterBank(16000, hop=0.016, delay=0.032), **_speech()).for_bank(bank)
+        # experiments/logpower/fit_speech.py wrote these.
+        fitted = shipped_arrays("jaxhear.inference", "speech.npz")
+        return cls(FilterBank(16000, hop=0.016, delay=0.032), **fitted).for_bank(bank)
 
     def for_bank(self, bank: FilterBank) -> "HiddenMarkovSource":
         """The same source in the bins of `bank`, at any sample rate.
@@ -217,8 +219,8 @@ class HiddenMarkovSource(SourcePrior):
         own = jnp.exp(self.log_spectra) * jnp.exp(state.level.mean)
         others = split_missing(others)[0]
         total = own + others[None] + SILENCE
-        surprise = jnp.log(math.pi * total) + power[None] / total
-        telling, rest = surprise[:, :used].sum(axis=1), surprise[:, used:].sum(axis=1)
+        energies = jnp.log(math.pi * total) + power[None] / total
+        telling, rest = energies[:, :used].sum(axis=1), energies[:, used:].sum(axis=1)
 
         log_prior = jnp.log(state.probabilities + 1e-12)
         energy = -jax.nn.logsumexp(log_prior - telling - rest)
@@ -300,8 +302,42 @@ def _frame_powers(audio: Float[Array, " samples"], bank: FilterBank) -> Float[Ar
     return jnp.where(complete[:, None], powers, jnp.nan)
 
 
-@functools.cache
-def _speech() -> dict[str, Any]:
-    """The parameters that experiments/logpower/fit_speech.py wrote."""
-    with (importlib.resources.files("jaxhear.inference") / "speech.npz").open("rb") as file:
-        return dict(np.load(file))
+def _fit_spectra(
+    powers: Float[np.ndarray, "frames bins"], count: int, used: int, iterations: int
+) -> tuple[Float[np.ndarray, "count bins"], Float[np.ndarray, "frames count"]]:
+    """The variances of a mixture of complex Gaussians, each with independent bins.
+
+    It is expectation maximisation, in NumPy so that nothing is compiled. It starts from the frames
+    in order of level, with more components for the loud ones, which are few and matter most. No
+    variance is more than 40 dB below the mean of its bin.
+
+    Args:
+        powers: |z|², not all zero.
+        count: The number of components.
+        used: Only this many of the first bins tell the components apart.
+        iterations: At least one.
+
+    Returns:
+        The variances, and the probability that each frame came from each component.
+    """
+    scale = powers.mean(dtype=float)
+    powers = (powers / scale).astype(np.float32)
+    mean = powers.mean(axis=0) + np.float32(1e-9)
+    powers += 1e-4 * mean
+
+    levels = np.mean(powers[:, :used] / mean[:used], axis=1)
+    order = np.argsort(levels)
+    mass = np.cumsum(levels[order] ** 0.25)
+    shares = np.zeros((len(powers), count), np.float32)
+    shares[order, np.minimum(count * mass / mass[-1], count - 1).astype(int)] = 1
+
+    for _ in range(iterations):
+        frames = shares.sum(axis=0)[:, None] + np.float32(1e-3)
+        spectra = (shares.T @ powers + 1e-3 * mean) / frames
+        usual = mean * np.exp(np.log(spectra / mean).mean(axis=1, keepdims=True))
+        spectra += (usual - spectra) * _PRIOR_FRAMES / (frames + _PRIOR_FRAMES)
+        telling = spectra[:, :used]
+        misfit = powers[:, :used] @ (1 / telling).T + np.log(telling).sum(axis=1)
+        shares = scipy.special.softmax(-_SHARPNESS * misfit, axis=1)
+        shares[shares < 1e-9] = 0  # Subnormal numbers are slow.
+    return scale * spectra, shares

@@ -12,8 +12,6 @@ from jaxtyping import Array, Float
 from jaxhear.core.module import Module, parameter
 from jaxhear.core.numerics import matmul
 
-__all__ = ["Dense", "GatedUnit", "shipped"]
-
 
 class Dense(Module):
     """x @ weights + bias. The bias may have a row for each group."""
@@ -39,7 +37,7 @@ class GatedUnit(Module):
 
 def shipped(network: type, file: str) -> Any:
     """A `network` with the weights in `file`, which lies beside its class, under dotted paths."""
-    arrays = _arrays(network.__module__.rpartition(".")[0], file)
+    arrays = shipped_arrays(network.__module__.rpartition(".")[0], file)
 
     def build(cls: Any, prefix: str) -> Any:
         paths = {f"{prefix}{field.name}": field.type for field in dataclasses.fields(cls)}
@@ -49,6 +47,7 @@ def shipped(network: type, file: str) -> Any:
 
 
 @functools.cache
-def _arrays(package: str, file: str) -> dict[str, np.ndarray]:
+def shipped_arrays(package: str, file: str) -> dict[str, Any]:
+    """The arrays of an .npz file in `package`."""
     with importlib.resources.files(package).joinpath(file).open("rb") as stream:
         return dict(np.load(stream))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.numerics import quotient
-from jaxhear.inference.companion import ARState, transition_matrix
+from jaxhear.inference.companion import ARState, SourceModels, advance, transition_matrix
 from jaxhear.inference.gaussian import Gaussian
 
 _FADED = 1e-3
@@ -33,36 +33,27 @@ class _Stretch(NamedTuple):
     precision: Array
 
 
-def autoregressive_posteriors(
-    prior: ARState,
-    observations: Float[Array, " time"],
-    coefficients: Float[Array, "time sources order"],
-    variances: Float[Array, "time sources"],
-    noise_variances: Float[Array, " time"],
-) -> ARState:
-    """The prior, and then the state after each observation, stacked."""
+def parallel_predictions(
+    prior: ARState, observations: Float[Array, " time"], models: SourceModels
+) -> tuple[ARState, Float[Array, "time rows columns"]]:
+    """What `companion.predictions` gives with no lag, for `models` that all have a time axis."""
     zero = jnp.zeros_like(prior.covariance)
     first = _Stretch(zero, prior.mean, prior.covariance, zero[0], zero)
     with jax.default_matmul_precision("highest"):
-        steps = jax.vmap(_one_step)(observations, coefficients, variances, noise_variances)
+        steps = jax.vmap(_one_step)(observations, *models)
         steps = jax.tree.map(lambda head, rest: jnp.concatenate([head[None], rest]), first, steps)
-        joined = jax.lax.associative_scan(jax.vmap(_join), steps)
-    return ARState(joined.offset, joined.covariance)
+        _, means, covariances, *_ = jax.lax.associative_scan(jax.vmap(_join), steps)
+    _, predicted, _ = jax.vmap(advance)(ARState(means[:-1], covariances[:-1]), observations, models)
+    return ARState(means[-1], covariances[-1]), predicted
 
 
-def forgetting_steps(
-    coefficients: Float[Array, "sources order"],
-    variances: Float[Array, " sources"],
-    noise_variance: Float[Array, ""],
-    *,
-    most: int,
-) -> Int[Array, ""]:
+def forgetting_steps(model: SourceModels, *, most: int) -> Int[Array, ""]:
     """After how many observations a constant model's filter has lost its start in rounding.
 
     It doubles a stretch until that has faded, and extrapolates. The result is `most` if that takes
     longer, or if a disturbance first grows so much that powers of the transition are inaccurate.
     """
-    eps = jnp.finfo(variances.dtype).eps
+    eps = jnp.finfo(model.variances.dtype).eps
 
     def size(stretch: _Stretch) -> Array:
         return jnp.abs(stretch.transition).sum(1).max()
@@ -71,7 +62,7 @@ def forgetting_steps(
         steps, left = carry[0], size(carry[1])
         return (steps < most) & (left > _FADED) & (eps * left**2 < _LARGEST_ERROR)
 
-    first = jnp.ones(()), _one_step(jnp.zeros(()), coefficients, variances, noise_variance)
+    first = jnp.ones(()), _one_step(jnp.zeros(()), *model)
     with jax.default_matmul_precision("highest"):
         steps, stretch = jax.lax.while_loop(goes_on, lambda c: (2 * c[0], _join(c[1], c[1])), first)
     steps *= jnp.log(eps) / jnp.log(jnp.maximum(size(stretch), eps))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhear.inference import ar_chain, ar_node
+from jaxhear.inference import ar_node, chains
 from jaxhear.inference.ar_node import Canonical, MultivariateGaussian
 from jaxhear.inference.gamma import Gamma
 from jaxhear.inference.multivariate import condition
@@ -68,7 +68,7 @@ def test_the_smoothers_chain_has_the_joint_marginals_of_the_messages(float64):
             ar_node.joint_marginal(start, backward, theta, gamma),
             ar_node.joint_marginal(forward, second, theta, gamma),
         )
-        chain = ar_chain.posterior(start, heard, theta, gamma)
-        return ar_chain.joint_marginals(chain), jax.tree.map(lambda *x: jnp.stack(x), *joints)
+        chain = chains.ar_posterior(start, heard, theta, gamma)
+        return chains.joint_marginals(chain)[1], jax.tree.map(lambda *x: jnp.stack(x), *joints)
 
     assert_close(*both(belief(0), belief(1), Gamma(3.0, 2.0)))

@@ -12,7 +12,7 @@ from jaxhear.core.inputs import as_audio, as_series, split_missing, without_mono
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.framing import shift_in
 from jaxhear.dsp.prediction import Predictor, autocorrelation
-from jaxhear.inference.predictive import student_surprise
+from jaxhear.inference.gamma import student_energy
 from jaxhear.models.feedback.source import QUIETEST_SOURCE, next_variance, predictor_of, whiten
 
 __all__ = ["Cancelled", "Canceller", "CancellerInput", "Observation", "Update"]
@@ -186,7 +186,7 @@ class Canceller(Filter):
         errors, played = whiten(state.source, residual, loudspeaker)
         variance, freedom = next_variance(state.source, state.audio[-self.window_size :])
         variance += self.feedback_variance(state.adaptation, played)
-        energy = student_surprise(errors[-size:], variance, freedom, observed)
+        energy = student_energy(errors[-size:], variance, freedom, observed)
 
         recent = shift_in(state.audio, residual[-size:])[-self.window_size :]
         source = predictor_of(autocorrelation(recent, self.order))

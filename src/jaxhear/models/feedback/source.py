@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhear.dsp.convolution import pad_to
+from jaxhear.dsp.convolution import convolve, pad_to
 from jaxhear.dsp.levels import power_at
 from jaxhear.dsp.prediction import Predictor, levinson
 from jaxhear.inference.matrices import apply, product
-from jaxhear.inference.predictive import prediction_errors
 
 QUIETEST_SOURCE = power_at(-40.0)
 """A power that keeps divisions finite in digital silence."""
@@ -29,7 +28,10 @@ def whiten(
     keep: ArrayLike = True,
 ) -> tuple[Float[Array, " errors"], Float[Array, " whitened"]]:
     """Both signals through the filter J of `source`, or zeros unless `keep`."""
-    both = jnp.where(keep, prediction_errors(source, jnp.concatenate([residual, loudspeaker])), 0)
+    both = jnp.concatenate([residual, loudspeaker])
+    if source.coefficients.size:
+        both = convolve(both, jnp.concatenate([jnp.ones(1), -source.coefficients]))
+    both = jnp.where(keep, both, 0)
     return both[: len(residual) - len(source.coefficients)], both[len(residual) :]
 
 

@@ -14,8 +14,7 @@ from jaxhear.core.inputs import checked_count, split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.dsp.framing import add_frames, delay, hann, with_history
 from jaxhear.inference import companion
-from jaxhear.inference.ar_scan import filter_frames
-from jaxhear.inference.companion import ARState, SourceModels
+from jaxhear.inference.companion import ARState, SourceModels, filter_frames
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import PAPER_HOP, PAPER_RATE, Beam, Beamformer, BeamState
 from jaxhear.models.loco.estimation import EstimationState, estimate, unestimated

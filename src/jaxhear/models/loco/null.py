@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhear.dsp.envelope import average, preceding
 from jaxhear.dsp.levels import SILENCE
-from jaxhear.inference.predictive import student_surprise
+from jaxhear.inference.gamma import student_energy
 
 _MOMENT = 0.004
 """The seconds over which one source may be taken to dominate."""
@@ -77,5 +77,5 @@ def score_errors(
     after = average(sums, terms, hop, stationarity)
     scatter, share = preceding(sums, after).T
     variance = scatter / (share + 1e-9) + SILENCE
-    energy = jax.vmap(student_surprise, (0, 0, None, 0))(errors, variance, _FREEDOM, observed)
+    energy = jax.vmap(student_energy, (0, 0, None, 0))(errors, variance, _FREEDOM, observed)
     return after[-1], energy

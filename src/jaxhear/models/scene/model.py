@@ -18,8 +18,7 @@ from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import SILENCE, db_to_amplitude
 from jaxhear.inference.hidden_markov import HiddenMarkovSource, frame_powers, require_frames
-from jaxhear.inference.random_walk import RandomWalkSource
-from jaxhear.inference.sources import SourcePrior
+from jaxhear.inference.sources import RandomWalkSource, SourcePrior
 from jaxhear.models.scene.noise import learn_noise
 from jaxhear.models.scene.spatial import at_fronts
 from jaxhear.models.scene.tracking import SpatialState, SpatialTracker

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.inputs import split_missing
 from jaxhear.core.numerics import matmul
-from jaxhear.inference import ar_node, drift_chain
+from jaxhear.inference import ar_node, chains
 from jaxhear.inference.gamma import Precision, error_message
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.matrices import unpack
@@ -67,7 +67,7 @@ def drifting(
     def error(node: tuple[Array, MultivariateGaussian]) -> Array:
         return ar_node.squared_error(MultivariateGaussian(*unpack(node[0])), node[1])
 
-    weights, divergence = drift_chain.posterior(prior.coefficients, drift, message, joints)
+    weights, divergence = chains.drift_posterior(prior.coefficients, drift, message, joints)
     return Regression(weights, divergence, jax.lax.map(error, (joints, weights)).sum())
 
 

@@ -12,11 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.loops import outer_loop
 from jaxhear.core.numerics import select
-from jaxhear.inference import ar_chain
+from jaxhear.inference import chains
 from jaxhear.inference.gamma import error_message
 from jaxhear.inference.gaussian import Gaussian
-from jaxhear.inference.matrices import pack, unpack
-from jaxhear.inference.multivariate import MultivariateGaussian
+from jaxhear.inference.matrices import pack
 from jaxhear.models.tvar import regression
 from jaxhear.models.tvar.beliefs import (
     FreeEnergy,
@@ -89,13 +88,12 @@ def sweep(
 ) -> Sweep:
     """Update every factor once."""
     _, weights, process, noise = beliefs
-    chain = ar_chain.posterior(prior.samples, measurement_message(y, noise), weights, process)
+    chain = chains.ar_posterior(prior.samples, measurement_message(y, noise), weights, process)
     if drift is None:
-        last, means, signal, covariance = ar_chain.summed_marginals(chain)
+        last, means, signal, covariance = chains.summed_marginals(chain)
         fit = regression.static(prior, means, covariance, process)
     else:
-        joints = ar_chain.joint_marginals(chain, lambda joint: pack(*joint))
-        last = MultivariateGaussian(*unpack(joints[-1])).head(prior.order)
+        last, joints = chains.joint_marginals(chain, lambda joint: pack(*joint))
         signal = Gaussian(joints[:, 0], joints[:, prior.order + 1])
         fit = regression.drifting(prior, drift, joints, process)
 
