@@ -1,8 +1,8 @@
 """Time-varying autoregressive models, after Podusenko, Kouw and de Vries (2021).
 
-model.py, filtering.py and smoothing.py are the paper's model, on the messages of
-`jaxhear.inference.ar_node`. comparison.py and frames.py are its speech system. bands.py, noise.py
-and series.py go beyond the paper.
+model.py is the paper's model, on the messages of `jaxhear.inference.ar_node`, and comparison.py
+chooses among such models. Of estimators.py, `FrameSelection` is the paper's speech system. The
+other estimator, the enhancer's inference of the noise and series.py go beyond the paper.
 """
 
 from jaxhear.inference.gamma import Gamma

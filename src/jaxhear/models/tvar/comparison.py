@@ -12,11 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxhear.core.inputs import checked_count, in_default_precision
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.multivariate import MultivariateGaussian
-from jaxhear.models.tvar import smoothing
-from jaxhear.models.tvar.beliefs import TVARPosterior, TVARState
-from jaxhear.models.tvar.model import MAX_ITERATIONS, TVAR, checked_series
-
-__all__ = ["ModelComparison", "compare"]
+from jaxhear.models.tvar.model import (
+    MAX_ITERATIONS,
+    TVAR,
+    TVARPosterior,
+    TVARState,
+    checked_series,
+    posterior_given,
+)
 
 
 class ModelComparison(NamedTuple):
@@ -117,7 +120,7 @@ def _compare(models: tuple[TVAR, ...], *arguments: Any) -> ModelComparison:
         order = max(models[index].order for index in members)
         padded = [_padded(models[index], order) for index in members]
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
-        batch = jax.vmap(lambda model: smoothing.smooth(*model, *arguments))(stacked)
+        batch = jax.vmap(lambda model: posterior_given(*model, *arguments))(stacked)
         for place, index in enumerate(members):
             posterior = jax.tree.map(lambda x, place=place: x[place], batch)
             found[index] = _trimmed(posterior, models[index].order)

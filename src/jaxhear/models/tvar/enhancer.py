@@ -1,4 +1,4 @@
-"""Speech enhancement by AR models that compete for each frame."""
+"""Speech enhancement by AR models that compete for each frame, in steady noise."""
 
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -16,21 +16,27 @@ from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import AudioLike, in_default_precision, split_missing
 from jaxhear.core.loops import Loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
+from jaxhear.core.numerics import matmul
 from jaxhear.core.processor import Processor
-from jaxhear.dsp.filterbank import BankState
+from jaxhear.dsp.filterbank import BankState, FilterBank, power
+from jaxhear.dsp.framing import shift_in
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.dsp.offset import Offset, remove_offset
-from jaxhear.models.tvar.bands import BandAverage
-from jaxhear.models.tvar.estimator import SpeechEstimator
-from jaxhear.models.tvar.frames import FrameSelection
-from jaxhear.models.tvar.noise import COLOUR_TERMS, Lookahead, coloured, listen
-
-__all__ = ["Enhancement", "TVAREnhancer", "enhance"]
+from jaxhear.models.tvar.estimators import BandAverage, FrameSelection, SpeechEstimator
 
 _PRESETS = {"default": BandAverage, "paper": FrameSelection}
 _BLOCK_SECONDS = 0.072
 _BLOCKS_PER_TILE = 8
 """The frames of this many blocks are worked on at once, which bounds the memory."""
+
+_COLOUR_TERMS = 12
+
+_KNEE_HZ = 700.0
+_REACH_HZ = 125.0
+_SPEECH_RATIO = 1.5
+_STEEPNESS = 7.0
+_ITERATIONS = 4
+_MEAN_OVER_5TH_PERCENTILE = 2.5
 
 
 class Enhancement(NamedTuple):
@@ -49,6 +55,18 @@ class Enhancement(NamedTuple):
     free_energy: Float[ArrayLike, "*blocks"]
 
 
+class _Lookahead(NamedTuple):
+    """What the inference of the noise remembers.
+
+    Attributes:
+        waiting: The samples that wait for the noise after them.
+        powers: The spectra of the recent blocks.
+    """
+
+    waiting: Float[Array, " samples"]
+    powers: Float[Array, "blocks bins"]
+
+
 class _State(NamedTuple):
     """What the enhancer remembers.
 
@@ -56,7 +74,7 @@ class _State(NamedTuple):
         lookahead, estimator, offset: The state of each stage.
     """
 
-    lookahead: Lookahead
+    lookahead: _Lookahead
     estimator: BankState
     offset: Offset
 
@@ -88,7 +106,7 @@ class TVAREnhancer(Processor, Cascade):
     True
     """
 
-    ADDED_FIELDS: ClassVar = {"noise_colour": [0.0] * COLOUR_TERMS}
+    ADDED_FIELDS: ClassVar = {"noise_colour": [0.0] * _COLOUR_TERMS}
 
     estimator: SpeechEstimator
     noise_variance: Float[Array, "..."] = parameter(NON_NEGATIVE)
@@ -113,7 +131,7 @@ class TVAREnhancer(Processor, Cascade):
         self.noise_variance = as_float(0.0 if noise_variance is None else noise_variance)
         if self.noise_variance.ndim:
             raise ValueError("`noise_variance` must be one number, or None to infer it.")
-        self.noise_colour = as_float(np.zeros(COLOUR_TERMS))
+        self.noise_colour = as_float(np.zeros(_COLOUR_TERMS))
         blocks = round(noise_window * sample_rate / self.block_size)
         self.noise_blocks = blocks if noise_variance is None else 0
 
@@ -155,8 +173,15 @@ class TVAREnhancer(Processor, Cascade):
 
     @property
     def noise_spectrum(self) -> Float[Array, " bins"]:
-        """The power of a given or fitted noise at each of `estimator.bank.frequencies`."""
-        return coloured(self.noise_variance, self.noise_colour, self.estimator.bank)
+        """The power of a given or fitted noise at each of `estimator.bank.frequencies`.
+
+        It is the smooth spectrum whose mean is `noise_variance` and mel cepstrum `noise_colour`.
+        """
+        mels = np.log1p(self.estimator.bank.frequencies / _KNEE_HZ)
+        terms = np.arange(1, len(self.noise_colour) + 1)
+        logs = matmul(self.noise_colour, np.cos(np.pi * np.outer(terms, mels / mels[-1])))
+        shape = jnp.exp(logs - logs.max())
+        return self.noise_variance * (shape / shape.mean())
 
     def unidentified(self) -> Needs:
         needs = {"estimator": OUTPUT_LOSS}
@@ -169,7 +194,7 @@ class TVAREnhancer(Processor, Cascade):
         bank, overlap = self.estimator.bank, jnp.zeros(self.estimator.latency)
         waiting, bins = jnp.zeros(self.noise_blocks // 2 * self.block_size), len(bank.frequencies)
         return _State(
-            Lookahead(waiting, jnp.zeros((self.noise_blocks, bins))),
+            _Lookahead(waiting, jnp.zeros((self.noise_blocks, bins))),
             BankState(overlap, overlap),
             Offset(*jnp.zeros(3)),
         )
@@ -183,7 +208,7 @@ class TVAREnhancer(Processor, Cascade):
         lookahead, due = state.lookahead, jnp.where(observed, samples, blocks)
         noise = self.noise_spectrum[None].repeat(len(blocks), 0)
         if self.noise_blocks:
-            lookahead, (due, noise) = jax.lax.scan(partial(listen, bank), lookahead, due)
+            lookahead, (due, noise) = jax.lax.scan(partial(_listen, bank), lookahead, due)
         noise, hops = jnp.maximum(noise, SILENCE), due.reshape(-1, bank.block_size)
         following, estimate = self.estimator(
             state.estimator, hops, noise.repeat(len(hops) // len(blocks), 0)
@@ -251,3 +276,49 @@ def enhance(
 
 
 _enhance_tile = eqx.filter_jit(TVAREnhancer.cascade)
+
+
+def _listen(
+    bank: FilterBank, state: _Lookahead, block: Float[Array, " size"]
+) -> tuple[_Lookahead, tuple[Float[Array, " size"], Float[Array, " bins"]]]:
+    """The next state, the block that is now due, and the spectrum of the noise around it."""
+    signal = jnp.concatenate([state.waiting, block])
+    recent, _ = split_missing(signal[-(len(block) + bank.latency) :])
+    hops, before = recent.reshape(-1, bank.block_size), recent[: bank.latency]
+    start = bank.init()._replace(history=before, offset=None)
+    _, spectra = bank.analyse(start, hops[bank.latency // bank.block_size :])
+    whole = (hops != 0).any(1).all()  # It has no gap and no digital silence.
+    powers = shift_in(state.powers, jnp.where(whole, power(spectra).mean(0), 0)[None])
+    due, waiting = jnp.split(signal, [len(block)])
+    return _Lookahead(waiting, powers), (due, _steady_spectrum(powers, bank))
+
+
+def _nearby(values: Float[Array, "rows bins"], bank: FilterBank) -> Float[Array, "rows bins"]:
+    """The mean over the bins within 125 Hz of each."""
+    reach = round(_REACH_HZ / bank.frequencies[1])
+    padded, width = jnp.pad(values, [(0, 0), (reach, reach)], mode="edge"), 2 * reach + 1
+    return jax.lax.reduce_window(padded, 0.0, jax.lax.add, (1, width), (1, 1), "VALID") / width
+
+
+def _steady_spectrum(
+    powers: Float[Array, "blocks bins"], bank: FilterBank
+) -> Float[Array, " bins"]:
+    """The mean of `powers` where they hold noise alone. A block of zeros counts for nothing.
+
+    As in EM for a mixture, it alternates between the chance that there is no speech in the bins
+    nearby, given the spectrum, and the spectrum given those chances. It starts from each bin's
+    quietest blocks: from higher up it would take the harmonics of a steady voice for noise.
+    """
+    heard = (powers > 0).any(1, keepdims=True)
+    lowest = -jax.lax.top_k(jnp.where(heard, -powers, -jnp.inf).T, 1 + len(powers) // 20)[0]
+    percentile = jnp.where(heard.any(), lowest[:, jnp.maximum(heard.sum() - 1, 0) // 20], 0)
+    start = jnp.maximum(_MEAN_OVER_5TH_PERCENTILE * percentile, SILENCE)
+
+    def refine(_: Array | int, spectrum: Float[Array, " bins"]) -> Float[Array, " bins"]:
+        ratio = powers / spectrum[None]
+        log_odds = _STEEPNESS * (_SPEECH_RATIO - _nearby(ratio, bank))
+        alone = jnp.where(heard, jax.nn.sigmoid(log_odds), 0)
+        change = ((alone * ratio).sum(0) + 0.1) / (alone.sum(0) + 0.1)
+        return jnp.maximum(spectrum * change, SILENCE)
+
+    return jax.lax.fori_loop(0, _ITERATIONS, refine, start)

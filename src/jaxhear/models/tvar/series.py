@@ -15,8 +15,6 @@ from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.tvar.comparison import compare
 from jaxhear.models.tvar.model import TVAR
 
-__all__ = ["SeriesReport", "analyse_series"]
-
 MIN_VALUES = 8
 MAX_SIZE = 50_000_000
 """The limit on samples × orders × (highest order + 1), which sets the memory."""

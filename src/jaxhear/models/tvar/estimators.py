@@ -1,10 +1,10 @@
-"""AR models of narrow bands, averaged by evidence: the default speech estimator.
+"""The enhancer's two ways to estimate speech.
 
-A band of K bins is a signal of 2K samples at a low rate. If it is taken to be periodic, the Fourier
-transform makes q(x) diagonal, so a pass of the smoother becomes one gain for each bin, and the
-noise may have any spectrum. The update of the coefficients is the AR node's, unchanged.
+In the paper's, five models compete for each frame of 10 ms. The default averages AR models of
+narrow bands by their evidence.
 """
 
+import abc
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,16 +15,99 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import NON_NEGATIVE, POSITIVE
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.module import as_float, parameter
+from jaxhear.core.module import Module, as_float, parameter
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
-from jaxhear.dsp.framing import frame, hann, overlap_add
+from jaxhear.dsp.framing import add_frames, frame, hann, overlap_add, with_history
 from jaxhear.dsp.levels import db_to_amplitude
 from jaxhear.inference import ar_node
 from jaxhear.inference.gamma import Gamma, KnownPrecision
-from jaxhear.inference.gaussian import LOG_2PI
+from jaxhear.inference.gaussian import LOG_2PI, Gaussian
 from jaxhear.inference.matrices import outer
 from jaxhear.inference.multivariate import MultivariateGaussian, condition
-from jaxhear.models.tvar.estimator import HIGHEST_SNR, Estimate, SpeechEstimator
+from jaxhear.models.tvar.comparison import compare
+from jaxhear.models.tvar.model import TVAR
+
+_HIGHEST_SNR = 1e8
+"""A frame's noise is taken to be no further below its power than this ratio."""
+
+
+class Estimate(NamedTuple):
+    """What is found in each hop.
+
+    Attributes:
+        audio: The speech.
+        probabilities: Its frame's posterior over the models.
+        free_energy: The hop's share of its frame's.
+    """
+
+    audio: Float[Array, "frames hop"]
+    probabilities: Float[Array, "frames models"]
+    free_energy: Float[Array, " frames"]
+
+
+class SpeechEstimator(Module):
+    """Estimates speech frame by frame. `bank` sets the hop, and the bins of the noise spectrum."""
+
+    bank: eqx.AbstractVar[FilterBank]
+
+    @property
+    @abc.abstractmethod
+    def latency(self) -> int:
+        """The samples by which the estimate lags the input."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, "frames bins"]
+    ) -> tuple[BankState, Estimate]:
+        """Estimate, as one batch, the frames that end with each of `hops`."""
+
+
+class FrameSelection(SpeechEstimator):
+    """Keeps the smoothed signal of whichever model has the lowest free energy in each frame.
+
+    The models are the random walk, AR(1), AR(2), TVAR(1) and TVAR(2), in units of the standard
+    deviation of the noise. That is taken to be white, at the median of its spectrum.
+    """
+
+    bank: FilterBank
+    models: tuple[TVAR, ...]
+    iterations: int = eqx.field(static=True)
+
+    def __init__(self, sample_rate: int) -> None:
+        self.bank = FilterBank(sample_rate, frame=0.03, hop=0.0075, delay=0.03)
+        shared: dict = {
+            "initial": Gaussian(0.0, 1e4),
+            "process_precision": Gamma(1.0, 0.1),
+            "noise_precision": 1.0,
+        }
+        others = [TVAR(order, drift=drift, **shared) for drift in (0.0, 0.01) for order in (1, 2)]
+        self.models = (TVAR.random_walk(**shared), *others)
+        self.iterations = 20
+
+    @property
+    def latency(self) -> int:
+        return self.bank.block_size // 3
+
+    def __call__(
+        self, state: BankState, hops: Float[Array, "frames hop"], noise: Float[Array, "frames bins"]
+    ) -> tuple[BankState, Estimate]:
+        hop, (history, frames) = self.bank.block_size, with_history(state.history, hops)
+        speech, probabilities, energies = jax.vmap(self._frame)(frames, jnp.median(noise, axis=1))
+        fade = (np.arange(self.latency) + 0.5) / self.latency
+        window = np.r_[fade, np.ones(hop - self.latency), fade[::-1]]
+        overlap, audio = add_frames(state.overlap, speech, window)
+        estimate = Estimate(audio, probabilities, energies * hop / len(window))
+        return BankState(history, overlap), estimate
+
+    def _frame(
+        self, y: Float[Array, " size"], noise: Float[Array, ""]
+    ) -> tuple[Array, Array, Array]:
+        samples, observed = split_missing(y)
+        unit = jnp.sqrt(jnp.maximum(noise, jnp.mean(samples**2) / _HIGHEST_SNR))
+        scaled = jnp.where(observed, samples / unit, jnp.nan)
+        scores = compare(self.models, scaled, iterations=self.iterations)
+        energy = scores.free_energy.min() + jnp.where(observed, jnp.log(unit), 0).sum()
+        return unit * scores.select().mean, scores.probabilities, energy
 
 
 class _Fit(NamedTuple):
@@ -46,6 +129,10 @@ class BandAverage(SpeechEstimator):
 
     Each row of `coefficient_variances` is one model's prior, and `process_rate` is the rate of the
     prior Gamma(1, rate) on γ, in units of the noise. No bin falls by over `max_attenuation` dB.
+
+    A band of K bins is a signal of 2K samples at a low rate. If it is taken to be periodic, the
+    Fourier transform makes q(x) diagonal, so a pass of the smoother becomes one gain for each bin,
+    and the noise may have any spectrum. The update of the coefficients is the AR node's, unchanged.
     """
 
     bank: FilterBank
@@ -73,7 +160,7 @@ class BandAverage(SpeechEstimator):
         samples, observed = split_missing(hops)
         state, spectra = self.bank.analyse(state, samples)
         powers = power(spectra)
-        noise = jnp.maximum(noise, powers.mean(1, keepdims=True) / HIGHEST_SNR)
+        noise = jnp.maximum(noise, powers.mean(1, keepdims=True) / _HIGHEST_SNR)
         gains, probabilities, energies = jax.vmap(self._frame)(powers / noise)
         gains = jnp.maximum(gains, db_to_amplitude(-self.max_attenuation))
         state, audio = self.bank.synthesise(state, apply_gain(spectra, gains))
