@@ -15,8 +15,8 @@ from experiments.logpower.corpus import RATE
 from experiments.logpower.mixtures import Mixtures
 from jaxhear.dsp.filterbank import FilterBank, power
 from jaxhear.inference.hidden_markov import HiddenMarkovSource, frame_powers
-from jaxhear.models.logpower.fine_cues import fine_bands, no_averages
-from jaxhear.models.logpower.refinement import observe
+from jaxhear.models.logpower.denoiser import observe
+from jaxhear.models.logpower.network import fine_bands, no_averages
 
 FRAMES, STEPS_PER_UNIT = 384, 31.0
 

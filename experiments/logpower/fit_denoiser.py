@@ -19,15 +19,18 @@ from experiments.logpower.loss import BANK, envelope_correlation, third_octaves
 from jaxhear.core.identifiability import dotted
 from jaxhear.dsp.levels import power_to_db
 from jaxhear.models import logpower
-from jaxhear.models.logpower.fine_cues import CUES, FINE_BANDS, LEARNED_CUES, fine_bands
 from jaxhear.models.logpower.network import (
+    CUES,
+    FINE_BANDS,
     GROUP,
+    LEARNED_CUES,
     PASSED,
     SHARED,
     BandLayer,
     BandNetwork,
     BandRecurrence,
     Hidden,
+    fine_bands,
 )
 from jaxhear.models.logpower.suppressor import MAX_ATTENUATION
 

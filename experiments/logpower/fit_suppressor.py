@@ -19,9 +19,7 @@ from experiments.logpower.loss import measures
 from experiments.logpower.scenes import RATE, Scenes
 from jaxhear.core.trainable import Trainable
 from jaxhear.models import logpower
-from jaxhear.models.logpower.bands import SPEECH_BANDS
-from jaxhear.models.logpower.cues import CUES
-from jaxhear.models.logpower.priors import REGIONS
+from jaxhear.models.logpower.priors import CUES, REGIONS, SPEECH_BANDS
 
 FOLDER = Path(logpower.__file__).parent / "fitted"
 KINDS, KNOTS, CLIPS, SECONDS = 12, 3, 6, 5.6

@@ -43,7 +43,7 @@ def track(
 
     from jaxhear.io.audio import AudioFile
     from jaxhear.io.results import array_writer, check_figure_output
-    from jaxhear.models.logpower.streaming import track_in_parts
+    from jaxhear.models.logpower.tracker import track_in_parts
 
     file = AudioFile(source)
     check_figure_output(plot, file.path, beside=target)

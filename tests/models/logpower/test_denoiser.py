@@ -16,7 +16,7 @@ from jaxhear import FilterBank
 from jaxhear.core.identifiability import NOTHING, identified
 from jaxhear.inference.hidden_markov import frame_powers
 from jaxhear.models.logpower import Denoiser, NoiseSuppressor
-from jaxhear.models.logpower.refinement import Refined
+from jaxhear.models.logpower.denoiser import Refined
 from tests.reference import refinement
 from tests.reference import suppressor as reference
 

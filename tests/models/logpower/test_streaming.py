@@ -4,7 +4,7 @@ import pytest
 
 import jaxhear
 from jaxhear.models.logpower import LogPowerTracker, ProbabilisticFourier
-from jaxhear.models.logpower.streaming import track_in_parts
+from jaxhear.models.logpower.tracker import track_in_parts
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,6 @@ from jaxhear.core.module import FloatLike, Module, as_float, is_traced, paramete
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp import framing
 
-__all__ = ["Coefficients", "ProbabilisticFourier"]
-
 MAX_FRAME = 1 << 16
 MAX_SOLVED = 1 << 21
 """The largest number of samples times frequencies for a frame that the FFT cannot serve."""
@@ -165,7 +163,7 @@ def _transform(
     problems = frames, observed, jnp.broadcast_to(prior, shape)
 
     def solve(problem: tuple[Array, Array, Array]) -> Coefficients:
-        return Coefficients(*fit_sinusoids(model.frequencies / model.sample_rate, noise, *problem))
+        return Coefficients(*_fit_sinusoids(model.frequencies / model.sample_rate, noise, *problem))
 
     if bins is None:
         return jax.lax.map(solve, problems)
@@ -182,7 +180,7 @@ def _transform(
     )
 
 
-def fit_sinusoids(
+def _fit_sinusoids(
     cycles_per_sample: Float[np.ndarray, " bins"],
     noise_variance: Float[Array, ""],
     frame: Float[Array, " samples"],

@@ -1,19 +1,146 @@
-"""A small recurrent network, from each band's cues to a correction of its ln(speech / noise)."""
+"""A small recurrent network, from each band's cues to a correction of its ln(speech / noise).
 
+The cues are what it is shown of each frame. Only ratios of power appear in them.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxhear.core.module import Module, parameter
+from jaxhear.core.numerics import matmul
+from jaxhear.dsp.filterbank import FilterBank
+from jaxhear.inference.hidden_markov import HiddenMarkovSource
 from jaxhear.inference.layers import Dense, GatedUnit, shipped
+
+FINE_BANDS, CUES, LEARNED_CUES = 128, 8, 3
+_SPACING, _SINGLE, _TOP = 31.25, 64, 7600.0
 
 GROUP = 4
 """The bands in a group. All groups share their weights, but for a bias."""
 
 SHARED, PASSED = 8, 4
 """A group shows this many of its features to the whole spectrum, and to each neighbour."""
+
+
+class FineBands(NamedTuple):
+    """Bands that are the same at every sample rate: bins up to 2 kHz, and wider ones to 7.6 kHz.
+
+    Attributes:
+        centres: In Hz.
+        membership: The band of each bin below the top.
+        average: From those bins to their mean in each band. An empty band takes the nearest bin.
+    """
+
+    centres: Float[np.ndarray, " bands"]
+    membership: Int[np.ndarray, " used"]
+    average: Float[np.ndarray, "used bands"]
+
+    def of_bins(self, values: Float[Array, "*time bins"]) -> Float[Array, "*time bands"]:
+        """The mean of `values` in each band."""
+        return matmul(values[..., : len(self.membership)], self.average)
+
+
+@functools.lru_cache(maxsize=16)
+def fine_bands(bank: FilterBank) -> FineBands:
+    """The bands of this bank."""
+    wide = np.geomspace(_SINGLE, _TOP / _SPACING, FINE_BANDS - _SINGLE + 1)
+    edges = (np.append(np.arange(_SINGLE), np.rint(wide)) - 0.5) * _SPACING
+    centres, hertz = (edges[:-1] + edges[1:]) / 2, bank.frequencies[bank.frequencies < edges[-1]]
+    index = np.digitize(hertz, edges).astype(np.int32) - 1
+    members = (index[:, None] == np.arange(FINE_BANDS)).astype(float)
+    members[np.abs(hertz[:, None] - centres).argmin(axis=0), np.arange(FINE_BANDS)] = 1
+    return FineBands(centres, index, members / members.sum(axis=0))
+
+
+class Averages(NamedTuple):
+    """Running means of the log-power.
+
+    Attributes:
+        recent, usual: In each band, over 50 ms and 1.5 s.
+        overall: The logarithm of the mean power of all bands, over 3 s.
+        frames: The number heard.
+    """
+
+    recent: Float[Array, "*time bands"]
+    usual: Float[Array, "*time bands"]
+    overall: Float[Array, "*time"]
+    frames: Float[Array, "*time"]
+
+
+def no_averages() -> Averages:
+    """Before the first frame."""
+    return Averages(*jnp.zeros((2, FINE_BANDS)), *jnp.zeros(2))
+
+
+def frame_cues(
+    bank: FilterBank,
+    averages: Averages,
+    level: Float[Array, "time bands"],
+    noise: Float[Array, "time bands"],
+    snr: Float[Array, "time bands"],
+    heard: Bool[Array, " time"],
+) -> tuple[Averages, Float[Array, "time bands 5"]]:
+    """The next averages, and cues from each band's log-power and the suppressor's view of it."""
+    present = fine_bands(bank).centres < bank.sample_rate / 2
+
+    def update(past: Averages, frame: tuple[Array, Array, Array]) -> tuple[Averages, Averages]:
+        level, overall, heard = frame
+        recent, usual, slow = (
+            jnp.where(heard, jnp.maximum(bank.hop / time, 1 / (past.frames + 1)), 0)
+            for time in (0.05, 1.5, 3.0)
+        )
+        change = jnp.where(past.frames > 0, jnp.clip(overall - past.overall, -20, 20), 0)
+        start = jnp.where(past.frames > 0, past.overall, overall)
+        now = Averages(
+            past.recent + recent * (level - past.recent),
+            past.usual + usual * (level - past.usual),
+            start + jnp.log(1 - slow + slow * jnp.exp(change)),
+            past.frames + jnp.where(heard, 1, 0.0),
+        )
+        return now, now
+
+    overall = jax.nn.logsumexp(level[:, 2 : _SINGLE + 32], axis=1) - np.log(FINE_BANDS).item()
+    averages, means = jax.lax.scan(update, averages, (level, overall, heard))
+    cues = [
+        (level - means.overall[:, None]) / 3 + 1.3,
+        (level - noise) / 2.5 - 0.4,
+        snr / 3 + 0.3,
+        (level - means.usual) / 2,
+        level - means.recent,
+    ]
+    return averages, _limited(cues, present)
+
+
+def learned_cues(
+    source: HiddenMarkovSource,
+    level: Float[Array, "time bands"],
+    posterior: Float[Array, "time bins"],
+    offset: Float[Array, " time"],
+) -> Float[Array, "time bands 3"]:
+    """Each band's log-power over a learned noise's now and on average, and how that noise varies.
+
+    `posterior` is the source's power in each frame, and `offset` the mean of its level.
+    """
+    bands, occupancy = fine_bands(source.bank), source.occupancy()
+    spectra = bands.of_bins(jnp.exp(source.log_spectra))
+    mean = jnp.log(matmul(occupancy, spectra))
+    variation = mean - matmul(occupancy, jnp.log(spectra))
+    cues = [
+        (level - jnp.log(bands.of_bins(posterior) + 1e-30)) / 2 - 0.3,
+        (level - mean[None] - offset[:, None]) / 2.5,
+        jnp.broadcast_to(0.5 + jnp.log1p(variation), level.shape),
+    ]
+    return _limited(cues, bands.centres < source.bandwidth)
+
+
+def _limited(cues: list[Array], present: np.ndarray) -> Float[Array, "time bands cues"]:
+    """Between -4 and 4, and zero in a band that is not `present`."""
+    return jnp.where(present[None, :, None], 4 * jnp.tanh(jnp.stack(cues, axis=-1) / 4), 0)
 
 
 class BandLayer(Dense):

@@ -1,4 +1,8 @@
-"""The suppressor's priors: a random walk for the noise, and the speech's envelope and pitch."""
+"""The suppressor's priors: a random walk for the noise, and the speech's envelope and pitch.
+
+The envelope comes from cues: what the present and the past of each band suggest about speech. Only
+ratios of power appear in them.
+"""
 
 import functools
 from typing import NamedTuple
@@ -11,13 +15,34 @@ from jaxtyping import Array, Float
 from jaxhear.core.constraints import POSITIVE, UNIT_INTERVAL, Real
 from jaxhear.core.module import Module, parameter
 from jaxhear.core.numerics import matmul
-from jaxhear.dsp.bands import triangles
-from jaxhear.dsp.envelope import smoothing_rate
+from jaxhear.dsp.bands import Bands, triangles, warped
+from jaxhear.dsp.envelope import follow, smoothing_rate
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.inference.gaussian import Gaussian
-from jaxhear.inference.matrices import apply
-from jaxhear.models.logpower.bands import SPEECH_BANDS
-from jaxhear.models.logpower.cues import CUES
+from jaxhear.inference.matrices import apply, product
+
+SPEECH_BANDS = 16
+"""The bands from 30 Hz to 7 kHz. Any above them have the parameters of the last."""
+
+PerBand = Float[Array, " bands"]
+
+_RATIOS = {
+    "loudness": ("level", "near peak"),
+    "snr": ("level", "noise"),
+    "dip": ("noise", "level"),
+    "onset": ("level", "recent"),
+    "over trough": ("level", "trough"),
+    "over floor": ("level", "floor"),
+    "range": ("peak", "floor"),
+    "syllable snr": ("syllable", "noise"),
+    "talker snr": ("talker", "noise"),
+    "overall snr": ("whole talker", "noise"),
+}
+CUES = (
+    *_RATIOS,
+    *("excess", "recent excess", "harmonicity", "voicing", "recent voicing"),
+    *("non-stationarity", "start"),
+)
 
 REGIONS = 8
 """A kind of sound is recognised from this many broad regions of the spectrum."""
@@ -27,6 +52,95 @@ PERIODS = np.arange(18, 114) / 8000
 
 _HIGHEST_HARMONIC = 4000.0  # Hz
 _GLIDE = 0.5  # The typical change in the logarithm of the pitch, per root second.
+
+
+@functools.lru_cache(maxsize=16)
+def bands_of(bank: FilterBank) -> Bands:
+    """Bands 80 Hz apart at first, and later 0.3 octaves, whatever the sample rate.
+
+    An empty one borrows the nearest bin.
+    """
+    place = warped(bank.frequencies, 30, 7000, SPEECH_BANDS, corner=350)
+    count = max(int(place[-1]) + 1, SPEECH_BANDS)
+    spread = triangles(np.arange(count), place)
+    nearest = np.abs(place - np.arange(count)[:, None]).argmin(axis=1)
+    weights = spread + 1e-6 * (np.arange(len(place)) == nearest[:, None])
+    return Bands.weighted(weights, spread)
+
+
+class BandFrame(NamedTuple):
+    """One frame in bands: two log-powers, and summaries of the bins within.
+
+    Attributes:
+        level, noise: The log-powers of the frame and of the noise.
+        excess: How far the bins lie above the noise.
+        harmonicity: How much of that is at the harmonics of the pitch.
+        voicing: The evidence for any pitch, alike in all bands.
+    """
+
+    level: PerBand
+    noise: PerBand
+    excess: PerBand
+    harmonicity: PerBand
+    voicing: PerBand
+
+
+class Memory(NamedTuple):
+    """Running values, each of which rises and falls at its own pace.
+
+    Attributes:
+        recent, peak, trough, floor: Of the frame's log-power.
+        syllable, talker: Of the speech's log-power.
+        excess, voicing: Of those of a `BandFrame`.
+        nonstationarity: Of the squared distance from the noise, where there is no speech.
+    """
+
+    recent: PerBand
+    peak: PerBand
+    trough: PerBand
+    floor: PerBand
+    syllable: PerBand
+    talker: PerBand
+    excess: PerBand
+    voicing: PerBand
+    nonstationarity: PerBand
+
+
+class BandFollowers(Module):
+    """The seconds that each field of `Memory` takes to rise and to fall."""
+
+    rise_times: Float[Array, " fields"] = parameter(POSITIVE)
+    fall_times: Float[Array, " fields"] = parameter(POSITIVE)
+
+    def update(
+        self, memory: Float[Array, "fields bands"], inputs: Array, hop: float, age: Float[Array, ""]
+    ) -> Float[Array, "fields bands"]:
+        """Move towards `inputs`, and faster while `age`, the seconds heard so far, is small."""
+        times = jnp.stack([self.rise_times, self.fall_times])
+        rise, fall = jnp.maximum(smoothing_rate(hop, times), hop / (2 * (age + hop)))[..., None]
+        return follow(memory, inputs, rise, fall)
+
+
+def to_remember(frame: BandFrame, snr: PerBand) -> Float[Array, "fields bands"]:
+    """What each field of `Memory` follows, given the inferred ln(speech / noise)."""
+    speech = frame.level + 2 * jax.nn.log_sigmoid(snr)
+    deviation = jax.nn.sigmoid(-snr) * jnp.minimum((frame.level - frame.noise) ** 2, 4)
+    return jnp.stack([*[frame.level] * 4, speech, speech, frame.excess, frame.voicing, deviation])
+
+
+def cues(frame: BandFrame, past: Memory, age: Float[Array, ""]) -> Float[Array, "cues bands"]:
+    """The values of `CUES`, each of order one."""
+    levels = {name: getattr(past, name) for name in Memory._fields[:6]}
+    levels |= {"level": frame.level, "noise": frame.noise, "near peak": past.peak - 1}
+    levels["whole talker"] = jnp.full_like(past.talker, past.talker[:SPEECH_BANDS].mean())
+    # One product, and log(1 + x), run several times as fast as ten differences and softplus.
+    signs = [[(name == a) - (name == b) for name in levels] for a, b in _RATIOS.values()]
+    log_ratios = product(jnp.array(signs, float), jnp.stack(list(levels.values())))
+    compressed = jnp.log(1 + jnp.log(1 + jnp.exp(jnp.minimum(log_ratios, 40))))
+    start = jnp.full_like(frame.level, 1 / (1 + age / 0.15))
+    others = [frame.excess, past.excess, frame.harmonicity, frame.voicing, past.voicing]
+    others += [past.nonstationarity, start]
+    return jnp.concatenate([compressed - 0.7, jnp.stack(others) - 0.3])
 
 
 class NoisePrior(Module):

@@ -21,17 +21,19 @@ from jaxhear.dsp.envelope import smoothing_rate
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import db_to_amplitude, power_at
 from jaxhear.inference.gaussian import Gaussian
-from jaxhear.models.logpower.bands import bands_of
-from jaxhear.models.logpower.cues import BandFollowers, BandFrame, Memory, cues, to_remember
 from jaxhear.models.logpower.priors import (
+    BandFollowers,
+    BandFrame,
     Envelope,
     EnvelopePrior,
+    Memory,
     NoisePrior,
     PitchBelief,
     PitchPrior,
+    bands_of,
+    cues,
+    to_remember,
 )
-
-__all__ = ["NoiseSuppressor", "Suppression", "SuppressorState"]
 
 MAX_ATTENUATION = 26.0
 DIGITAL_SILENCE = power_at(-100.0)
@@ -141,12 +143,12 @@ class NoiseSuppressor(Filter):
     ) -> tuple[SuppressorState, Suppression]:
         power, observed = split_missing(power)
         heard = observed.all() & (power.mean() > DIGITAL_SILENCE)
-        updated, surprise = self._update(
+        updated, energy = self._update(
             state, jnp.where(heard, power + POWER_RANGE * power.mean(), 1)
         )
         state = select(heard, updated, state)
         gain, noise = self.gain(state.snr), jnp.asarray(state.noise.mean)
-        return state, Suppression(gain, noise + state.snr, noise, jnp.where(heard, surprise, 0))
+        return state, Suppression(gain, noise + state.snr, noise, jnp.where(heard, energy, 0))
 
     def gain(self, snr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The gain of the amplitude where ln(speech / noise) is `snr`."""
@@ -192,9 +194,9 @@ class NoiseSuppressor(Filter):
         expected = noise.mean + jnp.log(1 + share**2 * ratio)
         noise = self.noise.update(noise, hop, log_ratio, excess, local.noise_trust, share)
         trace = self.trace.update(state.trace, hop, share, own_excess)
-        surprise = jnp.where(first, 0, frame_energy(self.bank, log_power, state.expected))
+        energy = jnp.where(first, 0, frame_energy(self.bank, log_power, state.expected))
         state = SuppressorState(snr, noise, expected, trace, memory, pitch, state.age + hop)
-        return state, surprise
+        return state, energy
 
 
 def frame_energy(
