@@ -12,7 +12,7 @@ from jaxhear.io.audio import read_response
 from jaxhear.metrics.fidelity import mse
 from jaxhear.metrics.segmental import itakura_distance, segmental_snr
 from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
-from jaxhear.models.loco.pair import PairProcessor
+from jaxhear.models.loco.beamformer import PairProcessor
 from jaxhear.plots.figures import new_figure
 from jaxhear.scenes.spatial import Scene, measured_scene
 

@@ -33,13 +33,6 @@ def autocorrelation(frames: Float[Array, "*batch size"], order: int) -> Float[Ar
     return (lagged * frames[..., None, :]).mean(-1)
 
 
-def autocorrelation_of_spectrum(
-    powers: Float[Array, "*batch bins"], order: int
-) -> Float[Array, "*batch lags"]:
-    """The same from a power spectrum, scaled as `stft` scales it."""
-    return jnp.fft.irfft(powers)[..., : order + 1]
-
-
 def levinson(correlation: Float[Array, "*batch lags"]) -> Predictor:
     """Solve the Yule-Walker equations by the Levinson-Durbin recursion, along the last axis.
 

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import jaxhear
 from jaxhear.models.loco import KalmanLOCO
-from jaxhear.models.loco.estimation import _is_stable, rls, rls_start
+from jaxhear.models.loco.kalman import _is_stable, rls, rls_start
 from tests.contract.subclasses import with_step
 from tests.reference import loco as reference
 

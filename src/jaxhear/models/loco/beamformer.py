@@ -1,7 +1,8 @@
-"""Elko's adaptive first-order differential beamformer."""
+"""Elko's adaptive first-order differential beamformer, and its base for a pair of microphones."""
 
+import abc
 import functools
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,13 +10,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
+from jaxhear.core.driver import run
+from jaxhear.core.filter import Cascade
 from jaxhear.core.identifiability import Needs
+from jaxhear.core.inputs import AudioLike, in_default_precision
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
+from jaxhear.core.overriding import is_newer
+from jaxhear.core.processor import Processor
 from jaxhear.dsp.convolution import convolve
-from jaxhear.dsp.envelope import glide, preceding
+from jaxhear.dsp.envelope import average, glide, preceding
 from jaxhear.dsp.framing import delay, with_history
+from jaxhear.dsp.levels import SILENCE
 from jaxhear.dsp.offset import Offset, remove_offsets
-from jaxhear.models.loco.balance import Balance, balance
+from jaxhear.inference.gamma import student_energy
 from jaxhear.models.loco.cardioids import (
     DEFAULT_SPACING,
     SPEED_OF_SOUND,
@@ -23,16 +30,94 @@ from jaxhear.models.loco.cardioids import (
     CardioidState,
     Paths,
 )
-from jaxhear.models.loco.matching import MatchingState, equaliser, extent, learn_leak, unmatched
-from jaxhear.models.loco.null import NullState, place_null, score_errors
-from jaxhear.models.loco.pair import PairProcessor
-
-__all__ = ["Beam", "BeamState", "Beamformer", "Steering"]
+from jaxhear.models.loco.matching import (
+    Balance,
+    MatchingState,
+    balance,
+    equaliser,
+    extent,
+    learn_leak,
+    unmatched,
+)
 
 PAPER_RATE = 20480
 PAPER_HOP = 32 / PAPER_RATE
 
 _STATIONARITY = 0.01
+
+_MOMENT = 0.004
+"""The seconds over which one source may be taken to dominate."""
+
+_DEPTH = 0.005
+"""No null is counted as deeper than this, -23 dB."""
+
+_NULL_PRIOR = 0.008
+"""The precision of a prior at the lowest β, which decides while all sound comes from the front."""
+
+_FREEDOM = 4.0
+"""The samples that the expected variance of a block is worth: speech starts without warning."""
+
+
+class PairProcessor(Processor, Cascade):
+    """A time-varying linear filter from a front and a rear microphone, which its input adapts."""
+
+    @property
+    def channels(self) -> int:
+        return 2
+
+    @property
+    def hop(self) -> float:
+        """The seconds in a block."""
+        return self.block_size / self.sample_rate
+
+    @abc.abstractmethod
+    def replay(self, outputs: Any, blocks: Any, /) -> Float[Array, "blocks size"]:
+        """Other `blocks` through the filter that a run from the start recorded in `outputs`.
+
+        Args:
+            outputs: What `run` gave.
+            blocks: As many as that run had.
+
+        Returns:
+            The filtered blocks.
+        """
+
+    def separately(
+        self, target: AudioLike, noise: AudioLike
+    ) -> tuple[Float[Array, " samples"], Float[Array, " samples"]]:
+        """What is left of each of two sounds, when their sum drives the filter.
+
+        Args:
+            target: The talker at both microphones, of shape (samples, 2).
+            noise: All else, in the same shape.
+
+        Returns:
+            The output of each. They add up to `process(self, target + noise)`. A subclass whose
+            `step` changes the sound must override `replay` to match, or is refused.
+        """
+        target, noise = self.as_input(target), self.as_input(noise)
+        if len(target) != len(noise):
+            raise ValueError(f"`target` has {len(target)} samples, but `noise` has {len(noise)}.")
+        return _separately(self, *in_default_precision((target, noise)))
+
+
+def _has_own_step(model: PairProcessor) -> bool:
+    """Whether it, or the beamformer in it, has a step that `replay` was not written for."""
+    parts = [model, *(part for part in vars(model).values() if isinstance(part, PairProcessor))]
+    return any(is_newer(part, "step", than="replay") for part in parts)
+
+
+@eqx.filter_jit
+def _separately(model: PairProcessor, target: Array, noise: Array) -> tuple[Array, Array]:
+    _, outputs = run(model, model.blocks(target + noise, tail=model.latency))
+    speech = model.replay(outputs, model.blocks(target, tail=model.latency))
+    if _has_own_step(model):
+        replayed = model.replay(outputs, model.blocks(target + noise, tail=model.latency))
+        differs = jnp.abs(replayed - outputs.audio).max() > 1e-3 * jnp.abs(outputs.audio).max()
+        message = f"The `step` of {type(model).__name__} changes the sound, and `replay` does not."
+        speech = eqx.error_if(speech, differs, message)
+    speech, whole = (x.reshape(-1)[model.latency :][: len(target)] for x in (speech, outputs.audio))
+    return speech, whole - speech
 
 
 class Steering(NamedTuple):
@@ -65,6 +150,18 @@ class Beam(NamedTuple):
     back: Float[Array, "*time block"]
     steering: Steering
     free_energy: Float[Array, "*time"]
+
+
+class NullState(NamedTuple):
+    """What the least squares remember.
+
+    Attributes:
+        recent: The cardioids' recent covariance.
+        sums: The two whose ratio is β.
+    """
+
+    recent: Float[Array, " 3"]
+    sums: Float[Array, " 2"]
 
 
 class BeamState(NamedTuple):
@@ -212,7 +309,7 @@ class Beamformer(PairProcessor):
         front, back = paths.cardioids(steering.balance.gain[:, None], steering.leak[:, None])
         errors = front - preceding(state.steering.beta, steering.beta)[:, None] * back
         observed = jnp.isfinite(blocks).all(-1)
-        sums, energy = score_errors(self.hop, self.stationarity, state.errors, errors, observed)
+        sums, energy = self._score(state.errors, errors, observed)
         state = steered._replace(errors=sums)
         state, (audio, front, back) = self._form(state, paths, steering)
         return state, Beam(audio, front, back, steering, energy)
@@ -239,18 +336,57 @@ class Beamformer(PairProcessor):
         """Match the levels, learn the leak, place the null, and equalise what that leaves."""
         zeros = jnp.zeros(len(paths.outside))
         powers, pair = balance(state.powers, paths.low, self.hop, self.memory)
-        find_null = functools.partial(place_null, self.hop, self.adaptation, self.beta_range)
         if state.matching is None:
-            null, beta = find_null(state.null, *paths.cardioids())
+            null, beta = self._place_null(state.null, *paths.cardioids())
             steering = Steering(pair._replace(gain=zeros + 1), zeros, beta, zeros[:, None])
             return state._replace(powers=powers, null=null), steering
         nominal = jnp.stack(paths.cardioids(pair.gain[:, None]), axis=-1)
         learned, leak = learn_leak(self.filters, state.matching, nominal, self.memory)
         matched = paths.cardioids(pair.gain[:, None], leak.overall[:, None])
-        null, beta = find_null(state.null, *matched)
+        null, beta = self._place_null(state.null, *matched)
         taps = pair.paired[:, None] * equaliser(self.filters, leak, beta)
         state = state._replace(powers=powers, matching=learned, null=null)
         return state, Steering(pair, leak.overall, beta, taps)
+
+    def _place_null(
+        self,
+        state: NullState,
+        front: Float[Array, "blocks size"],
+        back: Float[Array, "blocks size"],
+    ) -> tuple[NullState, Float[Array, " blocks"]]:
+        """The β for which front - β back is least over `adaptation` seconds, after each block.
+
+        A block counts for more the deeper the null that it allows, so that the talker's pauses
+        decide and the talker does not pull the null aside.
+        """
+        limits, products = self.beta_range, jnp.stack([front**2, front * back, back**2], axis=1)
+        recent = average(state.recent, products.mean(-1), self.hop, _MOMENT)
+        total = recent[:, :1] + recent[:, 2:]
+        ff, fb, bb = (recent / (total + SILENCE)).T
+        best = jnp.clip(fb / (bb + 1e-6), *limits)
+        weight = bb / (ff - 2 * best * fb + best**2 * bb + _DEPTH)
+        terms = jnp.stack(
+            [weight * fb + _NULL_PRIOR * limits[0], weight * bb + _NULL_PRIOR], axis=1
+        )
+        sums = average(state.sums, total * terms, self.hop, self.adaptation)
+        beta = jnp.clip(sums[:, 0] / (sums[:, 1] + SILENCE), *limits)
+        return NullState(recent[-1], sums[-1]), beta
+
+    def _score(
+        self, sums: Float[Array, " 2"], errors: Float[Array, "blocks size"], observed: Array
+    ) -> tuple[Float[Array, " 2"], Float[Array, " blocks"]]:
+        """The next `sums`, and -ln p of each block of errors, given the variance of those before.
+
+        That variance is the ratio of the two `sums`, which are the running means of the squared
+        errors and of the share that was observed, over `stationarity` seconds.
+        """
+        shares = observed.astype(errors.dtype)
+        terms = jnp.stack([shares * errors**2, shares], axis=1).mean(-1)
+        after = average(sums, terms, self.hop, self.stationarity)
+        scatter, share = preceding(sums, after).T
+        variance = scatter / (share + 1e-9) + SILENCE
+        energy = jax.vmap(student_energy, (0, 0, None, 0))(errors, variance, _FREEDOM, observed)
+        return after[-1], energy
 
     def _form(
         self, state: BeamState, paths: Paths, steering: Steering

@@ -6,24 +6,56 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import scipy
+from jaxtyping import Array, Bool, Float
 
 from jaxhear.core.constraints import Bounded
 from jaxhear.core.driver import scan
 from jaxhear.core.inputs import checked_count, split_missing
+from jaxhear.core.loops import inner_loop, outer_loop
 from jaxhear.core.module import FloatLike, as_float, parameter
-from jaxhear.dsp.framing import add_frames, delay, hann, with_history
+from jaxhear.dsp.envelope import average, smoothing_rate
+from jaxhear.dsp.filterbank import power
+from jaxhear.dsp.framing import add_frames, delay, frame_spectra, hann, with_history
+from jaxhear.dsp.levels import SILENCE, db_to_power
+from jaxhear.dsp.prediction import Predictor, levinson
 from jaxhear.inference import companion
-from jaxhear.inference.companion import ARState, SourceModels, filter_frames
+from jaxhear.inference.companion import ARState, SourceModels
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import PAPER_HOP, PAPER_RATE, Beam, Beamformer, BeamState
-from jaxhear.models.loco.estimation import EstimationState, estimate, unestimated
-from jaxhear.models.loco.post_filter import PAPER_FRAME, PostFilter, beamformer_at, whole_blocks
-from jaxhear.models.loco.spectra import SpatialSpectra
-
-__all__ = ["KalmanLOCO", "LOCOOutput", "LOCOState"]
+from jaxhear.models.loco.post_filter import (
+    PAPER_FRAME,
+    PostFilter,
+    SpatialSpectra,
+    SpectraState,
+    beamformer_at,
+    whole_blocks,
+)
 
 MAX_ORDER = 32
+
+_MAX_UNCERTAINTY = 10.0
+"""Forgetting stops at this variance of a coefficient, so that silence cannot wind it up."""
+
+_FLOOR = 1e-4
+"""White noise, as a share of each source's power, that keeps its poles off the unit circle."""
+
+_LEVEL_MEMORY = 0.25
+"""The seconds of the level that the measurement noise is relative to."""
+
+
+class RLSState(NamedTuple):
+    """What recursive least squares remembers.
+
+    Attributes:
+        predictor, root: The predictor, and a square root of its coefficients' covariance.
+        past, power: The latest samples, newest first, and their recent power.
+    """
+
+    predictor: Predictor
+    root: Float[Array, "... order order"]
+    past: Float[Array, "... order"]
+    power: Float[Array, "..."]
 
 
 class SeparationState(NamedTuple):
@@ -40,37 +72,22 @@ class SeparationState(NamedTuple):
     overlap: Float[Array, " past"] | None
 
 
-def cut_frames(
-    state: SeparationState, beam: Float[Array, "blocks size"]
-) -> tuple[SeparationState, Float[Array, "blocks frame"]]:
-    """FF filters the whole frame that ends with each block, and the others a delayed block."""
-    history, frames = (delay if state.overlap is None else with_history)(state.history, beam)
-    return state._replace(history=history), frames
-
-
-def join_frames(
-    state: SeparationState, frames: Float[Array, "blocks frame"]
-) -> tuple[SeparationState, Float[Array, "blocks size"]]:
-    """The filtered frames as blocks of speech, for which FF overlap-adds them."""
-    if state.overlap is None:
-        return state, frames
-    length = frames.shape[1]
-    window = hann(length) * 2 * (length - len(state.overlap)) / length
-    overlap, blocks = add_frames(state.overlap, frames, window)
-    return state._replace(overlap=overlap), blocks
-
-
 class LOCOState(NamedTuple):
     """The memory of each stage.
 
     Attributes:
-        beam, estimation, separation: Of the beamformer, the models and the Kalman filter.
+        beam, separation: Of the beamformer and of the Kalman filter.
         missing: 1 for each sample inside the beamformer that is.
+        history, spectra, level: The latest samples, their smoothed spectra, and their power.
+        predictors: In the SS scheme alone.
     """
 
     beam: BeamState
     missing: Float[Array, " latency"]
-    estimation: EstimationState
+    history: Float[Array, "past 2"]
+    spectra: SpectraState
+    level: Float[Array, ""]
+    predictors: RLSState | None
     separation: SeparationState
 
 
@@ -185,14 +202,20 @@ class KalmanLOCO(PostFilter):
         return self.beamformer.latency + self._wait + self.lag
 
     def init(self) -> LOCOState:
-        sizes = self.frame_size, self.block_size, self.order
-        estimation = unestimated(self.spectra, *sizes, by_sample=self.scheme == "SS")
-        waiting = jnp.zeros(self._wait)
-        separation = SeparationState(
-            waiting, companion.at_rest(2, self.order), waiting if self.scheme == "FF" else None
+        waiting, predictors = jnp.zeros(self._wait), None
+        if self.scheme == "SS":
+            predictors = jax.tree.map(lambda x: jnp.stack([x, x]), rls_start(self.order))
+        return LOCOState(
+            self.beamformer.init(),
+            jnp.zeros(self.beamformer.latency),
+            jnp.zeros((self.frame_size - self.block_size, 2)),
+            self.spectra.init(self._fft_size // 2 + 1),
+            jnp.zeros(()),
+            predictors,
+            SeparationState(
+                waiting, companion.at_rest(2, self.order), waiting if self.scheme == "FF" else None
+            ),
         )
-        missing = jnp.zeros(self.beamformer.latency)
-        return LOCOState(self.beamformer.init(), missing, estimation, separation)
 
     def step(self, state: LOCOState, block: Float[Array, "size 2"]) -> tuple[LOCOState, LOCOOutput]:
         """The Kalman filter over one block, in the paper's notation.
@@ -230,7 +253,7 @@ class KalmanLOCO(PostFilter):
             start = state.separation.belief
             _, (beliefs, speech, energy) = jax.lax.scan(kalman, start, (frames[0], by_sample))
         belief = jax.tree.map(lambda x: x[self.block_size - 1], beliefs)
-        separation, audio = join_frames(state.separation._replace(belief=belief), speech[None])
+        separation, audio = _join_frames(state.separation._replace(belief=belief), speech[None])
         output = LOCOOutput(audio, models, beam, energy[None, : self.block_size].sum(1))
         return state._replace(separation=separation), jax.tree.map(lambda y: y[0], output)
 
@@ -245,7 +268,7 @@ class KalmanLOCO(PostFilter):
         self, outputs: LOCOOutput, blocks: Float[Array, "blocks size 2"]
     ) -> Float[Array, "blocks size"]:
         beam = self.beamformer.replay(outputs.beam, blocks)
-        return self._separate(*cut_frames(self.init().separation, beam), outputs.models)[1]
+        return self._separate(*_cut_frames(self.init().separation, beam), outputs.models)[1]
 
     @property
     def _wait(self) -> int:
@@ -253,21 +276,131 @@ class KalmanLOCO(PostFilter):
         past = self.frame_size - self.block_size
         return {"FS": past // 2, "FF": past, "SS": 0}[self.scheme]
 
+    @property
+    def _fft_size(self) -> int:
+        """An even size at which a frame's autocorrelation does not wrap around up to `order`."""
+        return 2 * scipy.fft.next_fast_len(-(-(self.frame_size + self.order) // 2), real=True)
+
     def _analyse(
         self, state: LOCOState, blocks: Float[Array, "blocks size 2"]
     ) -> tuple[LOCOState, tuple[Float[Array, "blocks frame"], SourceModels, Beam]]:
         """For each block: the samples to filter, their models, and the beam behind both."""
         beam_state, beam = scan(self.beamformer, state.beam, blocks)
-        settings = self.sample_rate, self.order, self.measurement_noise
-        estimation, models = estimate(self.spectra, state.estimation, beam, *settings)
+        state, models = self._estimate(state, self.spectra.signals(beam))
         waiting, missing = delay(state.missing, (~jnp.isfinite(blocks).all(-1)).astype(float))
         observations = jnp.where(missing > 0, jnp.nan, beam.audio)
-        separation, frames = cut_frames(state.separation, observations)
-        return LOCOState(beam_state, waiting, estimation, separation), (frames, models, beam)
+        separation, frames = _cut_frames(state.separation, observations)
+        state = state._replace(beam=beam_state, missing=waiting, separation=separation)
+        return state, (frames, models, beam)
+
+    def _estimate(
+        self, state: LOCOState, signals: Float[Array, "blocks size 2"]
+    ) -> tuple[LOCOState, SourceModels]:
+        """The AR models of speech and then noise: by block from spectra, or by sample with RLS."""
+        history, frames = with_history(state.history, signals)
+        periodograms = power(frame_spectra(frames.mT, hann(self.frame_size), self._fft_size))
+        smoothed, spectra = self.spectra(state.spectra, periodograms, self.hop)
+        level = average(state.level, spectra.sources.sum(1).mean(1), self.hop, _LEVEL_MEMORY)
+        noise = db_to_power(self.measurement_noise) * level + SILENCE
+        state = state._replace(history=history, spectra=smoothed, level=level[-1])
+
+        # The autocorrelation method, eqs. 15 and 16. Smoothing spectra smooths the correlations.
+        correlation = jnp.fft.irfft(spectra.sources)[..., : self.order + 1]
+        by_block = levinson(correlation.at[..., 0].mul(1 + _FLOOR))
+        if state.predictors is None:
+            return state, SourceModels(*by_block, noise)
+
+        # Each signal's own predictor, with its variance scaled to the power of the source in it.
+        memory = self.spectra.smoothing * self.sample_rate + self.frame_size / 2
+        track = jax.vmap(lambda state, block: rls(state, block, memory), (0, 1), (0, 1))
+        predictors, by_sample = outer_loop(track, state.predictors, signals)
+        share = spectra.sources.sum(-1) / spectra.signals.sum(-1)
+        floor = _FLOOR * spectra.sources.mean(-1)
+        variances = by_sample.variance * share[:, None] + floor[:, None]
+        # Least squares does not promise a stable predictor. Where it is not, the block's stands in.
+        stable = _is_stable(by_sample.coefficients)
+        return state._replace(predictors=predictors), SourceModels(
+            jnp.where(stable[..., None], by_sample.coefficients, by_block.coefficients[:, None]),
+            jnp.where(stable, variances, by_block.variance[:, None]),
+            jnp.broadcast_to(noise[:, None], signals.shape[:2]),
+        )
 
     def _separate(
         self, state: SeparationState, frames: Float[Array, "blocks frame"], models: SourceModels
     ) -> tuple[SeparationState, Float[Array, "blocks size"], Float[Array, " blocks"]]:
         hop = self.block_size
-        belief, sources, energy = filter_frames(state.belief, frames, models, hop, self.lag)
-        return *join_frames(state._replace(belief=belief), sources[..., 0]), energy[:, :hop].sum(1)
+        belief, sources, energy = companion.filter_frames(
+            state.belief, frames, models, hop, self.lag
+        )
+        return *_join_frames(state._replace(belief=belief), sources[..., 0]), energy[:, :hop].sum(1)
+
+
+def _cut_frames(
+    state: SeparationState, beam: Float[Array, "blocks size"]
+) -> tuple[SeparationState, Float[Array, "blocks frame"]]:
+    """FF filters the whole frame that ends with each block, and the others a delayed block."""
+    history, frames = (delay if state.overlap is None else with_history)(state.history, beam)
+    return state._replace(history=history), frames
+
+
+def _join_frames(
+    state: SeparationState, frames: Float[Array, "blocks frame"]
+) -> tuple[SeparationState, Float[Array, "blocks size"]]:
+    """The filtered frames as blocks of speech, for which FF overlap-adds them."""
+    if state.overlap is None:
+        return state, frames
+    length = frames.shape[1]
+    window = hann(length) * 2 * (length - len(state.overlap)) / length
+    overlap, blocks = add_frames(state.overlap, frames, window)
+    return state._replace(overlap=overlap), blocks
+
+
+def rls_start(order: int) -> RLSState:
+    """A predictor of zero, with unit uncertainty."""
+    zero = jnp.zeros(())
+    return RLSState(Predictor(jnp.zeros(order), zero), jnp.eye(order), jnp.zeros(order), zero)
+
+
+def rls(
+    state: RLSState, signal: Float[Array, " samples"], memory: Float[Array, ""] | float
+) -> tuple[RLSState, Predictor]:
+    """The predictor after each sample, which forgets with a time constant of `memory` samples.
+
+    Each error is weighed against the signal's recent power, which makes the result independent of
+    its level. Potter's square-root update keeps the covariance positive in float32.
+    """
+    forgetting = 1 - smoothing_rate(1.0, memory)
+
+    def step(state: RLSState, sample: Array) -> tuple[RLSState, Predictor]:
+        (coefficients, variance), root, past, power = state
+        power = forgetting * power + (1 - forgetting) * sample**2
+        certain = jnp.mean(root**2) * len(past) < _MAX_UNCERTAINTY
+        root = jnp.where(certain, root / jnp.sqrt(forgetting), root)
+        scale = jax.lax.rsqrt(power + SILENCE)
+        projection = (root * (scale * past)[:, None]).sum(0)
+        spread = 1 + jnp.sum(projection**2)
+        gain = (root * projection[None]).sum(1) / spread
+        error = sample - jnp.sum(coefficients * past)
+        root -= gain[:, None] * projection[None] / (1 + jax.lax.rsqrt(spread))
+        predictor = Predictor(
+            coefficients + gain * scale * error,
+            forgetting * variance + (1 - forgetting) * error**2 / spread,
+        )
+        return RLSState(predictor, root, jnp.append(sample, past[:-1]), power), predictor
+
+    return inner_loop(step, state, signal)
+
+
+def _is_stable(coefficients: Float[Array, "*batch order"]) -> Bool[Array, "*batch"]:
+    """Whether the Levinson recursion, run backwards, finds every reflection inside ±1."""
+
+    def lower_order(state: tuple, _: None) -> tuple[tuple, None]:
+        stable, forwards, backwards = state
+        stable &= jnp.abs(backwards[0]) < 1
+        reflection, rest = jnp.where(stable, backwards[0], 0)[None], jnp.roll(backwards, -1, 0)
+        lower = forwards + reflection * rest, rest + reflection * forwards
+        return (stable, *(x / (1 - reflection**2) for x in lower)), None
+
+    lags_first = jnp.moveaxis(jax.lax.stop_gradient(coefficients), -1, 0)
+    start = jnp.ones_like(lags_first[0], bool), lags_first, lags_first[::-1]
+    return jax.lax.scan(lower_order, start, length=len(lags_first))[0][0]

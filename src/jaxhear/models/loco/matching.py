@@ -1,4 +1,6 @@
-"""Learning, while in use, how a frontal talker reaches the two microphones.
+"""Matching the two microphones while in use: their sensitivities, and how a talker reaches them.
+
+`balance` compares their levels, and notices when they are no pair.
 
 On a head, frontal sound does not take the nominal time from one microphone to the other, so it
 leaks into the back cardioid, by a ratio Λ(f) to the front one. No direction gives a lower ratio
@@ -20,6 +22,15 @@ from jaxhear.dsp.framing import frame_spectra, hann, with_history
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.models.loco.cardioids import CardioidFilters
 
+_MAX_MISMATCH = 10.0
+"""A microphone that is this many times weaker than the other, 20 dB, is taken for dead."""
+
+_FAILURE = 0.1
+"""The seconds of the shorter of the two memories in which that is looked for."""
+
+_IDENTICAL = 1e-7
+"""Microphones that differ by less than this share of their power carry no direction."""
+
 _FRAME, _MOMENT = 0.016, 0.012
 """Seconds: the frames that are transformed, and the time over which one source may dominate."""
 
@@ -31,6 +42,47 @@ _MAX_LEAK = 0.45
 
 _PRIOR = 0.002
 """The weight of the nominal spacing, as a share of all the power heard."""
+
+
+class Balance(NamedTuple):
+    """How the two microphones compare.
+
+    Attributes:
+        gain: What matches the rear one to the front one.
+        front_only, rear_only: 1 where that microphone must stand in for the beam.
+    """
+
+    gain: Float[Array, "*blocks"]
+    front_only: Float[Array, "*blocks"]
+    rear_only: Float[Array, "*blocks"]
+
+    @property
+    def paired(self) -> Float[Array, "*blocks"]:
+        """1 where both microphones are in use."""
+        return 1 - self.front_only - self.rear_only
+
+
+def balance(
+    powers: Float[Array, " 5"],
+    low: Float[Array, "blocks size 2"],
+    hop: float,
+    memory: Float[Array, ""],
+) -> tuple[Float[Array, " 5"], Balance]:
+    """Follow each microphone's power, slowly and quickly, and that of their difference.
+
+    All are taken in a low band, above rumble and below where the head casts a shadow.
+    """
+    heard = jnp.mean(low**2, axis=1)
+    slow, fast = average(powers[:2], heard, hop, memory), average(powers[2:4], heard, hop, _FAILURE)
+    front, rear = jnp.unstack(jnp.stack([slow, fast], axis=1) + SILENCE, axis=2)
+    mismatch = jnp.sqrt(front / rear)
+    gain = jnp.clip(mismatch[:, 0], 1 / _MAX_MISMATCH, _MAX_MISMATCH)
+    difference = low[..., 0] - gain[:, None] * low[..., 1]
+    apart = average(powers[4], jnp.mean(difference**2, axis=1), hop, memory)
+    front_only = (mismatch > _MAX_MISMATCH).any(1) | (apart < _IDENTICAL * slow[:, 0])
+    rear_only = (mismatch < 1 / _MAX_MISMATCH).any(1) & ~front_only
+    flags = front_only.astype(gain.dtype), rear_only.astype(gain.dtype)
+    return jnp.concatenate([slow[-1], fast[-1], apart[-1:]]), Balance(gain, *flags)
 
 
 class MatchingState(NamedTuple):
@@ -59,7 +111,7 @@ class Leak(NamedTuple):
     spectrum: Complex[Array, "blocks bins"]
 
 
-def fft_size(filters: CardioidFilters) -> int:
+def _fft_size(filters: CardioidFilters) -> int:
     """The samples in a frame."""
     size = max(round(_FRAME * filters.sample_rate), filters.block_size)
     return scipy.fft.next_fast_len(size, real=True)
@@ -73,7 +125,7 @@ def extent(filters: CardioidFilters) -> tuple[int, int]:
 
 def unmatched(filters: CardioidFilters) -> MatchingState:
     """Nothing has been heard."""
-    size = fft_size(filters)
+    size = _fft_size(filters)
     sums = jnp.zeros((4, len(filters.responses(size)[0])))
     return MatchingState(jnp.zeros((size - filters.block_size, 2)), sums, sums)
 
@@ -86,7 +138,7 @@ def learn_leak(
 ) -> tuple[MatchingState, Leak]:
     """The leak after each block, from the last `memory` seconds."""
     history, frames = with_history(state.history, cardioids)
-    spectra = frame_spectra(frames.mT, hann(fft_size(filters)))
+    spectra = frame_spectra(frames.mT, hann(_fft_size(filters)))
     front, back = jnp.unstack(spectra[..., : state.recent.shape[1]], axis=1)
     cross = back * front.conj()
     products = jnp.stack([power(front), cross.real, cross.imag, power(back)], axis=1)
@@ -121,7 +173,7 @@ def equaliser(
     The beam is a Cf - b Cb, and the front microphone Cf + z Cb, so within the cardioids' band the
     talker's gain is (a - b Λ) / (1 + z Λ). Its inverse is held back, to a boost of 9 dB or so.
     """
-    size, (ahead, taps), kind = fft_size(filters), extent(filters), leak.spectrum.dtype
+    size, (ahead, taps), kind = _fft_size(filters), extent(filters), leak.spectrum.dtype
     z, band = (jnp.asarray(response[None], kind) for response in filters.responses(size))
     a, b = (
         (weight / (1 - leak.overall))[:, None].astype(kind)

@@ -12,10 +12,14 @@ from jaxhear.core.module import FloatLike, as_float
 from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
 from jaxhear.inference.gaussian import LOG_2PI
 from jaxhear.models.loco.beamformer import PAPER_RATE, Beam, Beamformer, BeamState
-from jaxhear.models.loco.post_filter import PAPER_FRAME, PostFilter, beamformer_at, whole_blocks
-from jaxhear.models.loco.spectra import SpatialSpectra, SpectraState
-
-__all__ = ["WolaLOCO", "WolaOutput", "WolaState"]
+from jaxhear.models.loco.post_filter import (
+    PAPER_FRAME,
+    PostFilter,
+    SpatialSpectra,
+    SpectraState,
+    beamformer_at,
+    whole_blocks,
+)
 
 
 class WolaState(NamedTuple):
