@@ -16,7 +16,7 @@ from jaxhear.models.feedback import (
     FeedbackCanceller,
     named_canceller,
 )
-from jaxhear.models.feedback.source import predictor_of
+from jaxhear.models.feedback.canceller import predictor_of
 from jaxhear.scenes.loop import FeedbackLoop
 from jaxhear.scenes.paths import MovingPath, synthetic_path
 from tests.reference import feedback as reference

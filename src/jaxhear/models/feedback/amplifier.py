@@ -18,8 +18,6 @@ from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import REFERENCE_LEVEL, SOUND_LEVELS, db_to_amplitude
 from jaxhear.models.feedback.canceller import MAX_SAMPLES, Cancelled, Canceller, CancellerInput
 
-__all__ = ["Amplified", "Amplifier"]
-
 DEFAULT_SATURATION = 140.0
 
 

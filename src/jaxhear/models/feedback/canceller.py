@@ -1,26 +1,39 @@
-"""What all cancellers share: subtract the predicted feedback, whiten, then adapt."""
+"""What all cancellers share: subtract the predicted feedback, whiten, then adapt.
+
+An autoregressive model of the wanted sound whitens the signals and scores them. A path that is cut
+into partitions adapts bin by bin, by overlap-save transforms.
+"""
 
 import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import as_audio, as_series, split_missing, without_mono_axis
-from jaxhear.dsp.convolution import convolve
-from jaxhear.dsp.framing import shift_in
-from jaxhear.dsp.prediction import Predictor, autocorrelation
+from jaxhear.dsp.convolution import convolve, pad_to
+from jaxhear.dsp.filterbank import apply_gain
+from jaxhear.dsp.framing import frame, shift_in
+from jaxhear.dsp.levels import power_at
+from jaxhear.dsp.prediction import Predictor, autocorrelation, levinson
 from jaxhear.inference.gamma import student_energy
-from jaxhear.models.feedback.source import QUIETEST_SOURCE, next_variance, predictor_of, whiten
-
-__all__ = ["Cancelled", "Canceller", "CancellerInput", "Observation", "Update"]
+from jaxhear.inference.matrices import apply, product
 
 MAX_SAMPLES = 1 << 16
 MAX_ORDER = 64
 
 LOOP_LOSS = "a `loss` through the closed loop, such as the stable gain on a known path"
+
+MAX_PARTITIONS = 256
+
+QUIETEST_SOURCE = power_at(-40.0)
+"""A power that keeps divisions finite in digital silence."""
+
+_LEAST_FREEDOM, _MOST_FREEDOM = 0.1, 16.0
 
 
 class CancellerInput(NamedTuple):
@@ -98,22 +111,6 @@ class Update(NamedTuple):
     further_feedback: Float[Array, " block"] | float = 0.0
 
 
-def _subtract_feedback(
-    state: CancellerState, block: tuple
-) -> tuple[CancellerState, Float[Array, " heard"], Bool[Array, " block"]]:
-    """Take a block in. A missing sample of the microphone is taken to be the predicted feedback.
-
-    Returns:
-        The state, y - f * u for all of its microphone, and which of the new samples can be scored.
-    """
-    (heard, observed), (played, known) = map(split_missing, block)
-    loudspeaker = shift_in(state.loudspeaker, played)
-    feedback = convolve(loudspeaker[1:], state.path)
-    microphone = shift_in(state.microphone, jnp.where(observed, heard, feedback[-len(heard) :]))
-    state = state._replace(microphone=microphone, loudspeaker=loudspeaker)
-    return state, microphone - feedback, observed & known.all()
-
-
 class Canceller(Filter):
     """An adaptive estimate of the path f, by the prediction-error method.
 
@@ -180,22 +177,26 @@ class Canceller(Filter):
         )
 
     def step(self, state: CancellerState, block: tuple) -> tuple[CancellerState, Cancelled]:
-        state, residual, observed = _subtract_feedback(state, block)
-        size, loudspeaker = self.block_size, state.loudspeaker
+        """A missing sample of the microphone is taken to be the predicted feedback."""
+        (heard, observed), (played, known) = map(split_missing, block)
+        size, loudspeaker = self.block_size, shift_in(state.loudspeaker, played)
+        feedback = convolve(loudspeaker[1:], state.path)
+        microphone = shift_in(state.microphone, jnp.where(observed, heard, feedback[-size:]))
+        residual, observed = microphone - feedback, observed & known.all()
 
-        errors, played = whiten(state.source, residual, loudspeaker)
-        variance, freedom = next_variance(state.source, state.audio[-self.window_size :])
+        errors, played = _whiten(state.source, residual, loudspeaker)
+        variance, freedom = _next_variance(state.source, state.audio[-self.window_size :])
         variance += self.feedback_variance(state.adaptation, played)
         energy = student_energy(errors[-size:], variance, freedom, observed)
 
         recent = shift_in(state.audio, residual[-size:])[-self.window_size :]
         source = predictor_of(autocorrelation(recent, self.order))
-        errors, played = whiten(source, residual, loudspeaker, keep=observed.all())
+        errors, played = _whiten(source, residual, loudspeaker, keep=observed.all())
         evidence = Observation(errors, state.source.variance, played, loudspeaker[self.order :])
         path, adaptation, further_feedback = self.adapt(state.path, state.adaptation, evidence)
 
         audio = shift_in(state.audio, residual[-size:] - further_feedback)
-        state = state._replace(path=path, adaptation=adaptation, source=source, audio=audio)
+        state = CancellerState(path, adaptation, source, microphone, loudspeaker, audio)
         return state, Cancelled(audio[-size:], path, energy)
 
     def blocks(self, microphone: ArrayLike | list, loudspeaker: ArrayLike | list) -> CancellerInput:
@@ -229,3 +230,120 @@ class Canceller(Filter):
                 f"{type(self).__name__} steps over a pair of blocks of {self.block_size} samples: "
                 "pass `canceller.blocks(microphone, loudspeaker)`."
             )
+
+
+class Spectra(NamedTuple):
+    """Unnormalised discrete Fourier transforms.
+
+    Attributes:
+        path, loudspeaker: The paper's F and U, for each partition.
+        error: Its E.
+    """
+
+    path: Complex[Array, "partitions bins"]
+    loudspeaker: Complex[Array, "partitions bins"]
+    error: Complex[Array, "1 bins"]
+
+    def correction(
+        self, step: Float[Array, "partitions bins"]
+    ) -> Complex[Array, "partitions bins"]:
+        """`step` conj(U) E."""
+        return apply_gain(self.loudspeaker.conj() * self.error, step)
+
+
+class PartitionedCanceller(Canceller):
+    """A canceller that adapts in the frequency domain, on `partitions` of equal length."""
+
+    sample_rate: int = eqx.field(static=True)
+    block_size: int = eqx.field(static=True)
+    taps: int = eqx.field(static=True)
+    partitions: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    window_size: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not 1 <= self.partitions <= MAX_PARTITIONS or self.taps % self.partitions:
+            raise ValueError(
+                f"There must be 1 to {MAX_PARTITIONS} partitions of equal length, but got "
+                f"{self.partitions} for {self.taps} taps. Shorten the path or lengthen the "
+                "partitions."
+            )
+
+    @property
+    def partition_size(self) -> int:
+        """The taps in each partition."""
+        return self.taps // self.partitions
+
+    def transform(
+        self, path: Float[Array, " taps"], played: Float[Array, " m"], error: Float[Array, " n"]
+    ) -> Spectra:
+        """All three in one call, at the size M = L + V of a partition plus the errors' span."""
+        count, length = self.partitions, self.partition_size
+        size = length + self.span
+        rows = [
+            pad_to(path.reshape(count, length), size),
+            played[None] if count == 1 else frame(played, size, length)[::-1],
+            jnp.pad(error, (size - len(error), 0))[None],
+        ]
+        return Spectra(*jnp.split(jnp.fft.rfft(jnp.concatenate(rows)), [count, 2 * count]))
+
+    def constrain(self, spectra: Complex[Array, "rows bins"]) -> Float[Array, " taps"]:
+        """The taps of `spectra` in a row, each cut to a partition's length (the paper's G¹⁰)."""
+        length = self.partition_size
+        return jnp.fft.irfft(spectra, length + self.span)[:, :length].ravel()
+
+
+def predictor_of(correlation: Float[Array, " lags"]) -> Predictor:
+    """The predictor of a signal with this autocorrelation, over a floor of white noise."""
+    return _yule_walker(correlation + QUIETEST_SOURCE * jnp.eye(1, len(correlation))[0])
+
+
+def _whiten(
+    source: Predictor,
+    residual: Float[Array, " heard"],
+    loudspeaker: Float[Array, " played"],
+    keep: ArrayLike = True,
+) -> tuple[Float[Array, " errors"], Float[Array, " whitened"]]:
+    """Both signals through the filter J of `source`, or zeros unless `keep`.
+
+    The first `order` samples of each are only history.
+    """
+    both = jnp.concatenate([residual, loudspeaker])
+    if source.coefficients.size:
+        both = convolve(both, jnp.concatenate([jnp.ones(1), -source.coefficients]))
+    both = jnp.where(keep, both, 0)
+    return both[: len(residual) - len(source.coefficients)], both[len(residual) :]
+
+
+def _next_variance(
+    source: Predictor, recent: Float[Array, " window"]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The variance of the next errors of a fit to `recent`, and its degrees of freedom.
+
+    It is Akaike's final prediction error. Zeros, as before the start and in a gap, say nothing.
+    """
+    window, order = len(recent), len(source.coefficients)
+    seen = jnp.sum(recent != 0, dtype=recent.dtype) + _LEAST_FREEDOM
+    scatter = source.variance * window * ((window + order) / (window - order))
+    return scatter / seen, jnp.minimum(seen, _MOST_FREEDOM)
+
+
+@jax.custom_jvp
+def _yule_walker(correlation: Array) -> Predictor:
+    return levinson(correlation)
+
+
+@_yule_walker.defjvp
+def _implicit_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Predictor, Predictor]:
+    """Differentiates R j = (variance, 0, ..., 0), at a tenth of the cost of the recursion.
+
+    The Gohberg-Semencul formula gives the inverse of the Toeplitz matrix from j alone.
+    """
+    source = _yule_walker(*primals)
+    j, order = jnp.append(1.0, -source.coefficients), len(source.coefficients)
+    padded = pad_to(j, 2 * order + 1)  # Zero at indices past either end.
+    row, lag = np.ogrid[: order + 1, : order + 1]
+    imbalance = apply(padded[row - lag] + jnp.where(lag > 0, padded[row + lag], 0), *tangents)
+    first, last = padded[(row - lag)[1:, 1:]], padded[(order - row + lag)[1:, 1:]]
+    inverse = (product(first, first.T) - product(last, last.T)) / source.variance
+    return source, Predictor(apply(inverse, imbalance[1:]), (j * imbalance).sum())

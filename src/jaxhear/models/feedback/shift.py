@@ -20,8 +20,6 @@ from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.framing import shift_in
 from jaxhear.models.feedback.canceller import MAX_SAMPLES
 
-__all__ = ["FrequencyShift", "Rotation", "Shifted", "SpectralShift"]
-
 DEFAULT_SHIFT = 10.0
 DEFAULT_CROSSOVER = 400.0
 
