@@ -27,8 +27,7 @@ from jaxhear.core.identifiability import dotted
 from jaxhear.dsp.filterbank import power
 from jaxhear.inference.layers import Dense, GatedUnit
 from jaxhear.models.scene import SceneModel, SceneState
-from jaxhear.models.scene.cues import CUES
-from jaxhear.models.scene.recognition import BANDS, Recognition
+from jaxhear.models.scene.recognition import BANDS, CUES, Recognition
 from jaxhear.models.scene.spatial import fronts
 
 FILE = Path(jaxhear.models.scene.__file__).with_name("recognition.npz")

@@ -20,7 +20,7 @@ def infer(frames, y, talker, rest):
 
     filters = spatial.wiener_filters(jax.vmap(covariance)(frames), MICROPHONES, 0 * rest)
     estimates, distances = spatial.separate(filters, spatial.differences(y, MICROPHONES))
-    return estimates, spatial.surprise(filters, distances, talker, rest)
+    return estimates, spatial.frame_energy(filters, distances, talker, rest)
 
 
 def dense(frames):

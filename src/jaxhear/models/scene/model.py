@@ -23,8 +23,6 @@ from jaxhear.models.scene.noise import learn_noise
 from jaxhear.models.scene.spatial import at_fronts
 from jaxhear.models.scene.tracking import SpatialState, SpatialTracker
 
-__all__ = ["MAX_MICROPHONES", "SceneModel", "SceneState", "Separation"]
-
 MAX_MICROPHONES = 3
 """At each ear."""
 

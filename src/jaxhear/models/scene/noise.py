@@ -71,10 +71,8 @@ def _expectations(
     Float[np.ndarray, "speech noise bins"],
 ]:
     """Each frame's posterior over the noise's states, and each pair's frames and summed power."""
-    used, sharpness = (
-        int(np.sum(talker.bank.frequencies < talker.bandwidth)),
-        float(talker.sharpness),
-    )
+    used = int(np.sum(talker.bank.frequencies < talker.bandwidth))
+    sharpness = float(talker.sharpness)
     pairs = precisions.reshape(prior.size, -1)[:, :used]
     constant = (np.log(prior).ravel() + sharpness * np.log(pairs).sum(axis=1)).astype(np.float32)
     shares, counts, sums = [], np.zeros(prior.shape), np.zeros(precisions.shape)

@@ -16,19 +16,6 @@ from jaxtyping import Array, Complex, Float
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import SILENCE
 
-__all__ = [
-    "SHARES",
-    "Filters",
-    "at_fronts",
-    "differences",
-    "front_power",
-    "fronts",
-    "outer",
-    "separate",
-    "surprise",
-    "wiener_filters",
-]
-
 SHARES = (0.1, 0.85)
 """The talker's shares of a bin's power for which a filter is kept, beside none and all."""
 
@@ -113,7 +100,7 @@ def separate(
     return (filters.synthesis * white[:, None]).sum(axis=2), power(white).sum(axis=1)
 
 
-def surprise(
+def frame_energy(
     filters: Filters,
     distances: Float[Array, "shares bins"],
     talker: Float[Array, " bins"],

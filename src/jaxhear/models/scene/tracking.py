@@ -16,10 +16,13 @@ from jaxhear.dsp.envelope import smoothing_rate
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.models.scene import spatial
-from jaxhear.models.scene.cues import SourceCues, frame_cues, source_cues
-from jaxhear.models.scene.recognition import Recognition, RecognitionState
-
-__all__ = ["SpatialState", "SpatialTracker"]
+from jaxhear.models.scene.recognition import (
+    Recognition,
+    RecognitionState,
+    SourceCues,
+    frame_cues,
+    source_cues,
+)
 
 _INTERVAL = 0.016  # Seconds between the frames that are learned from. Closer ones add little.
 
@@ -113,7 +116,7 @@ class SpatialTracker(Module):
         sounding = complete & (level.mean() > SILENCE)
         learn = functools.partial(self._learn, channels, level, share, memory, sounding)
         learned = when(state.clock == 0, learn, learned) if self._stride > 1 else learn(learned)
-        energy = spatial.surprise(state.learned.filters, distances, *predicted)
+        energy = spatial.frame_energy(state.learned.filters, distances, *predicted)
         state = SpatialState(learned, (state.clock + 1) % self._stride)
         return state, (mean, share, jnp.where(sounding, energy, 0))
 
