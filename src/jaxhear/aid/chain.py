@@ -1,30 +1,34 @@
-"""The chain of stages from the microphones to the loudspeakers, for one ear or two."""
+"""The chain of stages from the microphones to the loudspeakers, for one ear or two.
+
+Compression and limiting keep the level difference between the ears, by one principle: each ear
+applies its own settings to the sound at the louder ear.
+"""
 
 import abc
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxhear.aid.linking import init_ears, limit_ears, louder_ear, scan_ears
 from jaxhear.core.driver import advance, scan
 from jaxhear.core.filter import Filter
 from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.inputs import split_missing
-from jaxhear.core.loops import Loop
+from jaxhear.core.loops import Loop, plain_loop
 from jaxhear.core.module import OUTPUT_LOSS
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import BankState, SpectralProcessor, apply_gain, power
-from jaxhear.dsp.limiter import Limiter
+from jaxhear.dsp.levels import SILENCE
+from jaxhear.dsp.limiter import Limited, Limiter
 from jaxhear.dsp.offset import Offset, remove_offset, remove_offsets
 from jaxhear.models.feedback import CancellerInput
 from jaxhear.models.feedback.canceller import LOOP_LOSS
 from jaxhear.models.hlc import Ears
 from jaxhear.models.hlc.gain_filter import PREFERENCES
 from jaxhear.models.loco.beamformer import BeamState
-
-__all__ = ["Aid", "AidState", "Aided"]
 
 _IN_THE_BANK = ("scene", "suppressor", "compensation", "shift")
 
@@ -126,7 +130,7 @@ class Aid(SpectralProcessor):
 
     def init(self) -> AidState:
         def start(stage: Any) -> Any:
-            return init_ears(stage) if isinstance(stage, Ears) else stage.init()
+            return _init_ears(stage) if isinstance(stage, Ears) else stage.init()
 
         states = {name: stage and start(stage) for name, stage in self.stages._asdict().items()}
         states["canceller"] = _copies(states["canceller"], self.channels)
@@ -186,18 +190,18 @@ class Aid(SpectralProcessor):
 
         if stages["suppressor"]:
             ears = apply_gain(ears, gain("suppressor", power(ears).mean(axis=1)))
-        louder, gains = louder_ear(ears), jnp.ones_like(ears)
+        louder, gains = _louder_ear(ears), jnp.ones_like(ears)
         if stages["compensation"]:
-            gains = gain("compensation", louder, scan_ears if self._is_binaural else scan)
+            gains = gain("compensation", louder, _scan_ears if self._is_binaural else scan)
             ears = apply_gain(ears, gains)
         if stages["shift"]:
-            ears = apply_gain(ears, gain("shift", louder_ear(ears)))
+            ears = apply_gain(ears, gain("shift", _louder_ear(ears)))
         for ear in self._unaided:
             ears = ears.at[:, ear].set(unaided[:, ear])
 
         synthesis, audio = _each(self.bank.synthesise, state.synthesis, ears)
         if self._is_binaural:
-            audio = run("limiter", (audio, louder, gains), limit_ears).audio
+            audio = run("limiter", (audio, louder, gains), _limit_ears).audio
         else:
             audio = run("limiter", audio[:, 0]).audio[:, None]
         state = AidState(
@@ -272,3 +276,73 @@ def _copies(tree: Any, count: int) -> Any:
 def _each(function: Any, states: Any, xs: Array) -> tuple[Any, Array]:
     """`function(state, xs)` for each channel, which is the second axis of `xs`."""
     return jax.vmap(lambda *both: function(*both), (0, 1), (0, 1))(states, xs)
+
+
+def _louder_ear(spectra: Complex[Array, "time ears bins"]) -> Float[Array, "time bins"]:
+    """The greater power in each bin, of one ear or two."""
+    return functools.reduce(jnp.maximum, map(power, jnp.unstack(spectra, axis=1)))
+
+
+def _init_ears(stages: Ears) -> Any:
+    """The first state of `_scan_ears`."""
+    if (both := _stacked(stages)) is not None:
+        return eqx.filter_vmap(lambda stage: stage.init(), axis_size=2)(both)
+    return tuple(None if stage is None else stage.init() for stage in (stages.left, stages.right))
+
+
+def _scan_ears(stages: Ears, state: Any, powers: Float[Array, "time bins"]) -> tuple[Any, Ears]:
+    """Run each ear's stage on the same powers, as one operation where the two are alike.
+
+    Args:
+        stages: A filter for each ear, or None.
+        state: From `_init_ears` or an earlier call.
+        powers: Of each frame.
+
+    Returns:
+        The next state, and each stage's output.
+    """
+    if (both := _stacked(stages)) is not None:
+        each = eqx.filter_vmap(lambda stage, own: scan(stage, own, powers), axis_size=2)
+        state, outputs = each(both, state)
+        return state, Ears(*(jax.tree.map(lambda x, e=ear: x[e], outputs) for ear in (0, 1)))
+    left, right = (
+        (None, None) if stage is None else scan(stage, own, powers)
+        for stage, own in zip((stages.left, stages.right), state, strict=True)
+    )
+    return (left[0], right[0]), Ears(left[1], right[1])
+
+
+def _limit_ears(
+    limiter: Limiter, state: Float[Array, " 2"], sound: tuple[Array, Array, Array]
+) -> tuple[Float[Array, " 2"], Limited]:
+    """Limit each ear for its own peaks, and for the other's as they would be with its own gain.
+
+    Ears with the same gain are thus turned down together. An ear that needs little gain is not
+    turned down for peaks that only the other's gain has made.
+
+    Args:
+        limiter: The settings of both.
+        state: The gain of each.
+        sound: The amplified blocks (time, 2, block), the power in each frame before it was
+            amplified (time, bins), and the complex gains that did so (time, 2, bins).
+
+    Returns:
+        The next state, and the limiters' output with an axis for the ears after that for time.
+    """
+    audio, powers, gains = split_missing(sound[0])[0], *sound[1:]
+    amplified = jnp.log(jnp.sum(powers[:, None] * power(gains), 2, keepdims=True) + SILENCE)
+    share = jnp.exp(jnp.minimum(amplified - amplified[:, ::-1], 0) / 2)
+    sizes = jnp.maximum(jnp.abs(audio), share * jnp.abs(audio[:, ::-1]))
+    both = jax.vmap(lambda gain, x: limiter.limit(gain, *x))
+    return plain_loop(both, state, (audio, sizes))
+
+
+def _stacked(stages: Ears) -> Any:
+    """One stage whose arrays have an axis for the ears, or None if they differ in form."""
+    (left, rest), (right, other) = (
+        eqx.partition(stage, eqx.is_array) for stage in (stages.left, stages.right)
+    )
+    types = [[(x.shape, x.dtype) for x in jax.tree.leaves(arrays)] for arrays in (left, right)]
+    if types[0] != types[1] or not eqx.tree_equal(rest, other):
+        return None
+    return eqx.combine(jax.tree.map(lambda *both: jnp.stack(both), left, right), rest)

@@ -7,8 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhear.aid.binaural import BinauralAid
-from jaxhear.aid.hearing_aid import HearingAid
+from jaxhear.aid.hearing_aid import BinauralAid, HearingAid
 from jaxhear.core.driver import run
 from jaxhear.core.processor import process
 from jaxhear.dsp.levels import at_level
@@ -19,8 +18,6 @@ from jaxhear.scenes.head import sphere_responses
 from jaxhear.scenes.loop import FeedbackLoop
 from jaxhear.scenes.paths import synthetic_path
 from jaxhear.scenes.spatial import free_field_scene, measured_scene
-
-__all__ = ["COMPARISONS", "SAMPLE_RATE", "SNR", "TONES", "Demonstration", "demonstrate"]
 
 SAMPLE_RATE = 16000
 SNR = 5.0
