@@ -18,13 +18,7 @@ from jaxhear.core.inputs import split_missing
 from jaxhear.core.loops import Step, checkpointed, outer_loop
 from jaxhear.core.numerics import matmul, quotient, select
 from jaxhear.inference import companion
-from jaxhear.inference.companion import (
-    AROutput,
-    ARState,
-    SourceModels,
-    predictions,
-    smoothed_sources,
-)
+from jaxhear.inference.companion import AROutput, ARState, SourceModels
 from jaxhear.inference.matrices import outer
 from jaxhear.inference.multivariate import Canonical
 from jaxhear.inference.parallel import forgetting_steps
@@ -53,7 +47,7 @@ def filtered(
 def smoothed(
     state: ARState, y: Float[Array, " time"], models: SourceModels, chunk: int
 ) -> AROutput:
-    """As `smoothed_sources`, which runs on both ends of the signal as if they were joined.
+    """As `companion.smoothed_sources`, which runs on both ends of the signal as if joined.
 
     Each end is longer than the part of it that is used, by the steps that forget the joint.
     """
@@ -64,7 +58,9 @@ def smoothed(
     needed = (times <= start + memory) | (times >= end - memory)
 
     def forward(state: ARState, x: tuple[Array, Array]) -> tuple[ARState, ARState]:
-        advance = _where_needed(lambda state, y: (predictions(state, y, models, 0)[0], None))
+        advance = _where_needed(
+            lambda state, y: (companion.predictions(state, y, models, 0)[0], None)
+        )
         return advance(state, x)[0], state
 
     def backward(later: Canonical, x: tuple[ARState, Array, Array]) -> tuple[Canonical, AROutput]:
@@ -72,7 +68,9 @@ def smoothed(
         each = jax.tree.map(lambda x: jnp.broadcast_to(x, (chunk, *x.shape)), models)
         # In the padding, an unstable source could overflow.
         silenced = jnp.where(times[:, None, None] < len(y), each.coefficients, 0)
-        return smoothed_sources(state, samples, each._replace(coefficients=silenced), later)
+        return companion.smoothed_sources(
+            state, samples, each._replace(coefficients=silenced), later
+        )
 
     last, states = outer_loop(forward, state, (chunks[:-1], needed[:-1]))
     states = jax.tree.map(lambda head, tail: jnp.concatenate([head, tail[None]]), states, last)

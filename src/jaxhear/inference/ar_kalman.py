@@ -16,13 +16,7 @@ from jaxhear.core.module import parameter
 from jaxhear.core.numerics import matmul
 from jaxhear.core.simulation import Generative
 from jaxhear.inference import ar_blocks, companion
-from jaxhear.inference.companion import (
-    AROutput,
-    ARState,
-    SourceModels,
-    predictions,
-    smoothed_sources,
-)
+from jaxhear.inference.companion import AROutput, ARState, SourceModels
 from jaxhear.inference.multivariate import Canonical
 from jaxhear.inference.parallel import parallel_predictions
 
@@ -98,7 +92,7 @@ class ARKalman(Generative):
             by_step = jax.vmap(ARKalman._complete, (None, 0))(self, xs)
             state, predicted = parallel_predictions(state, *by_step)
         else:
-            state, predicted = predictions(state, observations, models, 0)
+            state, predicted = companion.predictions(state, observations, models, 0)
         noise_variances = jnp.broadcast_to(models.noise_variance, observations.shape)
         return state, jax.vmap(companion.observe)(predicted, observations, noise_variances)[0]
 
@@ -163,7 +157,9 @@ def _smooth(model: ARKalman, xs: Array | ARInput, state: ARState) -> AROutput:
     if _suits_blocks(xs):
         return ar_blocks.smoothed(state, *model._complete(xs), _COVARIANCES_IN_CACHE)
     observations, models = jax.vmap(ARKalman._complete, (None, 0))(model, xs)
-    return smoothed_sources(state, observations, models, Canonical.flat(len(state.mean)))[1]
+    return companion.smoothed_sources(state, observations, models, Canonical.flat(len(state.mean)))[
+        1
+    ]
 
 
 def _suits_blocks(xs: Array | ARInput) -> bool:

@@ -1,5 +1,6 @@
 """A source that switches among a set of spectra, at a level that drifts."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -177,16 +178,9 @@ class HiddenMarkovSource(SourcePrior):
         top = 0.95 * known[-1] if wanted[-1] > known[-1] else known[-1]
         weights = triangles(known, np.minimum(wanted, top)) * wanted[-1] / known[-1]
         weights /= np.maximum(wanted / top, 1) ** 4
-        return type(self)(
-            bank,
-            jnp.log(matmul(jnp.exp(self.log_spectra), weights)),
-            self.dwell_times,
-            self.jumps,
-            min(self.bandwidth, 0.475 * bank.sample_rate),
-            self.sharpness,
-            self.level_variance,
-            self.level_drift,
-        )
+        log_spectra = jnp.log(matmul(jnp.exp(self.log_spectra), weights))
+        bandwidth = min(self.bandwidth, 0.475 * bank.sample_rate)
+        return dataclasses.replace(self, bank=bank, log_spectra=log_spectra, bandwidth=bandwidth)
 
     def transitions(self) -> Float[Array, "states states"]:
         """From the state of each row, the probability of each state a frame later."""

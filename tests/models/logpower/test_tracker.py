@@ -12,6 +12,7 @@ from jaxhear.models.logpower import (
     ProbabilisticFourier,
     paper_preset,
 )
+from jaxhear.models.logpower.tracker import track_in_parts
 from tests.reference import logpower as reference
 
 STANDARD = {"initial_mean": 0.0, "initial_variance": 1.0}
@@ -164,3 +165,21 @@ def test_authors_synthetic_results(data):
         expected = posteriors[f"{name}_mean"], posteriors[f"{name}_var"]
         np.testing.assert_allclose(np.array(found[:2])[..., 0], expected, atol=1e-3)
     assert 0 < float(LogPowerTracker(1, **STANDARD).smooth(z).free_energy) - 296.867 < 3
+
+
+@pytest.mark.parametrize(
+    "smoother", [None, {"iterations": 2}, {"iterations": 2, "structure": "mean-field"}]
+)
+def test_parts_join_to_one_pass(smoother):
+    rng = np.random.default_rng(0)
+    audio = rng.normal(size=8400) * np.repeat(rng.lognormal(size=84), 100)
+    audio[3500:4500] = 0
+    fourier = ProbabilisticFourier(8000, frame=0.001, hop=0.0005)
+    tracker, frames = LogPowerTracker(3), fourier(audio)
+    whole = tracker.smooth(frames, **smoother) if smoother else jaxhear.run(tracker, frames)[1]
+    parts = [part for _, part in track_in_parts(fourier, tracker, np.split(audio, 7), smoother)]
+    joined = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+    assert len(parts) == 3
+    np.testing.assert_allclose(joined.mean, whole.mean, atol=1e-3)
+    np.testing.assert_allclose(joined.variance, whole.variance, rtol=1e-3)
+    assert joined.free_energy.sum() == pytest.approx(float(whole.free_energy.sum()), rel=1e-5)

@@ -256,18 +256,6 @@ class PitchBelief(NamedTuple):
     histogram: Float[Array, " periods"]
 
 
-class Voice(NamedTuple):
-    """What a frame shows of a voice.
-
-    Attributes:
-        evidence: The log-evidence for any pitch.
-        harmonics: The expected cosine that peaks at its harmonics.
-    """
-
-    evidence: Float[Array, ""]
-    harmonics: Float[Array, " bins"]
-
-
 class PitchPrior(Module):
     """A pitch glides, or starts afresh near a `typical` one or where this talker's has often been.
 
@@ -293,8 +281,11 @@ class PitchPrior(Module):
 
     def update(
         self, bank: FilterBank, belief: PitchBelief, excess: Float[Array, " bins"]
-    ) -> tuple[PitchBelief, Voice]:
-        """One step of the forward algorithm, given ln(1 + power / noise) in each bin."""
+    ) -> tuple[PitchBelief, Float[Array, ""], Float[Array, " bins"]]:
+        """One step of the forward algorithm, given ln(1 + power / noise) in each bin.
+
+        Also the log-evidence for any pitch, and the expected cosine that peaks at its harmonics.
+        """
         combs, glide = _tables(bank)
         used, periods = combs.shape[1], jnp.asarray(PERIODS, float)
         distance = (jnp.log(periods) + jnp.log(self.typical)) / self.spread
@@ -310,7 +301,7 @@ class PitchPrior(Module):
 
         histogram += smoothing_rate(bank.hop, self.habit_time) * (now - histogram)
         harmonics = jnp.pad(matmul(now, combs), (0, len(excess) - used))
-        return PitchBelief(now, histogram), Voice(evidence, harmonics)
+        return PitchBelief(now, histogram), evidence, harmonics
 
 
 @functools.lru_cache(maxsize=16)

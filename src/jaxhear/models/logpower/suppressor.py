@@ -177,17 +177,17 @@ class NoiseSuppressor(Filter):
         log_ratio = jnp.clip(log_power - noise.mean, -25, 25)
         ratio = jnp.exp(log_ratio)
         excess = jnp.log(1 + ratio)
-        pitch, voice = self.pitch.update(self.bank, state.pitch, excess)
+        pitch, evidence, harmonics = self.pitch.update(self.bank, state.pitch, excess)
 
-        sums = [bands.of_bins(x) for x in (ratio, excess, excess * voice.harmonics)]
-        voicing = jnp.broadcast_to(jnp.log1p(voice.evidence), level.shape)
+        sums = [bands.of_bins(x) for x in (ratio, excess, excess * harmonics)]
+        voicing = jnp.broadcast_to(jnp.log1p(evidence), level.shape)
         frame = BandFrame(level, level - jnp.log(sums[0]), jnp.log(1 + sums[1]), sums[2], voicing)
         memory = jnp.where(first, to_remember(frame, jnp.zeros_like(level)), state.memory)
         envelope = self.envelope.infer(cues(frame, Memory(*memory), state.age))
         memory = self.followers.update(memory, to_remember(frame, envelope.snr), hop, state.age)
 
         local, own_excess = Envelope._make(map(bands.in_bins, envelope)), jnp.log(1 + excess)
-        snr = local.snr + local.harmonic_depth * voice.harmonics + state.trace
+        snr = local.snr + local.harmonic_depth * harmonics + state.trace
         snr += local.detail * (own_excess - bands.in_bins(frame.excess))
         share = jax.nn.sigmoid(snr)
 

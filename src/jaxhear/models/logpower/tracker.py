@@ -33,8 +33,6 @@ from jaxhear.models.logpower.fourier import Coefficients, ProbabilisticFourier
 MAX_BINS = 65_536
 MAX_ITERATIONS = 10_000
 _NOISELESS = power_at(-200.0)  # Stands for a power of zero, whose logarithm is needed.
-Sweeps = tuple[tuple[Gaussian, Float[Array, " time"]], Float[Array, " iterations"]]
-"""The last beliefs with each frame's share of the free energy, and its sum after each sweep."""
 
 _LEAST_MARGIN = 64
 _MARGINS_IN_A_WINDOW = 16
@@ -310,6 +308,8 @@ def paper_preset() -> tuple[ProbabilisticFourier, LogPowerTracker]:
 
 
 Update = Callable[[Gaussian, Frame], Gaussian]
+Sweeps = tuple[tuple[Gaussian, Float[Array, " time"]], Float[Array, " iterations"]]
+"""The last beliefs with each frame's share of the free energy, and its sum after each sweep."""
 
 
 class _Message(NamedTuple):

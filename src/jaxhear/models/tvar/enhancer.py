@@ -30,12 +30,12 @@ _BLOCKS_PER_TILE = 8
 """The frames of this many blocks are worked on at once, which bounds the memory."""
 
 _COLOUR_TERMS = 12
-
 _KNEE_HZ = 700.0
+
 _REACH_HZ = 125.0
 _SPEECH_RATIO = 1.5
 _STEEPNESS = 7.0
-_ITERATIONS = 4
+_NOISE_ITERATIONS = 4
 _MEAN_OVER_5TH_PERCENTILE = 2.5
 
 
@@ -321,4 +321,4 @@ def _steady_spectrum(
         change = ((alone * ratio).sum(0) + 0.1) / (alone.sum(0) + 0.1)
         return jnp.maximum(spectrum * change, SILENCE)
 
-    return jax.lax.fori_loop(0, _ITERATIONS, refine, start)
+    return jax.lax.fori_loop(0, _NOISE_ITERATIONS, refine, start)

@@ -24,8 +24,6 @@ from jaxhear.models.hlc.compensator import Compensator
 from jaxhear.models.hlc.prescription import RULES
 from jaxhear.models.hlc.restoration import UNCOUPLED
 
-__all__ = ["MAX_SECONDS", "AudiogramFit", "fit_audiogram"]
-
 MAX_SECONDS = 600
 MAX_DELAY_SECONDS = 2.0
 
@@ -150,25 +148,20 @@ def fit_audiogram(
     search = Search(pair, heard, system, settings, lambda x: callback and callback(next(rounds), x))
     best = mixture(search.candidates(rule))
     name = rule or (_named_rule(best) if traced else RULES[int(_named_rule(best))])
-    compensator, unlike = search.sounding_like(best, name if isinstance(name, str) else RULES[0])
-    found: Any = best.found if traced else jax.device_get(best.found)
-    sd, energy, losses, residual = (
-        found.sd.thresholds,
-        found.free_energy,
-        found.losses,
-        found.residual,
+    compensator, difference = search.sounding_like(
+        best, name if isinstance(name, str) else RULES[0]
     )
+    found: Any = best.found if traced else jax.device_get(best.found)
+    sd, energy, residual = found.sd.thresholds, found.free_energy, found.residual
     if traced:
-        converged, delay = found.converged & pair.informative.any(), as_float(delay)
+        losses, converged = found.losses, found.converged & pair.informative.any()
+        delay = as_float(delay)
     else:
-        for message in _warnings(pair, best._replace(found=found), float(unlike)):
+        for message in _warnings(pair, best._replace(found=found), float(difference)):
             warnings.warn(message, stacklevel=2)
         sd, energy, residual = np.array(sd, float), float(energy), float(residual)
-        losses, converged, delay = (
-            as_float(losses[: found.rounds]),
-            bool(found.converged),
-            int(delay),
-        )
+        losses, converged = as_float(found.losses[: found.rounds]), bool(found.converged)
+        delay = int(delay)
     audiogram = cast(Audiogram, compensator.hearing)
     fitted = AudiogramFit(compensator, audiogram, sd, energy, losses, converged)
     return fitted._replace(rule=name, delay=delay / sample_rate, residual=residual)
@@ -208,7 +201,7 @@ def _named_rule(best: Candidate) -> Array:
     return jnp.where(mild & (best.rule == RULES.index("nal-rp")), RULES.index("nal-r"), best.rule)
 
 
-def _warnings(pair: Pair, best: Candidate, unlike: float) -> list[str]:
+def _warnings(pair: Pair, best: Candidate, difference: float) -> list[str]:
     """What to tell the user, given the compensator's RMS difference from the preferred version."""
     found, error = [], best.found.residual
     if error > _POOR_DB or (error > _EXACT_DB and best.found.strain > _MOST_STRAIN):
@@ -217,10 +210,10 @@ def _warnings(pair: Pair, best: Candidate, unlike: float) -> list[str]:
             f"No rule explains the pair: the best {how}, so do not trust the audiogram. Check the "
             "order of the two recordings, and that nothing but an aid lies between them."
         )
-    elif unlike > _POOR_DB:
+    elif difference > _POOR_DB:
         found.append(
-            f"The fitted compensator is {unlike:.1f} dB RMS from the preferred version. Its limit "
-            "or its gain ceiling may hold it back."
+            f"The fitted compensator is {difference:.1f} dB RMS from the preferred version. Its "
+            "limit or its gain ceiling may hold it back."
         )
     if signs := _signs_of_miscalibration(pair, best):
         found.append(

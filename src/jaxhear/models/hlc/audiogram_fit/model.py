@@ -29,17 +29,6 @@ from jaxhear.models.hlc.prescription import RULES, Prescription, prescribe
 from jaxhear.models.hlc.restoration import LoudnessRestoration
 from jaxhear.models.hlc.speech import speech_levels
 
-__all__ = [
-    "Aid",
-    "Prior",
-    "Rule",
-    "another_aid",
-    "first_guess",
-    "own_aid",
-    "predict",
-    "sound_alike",
-]
-
 SPEECH = speech_levels()
 CALIBRATION_DB = 3.5
 """The standard deviation of another aid's errors of calibration."""

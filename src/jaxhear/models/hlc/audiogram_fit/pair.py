@@ -21,8 +21,6 @@ from jaxhear.dsp.levels import db_to_power, power_to_db
 from jaxhear.models.hlc.bands import band_powers
 from jaxhear.models.hlc.compensator import Compensator
 
-__all__ = ["Cells", "Pair", "cell_levels", "measure_pair"]
-
 Signal = Float[Array, " samples"]
 Cells = Float[Array, "frames thirds"]
 

@@ -24,8 +24,6 @@ from jaxhear.dsp.levels import DB_PER_NEPER, db_to_power
 from jaxhear.models.hlc.audiogram_fit.model import Aid, Prior, Rule, predict
 from jaxhear.models.hlc.audiogram_fit.pair import FRAME_SECONDS, THIRDS, Cells, Pair
 
-__all__ = ["Explanation", "Objective", "explain", "rms_error"]
-
 Unknowns = Float[Array, " unknowns"]
 
 _CELL_DEGREES, _CALIBRATION_DEGREES, _NORMAL = 4.0, 3.0, 1e6  # Degrees of freedom.

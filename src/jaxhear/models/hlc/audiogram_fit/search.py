@@ -28,8 +28,6 @@ from jaxhear.models.hlc.compensator import Compensator
 from jaxhear.models.hlc.prescription import RULES
 from jaxhear.models.hlc.restoration import UNCOUPLED, LoudnessRestoration
 
-__all__ = ["Candidate", "Search", "mixture"]
-
 # The prior probabilities of each rule in another aid. NAL-R differs from NAL-RP only for a severe
 # loss, for which it is seldom used.
 _IN_ANOTHER = {"restoration": 0.03, "nal-rp": 0.2, "nal-r": 0.05, "camfit": 0.22, "fig6": 0.15}
