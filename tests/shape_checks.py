@@ -11,7 +11,7 @@ from jaxtyping import install_import_hook
 import jaxhear
 
 parts = [part.name for part in pkgutil.iter_modules(jaxhear.__path__) if part.name != "_xla"]
-parts += ["_xla.correlation", "_xla.dispatch", "_xla.library", "_xla.plain"]
+parts += ["_xla.correlation", "_xla.library", "_xla.plain"]
 install_import_hook(
     [f"jaxhear.{part}" for part in parts],
     "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",

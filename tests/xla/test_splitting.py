@@ -10,7 +10,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxhear._xla import plain, splitting
 from jaxhear._xla.fusing import few_kernels, fused_scan
-from jaxhear._xla.kernels import as_kernel
+from jaxhear._xla.jaxprs import as_kernel
 from jaxhear._xla.library import without_library
 from jaxhear.core.loops import plain_loop
 

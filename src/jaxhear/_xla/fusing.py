@@ -16,8 +16,7 @@ from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import PyTree
 
-from jaxhear._xla.jaxprs import evaluate, types_of
-from jaxhear._xla.kernels import as_kernel
+from jaxhear._xla.jaxprs import as_kernel, evaluate, types_of
 from jaxhear._xla.lanes import by_groups, group_loop
 from jaxhear._xla.splitting import LARGEST_REDUCTION, in_few_kernels, is_long
 from jaxhear._xla.threads import LAPACK_CALLS

@@ -1,4 +1,4 @@
-"""Evaluating a traced function, an equation at a time."""
+"""Evaluating a traced function: an equation at a time, or as one kernel."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -19,11 +19,16 @@ def evaluate(jaxpr: Any, *operands: Any) -> list[Any]:
 
 def evaluate_equation(equation: JaxprEqn, values: Mapping[Var, Any]) -> dict[Var, Any]:
     """The variables that `equation` defines."""
-    primitive, operands = equation.primitive, read(equation.invars, values)
     with source_info_util.user_context(equation.source_info.traceback), equation.ctx.manager:
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    results = results if primitive.multiple_results else [results]
+        results = bind(equation, *read(equation.invars, values))
     return dict(zip(equation.outvars, results, strict=True))
+
+
+def bind(equation: JaxprEqn, *operands: Any) -> list[Any]:
+    """The results of `equation` for these operands."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return [*results] if primitive.multiple_results else [results]
 
 
 def read(atoms: Iterable[Var | Literal], values: Mapping[Var, Any]) -> list[Any]:
@@ -81,3 +86,23 @@ def inlined(jaxpr: Any, inside: Callable[[JaxprEqn], Any]) -> tuple[list[JaxprEq
         return renamed(jaxpr.outvars)
 
     return equations, visit(jaxpr, jaxpr.invars)
+
+
+def as_kernel(function: Callable[..., list], *operands: Any) -> list:
+    """`function(*operands)` as one kernel, which XLA is asked for by an internal setting.
+
+    XLA aborts if it can simplify an operand away, so they are hidden from it and are all passed on
+    to an inner call. It would share a call of one large result among threads, which a kernel cannot
+    do, so there is always an empty one beside it.
+    """
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
+    @xla_metadata_call(inlineable="false")
+    def kernel(*operands: Any) -> tuple[list, Any]:
+        return function(*operands), jax.numpy.zeros(0)
+
+    if not all(x.size for x in operands):
+        return function(*operands)
+    hidden = jax.lax.optimization_barrier
+    return hidden(kernel(*hidden(operands)))[0]

@@ -4,6 +4,7 @@
 here are too short for it. This evaluates a traced loop with the batch last in every array.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
 
-from jaxhear._xla.jaxprs import read, scan_counts
+from jaxhear._xla.jaxprs import bind, read, scan_counts
 
 LANES = 32
 """LLVM unrolls a shorter loop before it would vectorise it."""
@@ -60,12 +61,7 @@ def _evaluate(jaxpr: Any, *operands: Any) -> list[Any]:
 
 def _apply(equation: Any, operands: list[Any]) -> list[Any]:
     """`vmap` is right for any equation. The other cases are where it would move the batch."""
-
-    def alone(*operands: Any) -> list[Any]:
-        primitive = equation.primitive
-        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-        return [*results] if primitive.multiple_results else [results]
-
+    alone = functools.partial(bind, equation)
     batched = [*map(_is_batched, operands, equation.invars)]
     if not any(batched):
         return alone(*operands)

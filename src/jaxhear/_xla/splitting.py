@@ -2,7 +2,8 @@
 
 Left to itself, XLA compiles and calls a kernel for every few operations, and hands them between
 threads. One kernel for everything would run fastest, but takes a time to compile that grows as the
-square of its length.
+square of its length. The program is arranged so that little has to pass into its kernels, and
+between them.
 """
 
 import functools
@@ -14,17 +15,15 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
 
-from jaxhear._xla.arranging import (
-    VIEWS,
-    Joined,
-    invariant,
-    is_numeric,
-    needed_by,
-    ordered,
-    with_views,
+from jaxhear._xla.jaxprs import (
+    as_kernel,
+    evaluate_equation,
+    inlined,
+    read,
+    scan_counts,
+    types_of,
+    variables,
 )
-from jaxhear._xla.jaxprs import evaluate_equation, inlined, read, scan_counts, types_of, variables
-from jaxhear._xla.kernels import as_kernel
 from jaxhear._xla.library import without_library
 
 KERNEL_LENGTH = 600
@@ -36,7 +35,8 @@ LARGEST_REDUCTION = 3000
 _LARGEST_STATE, _LARGEST_OUTPUT = 4096, 127
 """A loop joins its arrays of up to these sizes. It would take a call to copy or store each."""
 
-_PLAIN = VIEWS | set(
+_VIEWS = {"broadcast_in_dim", "dynamic_slice", "iota", "reshape", "slice", "squeeze"}
+_PLAIN = _VIEWS | set(
     """abs add add_any and atan2 ceil clamp complex concatenate conj convert_element_type copy cos
     digamma div eq erf exp exp2 expm1 floor gather ge gt imag integer_pow
     is_finite le lgamma log log1p logistic lt max min mul name ne neg not or pad pow real rem rev
@@ -100,7 +100,7 @@ def _flattened(jaxpr: Any, is_one_step: bool = False) -> tuple[list[JaxprEqn], l
 def _length(equation: JaxprEqn) -> float:
     """The operations that `equation` adds to a kernel: infinitely many if none can hold it."""
     name, operands = equation.primitive.name, types_of(equation.invars)
-    if not all(map(is_numeric, operands)):
+    if not all(map(_is_numeric, operands)):
         return np.inf
     if name in _NESTING:
         return sum(_length(e) for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
@@ -115,12 +115,12 @@ def _length(equation: JaxprEqn) -> float:
 def _run(
     equations: list[JaxprEqn], values: dict[Var, Any], results: list, state: Sequence[Var]
 ) -> list:
-    views = {e.outvars[0]: e for e in equations if e.primitive.name in VIEWS}
+    views = {e.outvars[0]: e for e in equations if e.primitive.name in _VIEWS}
     groups = [
-        with_views(group, views) if _is_kernel(group) else group
-        for group in _grouped(ordered(equations, state))
+        _with_views(group, views) if _is_kernel(group) else group
+        for group in _grouped(_ordered(equations, state))
     ]
-    last_use = {x: n for n, group in enumerate(groups) for x in needed_by(group)}
+    last_use = {x: n for n, group in enumerate(groups) for x in _needed_by(group)}
     last_use |= dict.fromkeys(variables(results), len(groups))
     for n, group in enumerate(groups):
         if _is_kernel(group):
@@ -161,7 +161,7 @@ def _grouped(equations: Iterator[JaxprEqn]) -> Iterator[list[JaxprEqn]]:
 
 
 def _kernel(group: list[JaxprEqn], values: dict[Var, Any], kept: list[Var]) -> list:
-    inputs = needed_by(group)
+    inputs = _needed_by(group)
 
     def function(*operands: Any) -> list:
         own = dict(zip(inputs, operands, strict=True))
@@ -177,8 +177,8 @@ def _loop(scan: JaxprEqn, *operands: Any) -> list:
     body = scan.params["jaxpr"]
     first, carried = scan_counts(scan)
     fixed = [*operands[:first], *operands[first + carried :]]
-    states = Joined(body.out_avals[:carried], _LARGEST_STATE)
-    stored = Joined(body.out_avals[carried:], _LARGEST_OUTPUT)
+    states = _Joined(body.out_avals[:carried], _LARGEST_STATE)
+    stored = _Joined(body.out_avals[carried:], _LARGEST_OUTPUT)
 
     def step(fixed: list, time: Any, state: list) -> list:
         xs = [
@@ -192,7 +192,7 @@ def _loop(scan: JaxprEqn, *operands: Any) -> list:
     traced = jax.make_jaxpr(step)(fixed, np.int32(0), start)
     equations, results = _flattened(traced)
     known = dict(zip(traced.invars, fixed, strict=False))
-    before, within = invariant(equations, known)
+    before, within = _invariant(equations, known)
     for equation in before:
         known |= evaluate_equation(equation, known)
 
@@ -204,3 +204,102 @@ def _loop(scan: JaxprEqn, *operands: Any) -> list:
     times = jax.lax.iota(np.int32, scan.params["length"])
     last, ys = jax.lax.scan(turn, start, times, reverse=scan.params["reverse"])
     return [*states.split(last), *stored.split(ys)]
+
+
+def _ordered(equations: list[JaxprEqn], state: Sequence[Var]) -> Iterator[JaxprEqn]:
+    """An order in which few arrays pass from one kernel to another.
+
+    A view, and whatever does not depend on the `state`, waits for its first use. A sum of
+    cotangents is taken as soon as it can be.
+    """
+    ready, turns = dict.fromkeys(state, 0), []
+    source = {x: n for n, equation in enumerate(equations) for x in equation.outvars}
+    for n, equation in enumerate(equations):
+        name = equation.primitive.name
+        times = [ready[x] for x in variables(equation.invars) if x in ready]
+        if times:
+            time = max(times) if name in (*_VIEWS, "add_any") else n
+            ready |= dict.fromkeys(equation.outvars, time)
+        if times and name not in _VIEWS:
+            turns.append((time, n))
+
+    done: set[int] = set()
+    for n in [*(n for _, n in sorted(turns)), *range(len(equations))]:
+        wanted, needed = [n], []
+        while wanted:
+            if (k := wanted.pop()) not in done:
+                done.add(k)
+                needed.append(k)
+                wanted += [source[x] for x in variables(equations[k].invars) if x in source]
+        yield from (equations[k] for k in sorted(needed))
+
+
+def _needed_by(equations: list[JaxprEqn]) -> list[Var]:
+    """The variables that `equations` read and do not make."""
+    made = {x for equation in equations for x in equation.outvars}
+    return [x for x in variables(x for e in equations for x in e.invars) if x not in made]
+
+
+def _with_views(equations: list[JaxprEqn], views: dict[Var, JaxprEqn]) -> list[JaxprEqn]:
+    """`equations` with each view that they read. To pass a view between kernels would copy it."""
+    found: dict[int, JaxprEqn] = {}
+
+    def add(equation: JaxprEqn) -> None:
+        if id(equation) not in found:
+            for x in variables(equation.invars):
+                if x in views:
+                    add(views[x])
+            found[id(equation)] = equation
+
+    for equation in equations:
+        add(equation)
+    return list(found.values())
+
+
+def _invariant(equations: list[JaxprEqn], known: dict[Var, Any]) -> tuple[list, list]:
+    """Those that need be done only once, for XLA cannot take them out of a kernel, and the rest."""
+    fixed, before, within = set(known), [], []
+    for equation in equations:
+        operands = variables(equation.invars)
+        if operands and operands.keys() <= fixed and equation.primitive.name != "broadcast_in_dim":
+            fixed.update(equation.outvars)
+            before.append(equation)
+        else:
+            within.append(equation)
+    return before, within
+
+
+class _Joined:
+    """Arrays of these `types`, of which the small ones lie end to end, in one for each dtype."""
+
+    def __init__(self, types: Sequence[Any], largest: int) -> None:
+        groups: dict[Any, list[int]] = {}
+        for n, kind in enumerate(types):
+            is_small = 0 < kind.size <= largest and _is_numeric(kind)
+            groups.setdefault(kind.dtype.name if is_small else n, []).append(n)
+        self.types, self.groups = types, list(groups.values())
+
+    def join(self, arrays: Sequence[Any]) -> list:
+        """The fewer arrays."""
+
+        def joined(group: list[int]) -> Any:
+            flat = [jax.lax.reshape(arrays[n], (self.types[n].size,)) for n in group]
+            return jax.lax.concatenate(flat, 0)
+
+        return [joined(group) if group[1:] else arrays[group[0]] for group in self.groups]
+
+    def split(self, joined: Sequence[Any]) -> list:
+        """The arrays again, with any leading axis that `joined` has gained."""
+        arrays = {}
+        for whole, group in zip(joined, self.groups, strict=True):
+            arrays[group[0]], start = whole, 0
+            for n in group if group[1:] else ():
+                part = jax.lax.slice_in_dim(whole, start, start + self.types[n].size, axis=-1)
+                arrays[n] = jax.lax.reshape(part, (*whole.shape[:-1], *self.types[n].shape))
+                start += self.types[n].size
+        return [arrays[n] for n in range(len(self.types))]
+
+
+def _is_numeric(kind: Any) -> bool:
+    """Whether arrays of this type hold numbers or booleans, and not random keys."""
+    return isinstance(kind.dtype, np.dtype) and kind.dtype.kind in "biufc"
