@@ -11,12 +11,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 from jaxhear._xla.threads import safe_devices
-from jaxhear.core.filter import Filter
+from jaxhear.core.filter import Filter, loop_of
 from jaxhear.core.inputs import as_series, series_length
 from jaxhear.core.module import is_traced
-from jaxhear.core.overriding import loop_of
-
-__all__ = ["batch", "pad_clips"]
 
 _CPU_TILE, _SMALL_STEP_TILE = 8, 32
 """A CPU runs fastest on as many examples at a time as fit its cache, or for a small step as fill

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jaxhear.core.filter import Cascade, Filter
+from jaxhear.core.filter import Cascade, Filter, is_newer, loop_of
 from jaxhear.core.inputs import (
     as_mask,
     as_series,
@@ -18,7 +18,6 @@ from jaxhear.core.inputs import (
 )
 from jaxhear.core.loops import checkpointed, evened_length, time_loop
 from jaxhear.core.numerics import select
-from jaxhear.core.overriding import is_newer, loop_of
 
 
 def run(

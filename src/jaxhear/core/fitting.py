@@ -16,12 +16,11 @@ from jaxhear.core.batching import batch
 from jaxhear.core.driver import free_energy
 from jaxhear.core.identifiability import NOTHING, dotted, identified, listed
 from jaxhear.core.inputs import as_series, in_default_precision, series_length
-from jaxhear.core.lbfgs import lbfgs
+from jaxhear.core.lbfgs import Walk, lbfgs
 from jaxhear.core.module import is_traced
 from jaxhear.core.numerics import select
-from jaxhear.core.plateaus import Slopes, Walk, has_boundary, slopes
 from jaxhear.core.summary import summary
-from jaxhear.core.trainable import Selector, Trainable
+from jaxhear.core.trainable import Selector, Slopes, Trainable
 
 _PATIENCE = 20
 _LBFGS = lbfgs()
@@ -238,7 +237,7 @@ def _stepped(
 def _walked(problem: _Problem, search: _Search, found: Slopes) -> _Search:
     """The search after a stride. Where the walk ends lower, the optimiser starts afresh."""
     # The caller's own optimiser may hold some numbers still on purpose.
-    movable = has_boundary(problem.trainable, search.free) & (problem.optimizer == _LBFGS)
+    movable = problem.trainable.has_boundary(search.free) & (problem.optimizer == _LBFGS)
     walk, free = search.walk.onwards(
         problem.trainable, search.free, found, movable, problem.tolerance
     )
@@ -274,7 +273,7 @@ def _update(
 ) -> tuple[PyTree, PyTree, Slopes]:
     """The next parameters and optimiser state, and the loss and its gradient before them."""
     objective = functools.partial(problem.objective, data=data)
-    found = slopes(objective, problem.trainable, free)
+    found = problem.trainable.slopes(objective, free)
     with jax.numpy_dtype_promotion("standard"):  # optax mixes step counts with floats
         updates, state = optax.with_extra_args_support(problem.optimizer).update(
             found.gradient,

@@ -8,22 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, PyTree
 
-__all__ = [
-    "MAX_SAMPLE",
-    "AudioLike",
-    "as_array",
-    "as_audio",
-    "as_mask",
-    "as_series",
-    "checked_count",
-    "in_default_precision",
-    "infinite_as_missing",
-    "own_copy",
-    "series_length",
-    "split_missing",
-    "without_mono_axis",
-]
-
 AudioLike = Any
 """Samples with time first: a NumPy or JAX array, a PyTorch tensor, a pandas column or a list."""
 

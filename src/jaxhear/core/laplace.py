@@ -19,11 +19,8 @@ from jaxhear.core.identifiability import NOTHING, dotted, listed
 from jaxhear.core.inputs import in_default_precision
 from jaxhear.core.module import is_traced
 from jaxhear.core.numerics import matmul
-from jaxhear.core.plateaus import Slopes, has_boundary, log_jacobians, slopes
 from jaxhear.core.summary import Estimate, summary
-from jaxhear.core.trainable import Selector, Trainable
-
-__all__ = ["Laplace", "laplace"]
+from jaxhear.core.trainable import Selector, Slopes, Trainable
 
 _WIDEST_SD = 3.0
 """On a log or logit scale, a wider posterior spans so many decades that it says nothing."""
@@ -167,7 +164,7 @@ def _around(
     centre, unravel = ravel_pytree(free)
 
     def gradient(x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Slopes]:
-        found = slopes(lambda model: loss(model, data), trainable, unravel(x))
+        found = trainable.slopes(lambda model: loss(model, data), unravel(x))
         return ravel_pytree(found.gradient)[0], found
 
     gradients, hessian, found = jax.lax.map(
@@ -175,7 +172,7 @@ def _around(
     )
     parts = trainable.with_constraints(free)
     is_real = np.concatenate([np.full(x.size, isinstance(each, Real)) for each, x in parts])
-    units = jnp.exp(log_jacobians(trainable, free))
+    units = jnp.exp(trainable.log_jacobians(free))
     root, unidentified = _covariance_root(hessian, centre, is_real)
     spread = jnp.linalg.norm(root, axis=1)
     occam = jnp.log1p(prior_sd**2 * jnp.maximum(jnp.linalg.eigvalsh(hessian), 0)).sum() / 2
@@ -187,7 +184,7 @@ def _around(
     verdict = log_evidence, ~unidentified.any(), converged
     # Towards a boundary, slope and curvature fade together. At a minimum only the slope does.
     pressed = (found.natural[0] != 0) & (2 * jnp.abs(gradients[0]) >= jnp.diag(hessian))
-    on_boundary = unidentified & pressed & has_boundary(trainable, free)
+    on_boundary = unidentified & pressed & trainable.has_boundary(free)
     return Laplace(trainable.model, sd, *verdict, trainable, unravel(free_sd), root), on_boundary
 
 

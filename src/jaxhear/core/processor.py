@@ -12,8 +12,6 @@ from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision, without_mono_axis
 from jaxhear.core.loops import evened_length
 
-__all__ = ["MAX_BLOCK_SIZE", "Processor", "process"]
-
 MAX_BLOCK_SIZE = 1 << 20
 
 

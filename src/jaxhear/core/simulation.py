@@ -10,8 +10,6 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision, series_length
 
-__all__ = ["Generative", "Simulation", "simulate"]
-
 _MOST_STEPS = 1 << 31
 
 

@@ -1,25 +1,67 @@
 """Processing audio as it arrives."""
 
 import dataclasses
-from typing import Any
+import functools
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxhear._xla import few_kernels
 from jaxhear.core.driver import scan
+from jaxhear.core.filter import loop_of
 from jaxhear.core.inputs import AudioLike, as_audio, in_default_precision
-from jaxhear.core.overriding import loop_of
-from jaxhear.core.packing import Packed, pack
 from jaxhear.core.processor import Processor
-
-__all__ = ["Stream"]
 
 _BLOCKS_PER_CALL = (256, 16, 1)
 """Only these lengths are ever compiled, whatever the sizes of the chunks."""
+
+
+class _Slot(NamedTuple):
+    """Where an array was.
+
+    Attributes:
+        shape, dtype: The array's.
+    """
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Packed:
+    """A pytree as a few flat arrays. A call to compiled code costs several microseconds for each.
+
+    It is a pytree itself, which JAX flattens without calling Python.
+
+    Attributes:
+        arrays: For each type, the tree's arrays end to end.
+        structure: The tree's.
+        leaves: The shape and type of each array, and any other leaf as it is.
+    """
+
+    arrays: list[Any]
+    structure: Any = dataclasses.field(metadata={"static": True})
+    leaves: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+
+    def unpack(self) -> PyTree:
+        """The tree again."""
+        flat = {array.dtype: array for array in self.arrays}
+        ends = dict.fromkeys(flat, 0)
+
+        def take(leaf: Any) -> Any:
+            if not isinstance(leaf, _Slot):
+                return leaf
+            start = ends[leaf.dtype]
+            ends[leaf.dtype] += math.prod(leaf.shape)
+            return flat[leaf.dtype][start : ends[leaf.dtype]].reshape(leaf.shape)
+
+        return self.structure.unflatten(map(take, self.leaves))
 
 
 class Stream:
@@ -44,7 +86,7 @@ class Stream:
     ([0, 64, 64], 32)
     """
 
-    _state: Packed
+    _state: _Packed
     _pending: np.ndarray
     _to_drop: int
 
@@ -141,19 +183,38 @@ class Stream:
 
 
 @eqx.filter_jit
-def _start(processor: Processor) -> tuple[Packed, Packed]:
-    return pack(processor), pack(jax.tree.map(jnp.asarray, processor.init()))
+def _start(processor: Processor) -> tuple[_Packed, _Packed]:
+    return _pack(processor), _pack(jax.tree.map(jnp.asarray, processor.init()))
 
 
 @jax.jit
-def _advance(packed: Packed, state: Packed, blocks: Array) -> tuple[Packed, Array]:
-    def program() -> tuple[Packed, Array]:
+def _advance(packed: _Packed, state: _Packed, blocks: Array) -> tuple[_Packed, Array]:
+    def program() -> tuple[_Packed, Array]:
         processor = packed.unpack()
         stepped, outputs = scan(processor, state.unpack(), as_audio(blocks))
         audio = outputs.audio.reshape(-1, *processor.output_shape)
-        return pack(jax.tree.map(jnp.asarray, stepped)), audio
+        return _pack(jax.tree.map(jnp.asarray, stepped)), audio
 
     if len(blocks) > 1:
         return program()
     # Outside the kernels of a closed loop's step, each array would take a call to unpack.
     return few_kernels(program) if loop_of(packed.unpack()).cheap else program()
+
+
+def _pack(tree: PyTree) -> _Packed:
+    """`tree` with its arrays joined. Call it under `jit`, or it compiles each operation."""
+    leaves, structure = jax.tree.flatten(tree)
+    groups: dict[Any, list[Any]] = {}
+    for index, leaf in enumerate(leaves):
+        if eqx.is_array(leaf):
+            dtype = jax.typeof(leaf).dtype
+            groups.setdefault(dtype, []).append(leaf.ravel())
+            leaves[index] = _Slot(np.shape(leaf), dtype)
+    arrays = [jax.lax.concatenate(group, 0).astype(dtype) for dtype, group in groups.items()]
+    return _Packed(arrays, _shared(structure), _shared(tuple(leaves)))
+
+
+@functools.lru_cache(maxsize=256)
+def _shared(description: Any) -> Any:
+    """One object for all that are equal. Each call compares them, and identity is quickest."""
+    return description

@@ -1,14 +1,16 @@
 """The part of a model that is being fitted, as unconstrained numbers."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxhear.core.constraints import Constraint
+from jaxhear.core.constraints import Bounded, Constraint, Positive
 from jaxhear.core.inputs import in_default_precision
 from jaxhear.core.module import declarations
 
@@ -51,7 +53,21 @@ def constrain(model: PyTree, free: PyTree) -> tuple[Any, Float[Array, ""]]:
     """
     given = jax.tree.map(lambda _, leaf: leaf is not None, model, free)
     trainable = Trainable(in_default_precision(model), given)
-    return trainable.bind(free), trainable.log_jacobian(free)
+    return trainable.bind(free), trainable.log_jacobians(free).sum()
+
+
+class Slopes(NamedTuple):
+    """A loss and its gradient, on both scales.
+
+    Attributes:
+        loss: Its value.
+        gradient: In the unconstrained numbers.
+        natural: In the parameters' own units, as one vector. It does not fade at a boundary.
+    """
+
+    loss: Float[Array, ""]
+    gradient: PyTree
+    natural: Float[Array, " n"]
 
 
 class Trainable(eqx.Module):
@@ -88,9 +104,27 @@ class Trainable(eqx.Module):
         leaves, structure = jax.tree.flatten(self.model)
         return jax.tree.unflatten(structure, map(function, self.constraints, leaves))
 
-    def log_jacobian(self, free: PyTree) -> Float[Array, ""]:
-        """ln |det| of the derivative of `bind`."""
-        return jnp.stack([c.log_jacobian(x).sum() for c, x in self.with_constraints(free)]).sum()
+    def slopes(self, loss: Callable[[Any], Any], free: PyTree) -> Slopes:
+        """Differentiate `loss(model)` once, at the model that `free` stands for."""
+
+        def constrained(free: PyTree) -> PyTree:
+            values = [each.constrain(x) for each, x in self.with_constraints(free)]
+            return jax.tree.unflatten(jax.tree.structure(free), values)
+
+        values, to_free = jax.vjp(constrained, free)
+        value, natural = jax.value_and_grad(lambda x: loss(eqx.combine(x, self.model)))(values)
+        return Slopes(value, to_free(natural)[0], ravel_pytree(natural)[0])
+
+    def has_boundary(self, free: PyTree) -> Bool[np.ndarray, " n"]:
+        """Which of the unconstrained numbers are on a log or logit scale."""
+        parts = self.with_constraints(free)
+        return np.concatenate(
+            [np.full(x.size, isinstance(c, Positive | Bounded)) for c, x in parts]
+        )
+
+    def log_jacobians(self, free: PyTree) -> Float[Array, " n"]:
+        """The logarithm of each parameter's slope in its unconstrained number."""
+        return jnp.concatenate([c.log_jacobian(x).ravel() for c, x in self.with_constraints(free)])
 
     def with_constraints(self, free: PyTree) -> list[tuple[Constraint, Array]]:
         """Each leaf of `free`, after its constraint."""

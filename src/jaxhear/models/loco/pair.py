@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhear.core.driver import run
-from jaxhear.core.filter import Cascade
+from jaxhear.core.filter import Cascade, is_newer
 from jaxhear.core.inputs import AudioLike, in_default_precision
-from jaxhear.core.overriding import is_newer
 from jaxhear.core.processor import Processor
 
 __all__ = ["PairProcessor"]
