@@ -158,11 +158,11 @@ def _check(fitted: HearingFit, kinds: list[Pages], contradicted: list[Array], le
             "may lower the gain, but do not raise it.",
             stacklevel=3,
         )
-    for kind, surprises in zip(kinds, map(int, contradicted), strict=True):
+    for kind, unexplained in zip(kinds, map(int, contradicted), strict=True):
         count = int(np.sum(kind.present))
-        if surprises >= max(_FEWEST_TO_WARN, _TOO_MANY_UNEXPLAINED * count):
+        if unexplained >= max(_FEWEST_TO_WARN, _TOO_MANY_UNEXPLAINED * count):
             warnings.warn(
-                f"{surprises} of {count} {type(kind.rows).__name__} contradict the fitted "
+                f"{unexplained} of {count} {type(kind.rows).__name__} contradict the fitted "
                 "listener, so its intervals are too narrow. Check the units and the calibration, "
                 "and that all the evidence is of one ear.",
                 stacklevel=3,

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import entr
+from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxhear.core.module import FloatLike, is_traced
-from jaxhear.core.numerics import matmul
+from jaxhear.core.numerics import matmul, select
 from jaxhear.core.summary import summary
 from jaxhear.inference.mixture import Mixture
 from jaxhear.listener import columns
-from jaxhear.listener.caution import cautious_listener
 from jaxhear.listener.model import (
     THRESHOLDS,
     Listener,
@@ -24,8 +24,9 @@ from jaxhear.listener.model import (
     listener_at,
     with_taste,
 )
-from jaxhear.listener.observations import GUESS, LAPSE, SPREAD, Choices, psychometric
+from jaxhear.listener.observations import GUESS, LAPSE, SPREAD, TEST_SD, Choices, psychometric
 from jaxhear.models.hlc import Audiogram, Compensator
+from jaxhear.models.hlc.audiogram import HEARING_LEVELS
 from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
 
 NOTHING_HEARD = (
@@ -40,6 +41,12 @@ _DECIBEL_OF_TASTE = np.array([1, 1 / 1.6, 1 / 12])  # Each changes the gains by 
 _UNIT_STEPS = _DECIBEL_OF_TASTE * _DIRECTIONS / np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
 _TASTE_STEPS = np.concatenate([2.5 * _UNIT_STEPS, 5 * _UNIT_STEPS])
 _SIDES = np.array([1, -1, -1, 1, -1, 1, 1, -1])  # Thue and Morse's: no short habit follows it.
+
+_PERCENTILE = 0.05
+# The percentile lies 10 dB under the mean for an sd of 6 dB. Outside the frequencies of speech more
+# is allowed, since a full test may stop at 500 and 4000 Hz.
+_ALLOWANCE_DB = np.array([10.0 if 500 <= hz <= 4000 else 25.0 for hz in AUDIOMETRIC_FREQUENCIES])
+_LEVELS = np.arange(HEARING_LEVELS.low, HEARING_LEVELS.high + 1)
 
 
 class Tone(NamedTuple):
@@ -195,21 +202,15 @@ class HearingFit(eqx.Module):
         return _most_informative_comparison(self)
 
 
-@jax.jit
-def _cautious(fit: HearingFit) -> Listener:
-    if jnp.ndim(fit.posterior.weights) > 1:
-        return jax.vmap(_cautious)(fit)
-    return cautious_listener(fit.listener, fit.posterior, fit.measured, fit.one_sided)
-
-
 def _for_each_listener(function: Any) -> Any:
-    """Compile `function(posterior, ...)`, and map it over the posterior's batch axes."""
+    """Compile a function of a fit or a posterior, and map it over the batch axes of that."""
 
     @jax.jit
-    def mapped(posterior: Mixture, *others: Any) -> Any:
+    def mapped(first: HearingFit | Mixture, *others: Any) -> Any:
+        posterior = first.posterior if isinstance(first, HearingFit) else first
         if jnp.ndim(posterior.weights) > 1:
-            return jax.vmap(lambda one: mapped(one, *others))(posterior)
-        return function(posterior, *others)
+            return jax.vmap(lambda one: mapped(one, *others))(first)
+        return function(first, *others)
 
     return mapped
 
@@ -256,10 +257,8 @@ def _most_informative_tone(
     return index, levels[step]
 
 
-@jax.jit
+@_for_each_listener
 def _most_informative_comparison(fit: HearingFit) -> Comparison:
-    if jnp.ndim(fit.posterior.weights) > 1:
-        return jax.vmap(_most_informative_comparison)(fit)
     posterior, centre = fit.posterior, _cautious(fit)
 
     def either_side(step: Array) -> Comparison:
@@ -284,3 +283,36 @@ def _information(
         return entr(chance) + entr(1 - chance)
 
     return entropy(matmul(beliefs, chances)) - matmul(beliefs, entropy(chances))
+
+
+@_for_each_listener
+def _cautious(fit: HearingFit) -> Listener:
+    """The mean, with each threshold lowered to within the allowance of its low percentile.
+
+    Thin evidence thus gives less gain, never more. The other unknowns move with the thresholds as
+    the posterior says that they would. So where a person has shown the gains that they like, their
+    taste makes up for the lower thresholds.
+    """
+    mean, posterior = fit.listener, fit.posterior
+    bound = jnp.maximum(_low_thresholds(posterior) + jnp.asarray(_ALLOWANCE_DB, float), 0)
+    thresholds = jnp.minimum(mean.thresholds, bound)
+    centre, covariance = posterior.moments()
+    spread = covariance[THRESHOLDS, THRESHOLDS] + TEST_SD**2 * jnp.eye(len(thresholds))
+    shift = jnp.linalg.solve(spread, thresholds - mean.thresholds)
+    unknowns = centre + matmul(covariance[:, THRESHOLDS], shift)
+    listener = listener_at(unknowns.at[THRESHOLDS].set(thresholds), mean.rule)
+
+    liked, prescribed = (with_taste(listener, x) for x in (listener.taste, jnp.zeros(3)))
+    is_louder = jnp.any(liked.speech_gains > prescribed.speech_gains + 1)
+    listener = select(fit.one_sided & is_louder, prescribed, liked)
+    unaided = Listener(jnp.zeros_like(thresholds), rule=mean.rule)
+    return select(fit.measured, listener, unaided)
+
+
+def _low_thresholds(posterior: Mixture) -> Float[Array, " points"]:
+    weights, means, covariances = map(jnp.asarray, posterior)
+    sds = jnp.sqrt(jnp.diagonal(covariances, axis1=1, axis2=2))
+    levels = jnp.asarray(_LEVELS, float)
+    below = norm.cdf(levels[None, None], means[:, THRESHOLDS, None], sds[:, THRESHOLDS, None])
+    chances = jnp.sum(weights[:, None, None] * below, axis=0)
+    return jax.vmap(lambda chance: jnp.interp(_PERCENTILE, chance, levels))(chances)
