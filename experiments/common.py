@@ -8,7 +8,7 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jaxhear.io.audio import read_audio
-from jaxhear.io.results import write_figure
+from jaxhear.io.files import write_figure
 
 RESULTS = Path("results")
 TALKERS = ("arctic_aew_m", "arctic_axb_f", "vctk_p225_f", "vctk_p226_m")

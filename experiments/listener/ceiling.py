@@ -6,9 +6,8 @@ from experiments.common import print_table
 from experiments.listener.answers import chooses_a, rms
 from experiments.listener.ears import FREQUENCIES, is_impaired, nhanes_ears
 from jaxhear import Audiogram, Thresholds, fit_hearing
-from jaxhear.cli.listening.comparisons import next_pair
-from jaxhear.cli.listening.playback import Playback
-from jaxhear.cli.listening.recording import DEMO_VOICE, read_recording
+from jaxhear.cli.listening.playback import DEMO_VOICE, Playback, read_recording
+from jaxhear.cli.listening.questions import next_pair
 from jaxhear.listener import Choices, Listener
 
 EARS, COMPARISONS, TASTE_DB = 8, 30, 8.0

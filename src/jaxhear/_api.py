@@ -22,8 +22,7 @@ from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.hidden_markov import HiddenMarkovSource
 from jaxhear.inference.random_walk import RandomWalkSource
 from jaxhear.io.audio import read_audio, write_audio
-from jaxhear.io.audiograms import read_audiogram
-from jaxhear.io.evidence import read_evidence
+from jaxhear.io.audiograms import read_audiogram, read_evidence
 from jaxhear.io.saving import load, save
 from jaxhear.listener import (
     Choices,

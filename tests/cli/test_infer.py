@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxhear
-from jaxhear.io.evidence import read_evidence
+from jaxhear.io.audiograms import read_evidence
 
 pytestmark = pytest.mark.usefixtures("optimised")
 

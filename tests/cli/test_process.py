@@ -8,7 +8,7 @@ import soundfile
 
 import jaxhear
 from jaxhear import Audiogram, Compensator, process, read_audio, write_audio
-from jaxhear.cli.process import Rule
+from jaxhear.cli.options import Rule
 from jaxhear.models.hlc import RULES
 
 RATE = 16000

@@ -85,6 +85,6 @@ def test_it_is_shown_as_missing_and_read_back_so(cli, source, tmp_path):
 
 
 def test_it_is_not_drawn():
-    (axes,) = audiogram_figure(Ears(None, LOSS)).axes
+    (axes,) = audiogram_figure({"right": LOSS}).axes
     assert [line.get_label() for line in axes.lines] == ["right"]
     assert axes.get_title() == "The left ear was not measured"

@@ -8,8 +8,7 @@ import soundfile
 
 from jaxhear import Audiogram, read_audio, save, write_audio
 from jaxhear.io.audio import audio_writer, read_response
-from jaxhear.io.files import atomic
-from jaxhear.io.results import array_writer
+from jaxhear.io.files import array_writer, atomic
 
 TONE = 0.5 * np.sin(np.arange(32000) * 0.1)
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxhear import read_audio, write_audio
-from jaxhear.io.audio import AudioFile, sndfile, writing
+from jaxhear.io.audio import AudioFile, decoding, writing
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -78,7 +78,7 @@ RECORDINGS = {
 @given(st.integers(500, 70000))
 def test_chunks_of_a_variable_rate_mp3_equal_one_whole_read(folder, size):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sndfile, "CHUNK_SAMPLES", size)
+        patch.setattr(decoding, "CHUNK_SAMPLES", size)
         samples = read(folder, VARIABLE)
     with soundfile.SoundFile(folder / "sound") as whole:
         np.testing.assert_allclose(samples, whole.read(dtype="float32"), rtol=0, atol=1e-6)

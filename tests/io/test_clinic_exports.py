@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxhear import read_audiogram
-from jaxhear.io.audiograms import read_thresholds
-from jaxhear.io.tables import archives, exports, xml_stream
+from jaxhear.io.tables import containers, exports
+from tests.io.thresholds import read_thresholds
 
 # A test is {(ear, Hz): (dB HL, masked, heard)}. Each writer surrounds it with what must not count.
 ONE_TEST = {("left", 500): (40, False, True), ("right", 1000): (25, True, True)}
@@ -358,8 +358,8 @@ def row_at(line):
 def test_limits_and_damage_name_their_cause(read, monkeypatch, write, cause):
     small = exports._FORMATS["SaData"]._replace(max_bytes=1 << 20)
     monkeypatch.setitem(exports._FORMATS, "SaData", small)
-    monkeypatch.setattr(xml_stream, "MAX_KEPT", 1000)
-    monkeypatch.setattr(archives, "MAX_CELLS", 1000)
-    monkeypatch.setattr(archives, "MAX_WORKBOOK_BYTES", 1 << 20)
+    monkeypatch.setattr(containers, "MAX_KEPT", 1000)
+    monkeypatch.setattr(containers, "MAX_CELLS", 1000)
+    monkeypatch.setattr(containers, "MAX_WORKBOOK_BYTES", 1 << 20)
     with pytest.raises(ValueError, match=cause):
         read(write())

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxhear import read_audiogram
-from jaxhear.io.audiograms import read_thresholds
+from jaxhear import read_audiogram, read_evidence
+from tests.io.thresholds import read_thresholds
 
 BOTH = {"left": {500: 40, 1000: 55}, "right": {500: 20, 1000: 25}}
 LEFT = {"left": BOTH["left"]}
@@ -209,7 +209,8 @@ def test_no_response_is_a_bound_at_the_highest_level_presented(file):
     ]
     with pytest.warns(UserWarning, match="right ear|no response"):
         assert read_audiogram(path).right is None
-    assert read_thresholds("N3")[None][0] == (250, 35, True)
+    (standard,) = read_evidence("N3")[None]
+    assert (standard.frequency[0], standard.level[0], standard.responded[0]) == (250, 35, 1)
 
 
 @pytest.mark.parametrize(

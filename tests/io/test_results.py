@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxhear.io.results import array_writer
+from jaxhear.io.files import array_writer
 
 
 def test_appended_rows_are_read_by_numpy(tmp_path):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxhear.io.series import read_series
+from jaxhear.io.tables.series import read_series
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,7 @@ def read(tmp_path_factory):
     values=st.lists(st.none() | st.integers(-99999, 99999).map(lambda n: n / 100), max_size=8),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|,"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-    missing=st.sampled_from(["", "NA", "nan"]),
+    missing=st.sampled_from(["", "NA", "nan", "--", "."]),
     unit=st.sampled_from(["", " °C"]),
     title=st.sampled_from([[], ["Températures, 1981"], ["Export", ""]]),
     newline=st.sampled_from(["\n", "\r\n", "\n\n"]),

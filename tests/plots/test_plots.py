@@ -34,6 +34,14 @@ def test_an_audiogram_has_its_loss_downwards_in_a_95_percent_band(ax):
     assert ax.yaxis_inverted() and ax.get_xscale() == "log" and ax.get_xlim()[1] > 12000
 
 
+def test_audiograms_on_a_shared_scale_all_fit_on_it():
+    left, right = Figure().subplots(1, 2, sharey=True)
+    plots.plot_audiogram(EAR, sd=40.0, ax=left)
+    plots.plot_audiogram(EAR, ax=right)
+    bottom, top = left.get_ylim()
+    assert bottom > 70 + 1.96 * 40 and top < 30 - 1.96 * 40
+
+
 def test_ears_have_a_clinics_colours_and_an_unmeasured_one_is_left_out(ax):
     plots.plot_audiogram(Ears(None, EAR), ax=ax)
     assert [(x.get_label(), x.get_color()) for x in ax.lines] == [("right", "tab:red")]

@@ -20,23 +20,21 @@ def audiogram(
 ) -> None:
     """Show an audiogram as it is understood."""
     from jaxhear.io.audiograms import read_audiogram
-    from jaxhear.io.results import check_figure_output, write_figure
+    from jaxhear.io.files import check_figure_output, write_figure
     from jaxhear.models.hlc import Ears
 
     check_figure_output(plot, source)
     hearing = read_audiogram(source, listener, columns=options.parse_map(columns))
     both = hearing if isinstance(hearing, Ears) else Ears(hearing, hearing)
     ears = {
-        side: {
-            "frequencies": console.decimals(ear.frequencies),
-            "levels": console.decimals(ear.levels),
-        }
+        side: {name: console.decimals(getattr(ear, name)) for name in ("frequencies", "levels")}
         for side, ear in both.measured().items()
     }
     if plot:
         from jaxhear.plots.audiograms import audiogram_figure
 
-        write_figure(plot, audiogram_figure(hearing))
+        sides = hearing.measured() if isinstance(hearing, Ears) else {None: hearing}
+        write_figure(plot, audiogram_figure(sides))
     if as_json:
         console.print_json({"left": None, "right": None} | ears)
         return

@@ -17,11 +17,15 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def warnings_about(subject: str | None) -> Iterator[None]:
-    """Give each different warning of the block once, after its `subject` if there is one."""
+def warnings_about(subject: str | None, **remarks: str) -> Iterator[None]:
+    """Give each different warning of the block once, after its `subject` if there is one.
+
+    A warning that has the name of one of the `remarks` among its words is followed by that remark.
+    """
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         yield
     for message in dict.fromkeys(str(each.message) for each in caught):
+        message = " ".join([message, *(text for word, text in remarks.items() if word in message)])
         warnings.warn(f"{subject}: {message}" if subject else message, stacklevel=3)
 
 
@@ -89,3 +93,32 @@ class _Compiling:
 def decimals(values: Any) -> list[float]:
     """Numbers without the noise that float32 leaves in their last digits."""
     return [float(f"{value:.6g}") for value in values.tolist()]
+
+
+def fit_summary(fit: Any, **more: Any) -> dict[str, Any]:
+    """The keys that every fit has, and `more`."""
+    return {
+        "frequencies": decimals(fit.audiogram.frequencies),
+        "levels": decimals(fit.audiogram.levels),
+        "sd": decimals(fit.sd),
+        "free_energy": float(fit.free_energy),
+    } | more
+
+
+def print_summaries(
+    summaries: dict[str | None, dict[str, Any]], describe: Callable[..., str], *, as_json: bool
+) -> None:
+    """As tables under `describe(**summary)`, or as the first ear's JSON with each ear's in it.
+
+    None stands for an ear that is not named.
+    """
+    if as_json:
+        named = {side: each for side, each in summaries.items() if side}
+        print_json(next(iter(summaries.values())) | named)
+        return
+    for side, each in summaries.items():
+        print(f"Audiogram of {side or 'the ear'}: free energy {each['free_energy']:.1f} nats")
+        print(describe(**each))
+        print(f"{'Hz':>6}{'dB HL':>8}{'sd':>7}")
+        for row in zip(each["frequencies"], each["levels"], each["sd"], strict=True):
+            print("{:>6g}{:>8.1f}{:>7.1f}".format(*row))

@@ -62,17 +62,27 @@ def denoise(
         raise ValueError("--save-noise needs --noise SAMPLE.")
     pair = options.parse_mics(mics or "0,1") if method in _TWO_MICROPHONES else None
 
-    from jaxhear.cli.devices import route_channels
+    from jaxhear.cli.devices import check_noise_files, read_noise, route_channels
     from jaxhear.cli.jobs import Job, for_each_file
-    from jaxhear.cli.noise_sample import check_noise_files, read_noise
     from jaxhear.io.audio import AudioFile
     from jaxhear.io.rendering import Route
     from jaxhear.io.saving import save
+    from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
+    from jaxhear.models.logpower import Denoiser
+    from jaxhear.models.tvar import TVAREnhancer
 
     if noise is not None:
         check_noise_files(noise, save_noise, source, target)
     learned = None if noise is None else read_noise(noise)
-    processor = functools.cache(_builder(method, noise_variance, low_latency, learned))
+    builders: dict[Method, Callable[[int], Any]] = {
+        Method.logpower: functools.partial(Denoiser, low_latency=low_latency, noise=learned),
+        Method.tvar: functools.partial(TVAREnhancer, noise_variance=noise_variance),
+        Method.tvar_paper: functools.partial(TVAREnhancer.paper, noise_variance=noise_variance),
+        Method.loco: KalmanLOCO,
+        Method.wola_loco: WolaLOCO,
+        Method.elko: Beamformer,
+    }
+    processor = functools.cache(builders[method])
 
     def routes_for(file: AudioFile) -> list[Route]:
         if pair and file.channels == 1:
@@ -89,21 +99,3 @@ def denoise(
     if learned is not None and save_noise is not None:
         save(learned, save_noise)
         print(f"Wrote {save_noise}")
-
-
-def _builder(
-    method: Method, noise_variance: float | None, low_latency: bool, noise: Any
-) -> Callable[[int], Any]:
-    from jaxhear.models.loco import Beamformer, KalmanLOCO, WolaLOCO
-    from jaxhear.models.logpower import Denoiser
-    from jaxhear.models.tvar import TVAREnhancer
-
-    builders: dict[Method, Callable[[int], Any]] = {
-        Method.logpower: functools.partial(Denoiser, low_latency=low_latency, noise=noise),
-        Method.tvar: functools.partial(TVAREnhancer, noise_variance=noise_variance),
-        Method.tvar_paper: functools.partial(TVAREnhancer.paper, noise_variance=noise_variance),
-        Method.loco: KalmanLOCO,
-        Method.wola_loco: WolaLOCO,
-        Method.elko: Beamformer,
-    }
-    return builders[method]

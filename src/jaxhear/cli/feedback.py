@@ -56,7 +56,7 @@ def feedback(
 
     from jaxhear.dsp.levels import REFERENCE_LEVEL
     from jaxhear.io.audio import AudioFile, split_channel
-    from jaxhear.io.results import check_figure_output
+    from jaxhear.io.files import check_figure_output
     from jaxhear.metrics.feedback import maximum_stable_gain
     from jaxhear.models.feedback import Amplifier
     from jaxhear.scenes.loop import FeedbackLoop
@@ -99,7 +99,7 @@ def _simulate(loop: Any, file: Any, samples: int, target: Path, plot: Path | Non
     """Write the arrays and the plot, and return the added stable gain at each reading."""
     import numpy as np
 
-    from jaxhear.io.results import array_writer, write_figure
+    from jaxhear.io.files import array_writer, write_figure
     from jaxhear.metrics.feedback import added_stable_gain, misadjustment
     from jaxhear.scenes.trial import trial_in_parts
 
@@ -118,7 +118,7 @@ def _simulate(loop: Any, file: Any, samples: int, target: Path, plot: Path | Non
         times, added, error = np.concatenate(curves, axis=1)
         append(added_stable_gain=added, misadjustment=error, sample_rate=loop.sample_rate)
         if plot is not None:
-            from jaxhear.plots.feedback import trial_figure
+            from jaxhear.plots.series import trial_figure
 
             write_figure(plot, trial_figure(times, added, error, *final, loop.sample_rate))
     return added

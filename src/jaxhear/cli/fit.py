@@ -1,14 +1,12 @@
 """`jaxhear fit`."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from jaxhear.cli import console, options
-from jaxhear.cli.fits import print_summaries, save_ears, summary
-from jaxhear.cli.process import Rule
+from jaxhear.cli.options import Rule
 
 
 def fit(
@@ -30,6 +28,7 @@ def fit(
     """Infer the audiogram from a recording and the version that the listener preferred."""
     from jaxhear.io.audio import split_channel
     from jaxhear.io.files import check_output
+    from jaxhear.io.saving import save_ears
     from jaxhear.models.hlc import fit_audiogram
 
     check_output(target, split_channel(source)[0], split_channel(preferred)[0])
@@ -38,35 +37,26 @@ def fit(
     settings |= {} if limit is None else {"limit": limit}
     settings |= {} if rule is None else {"rule": rule.value}
     to_input_scale = 10 ** ((output_level - input_level) / 20)
+    levels = f"They were --input-level {input_level:g} and --output-level {output_level:g}."
     fits = {}
     for side, (recording, liked) in pairs.items():
+        subject = f"{side.title()} ear" if side and len(pairs) == 2 else None
         with (
+            console.warnings_about(subject, calibration=levels),
             console.progress(f"Fitting {side or 'the ear'}"),
-            warnings.catch_warnings(record=True) as doubts,
         ):
-            warnings.simplefilter("always", UserWarning)
             fits[side] = fit_audiogram(recording, liked * to_input_scale, rate, **settings)
-        for doubt in doubts:
-            _pass_on(doubt, side if len(pairs) == 2 else None, input_level, output_level)
         if not fits[side].converged:
             console.warn(f"The fit of {side or 'the ear'} stopped before it had converged.")
     save_ears({side: fitted.compensator for side, fitted in fits.items()}, target)
     summaries = {
-        side: summary(each, rule=each.rule, delay=each.delay, residual=round(each.residual, 3))
+        side: console.fit_summary(
+            each, rule=each.rule, delay=each.delay, residual=round(each.residual, 3)
+        )
         for side, each in fits.items()
     }
     describe = "Rule {rule}, delay {delay:.4f} s, residual {residual:.1f} dB".format
-    print_summaries(summaries, describe, as_json=as_json)
-
-
-def _pass_on(
-    doubt: warnings.WarningMessage, side: str | None, input_level: float, output_level: float
-) -> None:
-    """Repeat a warning of the library with its ear, and with the options that bear on it."""
-    message = str(doubt.message) if side is None else f"{side.capitalize()} ear: {doubt.message}"
-    if "calibration" in message:
-        message += f" They were --input-level {input_level:g} and --output-level {output_level:g}."
-    warnings.warn(message, doubt.category, stacklevel=2)
+    console.print_summaries(summaries, describe, as_json=as_json)
 
 
 def _read_pairs(

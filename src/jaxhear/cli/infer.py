@@ -6,8 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxhear.cli import console, options
-from jaxhear.cli.fits import of_measured_ears, print_summaries, save_ears, summary
-from jaxhear.cli.process import Rule
+from jaxhear.cli.options import Rule
 
 _DESCRIPTION = (
     "Loudness is normal from {recruitment:.0f} dB HL. {unexplained:.0%} of the evidence "
@@ -46,8 +45,8 @@ def infer(
     columns: options.Map = None,
 ) -> None:
     """Infer a listener's hearing from their answers, and make a model that aids them."""
-    from jaxhear.io.evidence import read_evidence
-    from jaxhear.io.results import check_figure_output, write_figure
+    from jaxhear.io.audiograms import read_evidence
+    from jaxhear.io.files import check_figure_output, write_figure
     from jaxhear.listener import fit_hearing
 
     check_figure_output(plot, *sources, beside=out)
@@ -68,13 +67,20 @@ def infer(
     if None not in fits and len(fits) == 1 and ear == "both":
         console.warn(f"Only the {next(iter(fits))} ear has evidence, so the other gets no gain.")
     if plot:
-        from jaxhear.plots.audiograms import posterior_figure
+        from jaxhear.plots.audiograms import audiogram_figure
 
-        write_figure(plot, posterior_figure(fits))
+        write_figure(plot, audiogram_figure(fits))
     if out:
-        save_ears(of_measured_ears(aids, fits), out)
+        save_aids(aids, fits, out)
     summaries = {side: _summary(fit) for side, fit in fits.items()}
-    print_summaries(summaries, _DESCRIPTION.format, as_json=as_json)
+    console.print_summaries(summaries, _DESCRIPTION.format, as_json=as_json)
+
+
+def save_aids(aids: dict[Any, Any], fits: dict[Any, Any], path: Path) -> None:
+    """The aids of the ears that heard something. If none did, theirs give no gain and all stay."""
+    from jaxhear.io.saving import save_ears
+
+    save_ears({side: aid for side, aid in aids.items() if fits[side].measured} or aids, path)
 
 
 def _by_ear(evidence: dict[str | None, list[Any]], ear: options.Ear) -> dict[str | None, list[Any]]:
@@ -89,7 +95,7 @@ def _by_ear(evidence: dict[str | None, list[Any]], ear: options.Ear) -> dict[str
 
 def _summary(fit: Any) -> dict[str, Any]:
     taste = console.decimals(fit.listener.taste)
-    return summary(
+    return console.fit_summary(
         fit,
         rule=fit.listener.rule,
         recruitment=round(float(fit.listener.recruitment), 2),

@@ -16,8 +16,6 @@ from jaxhear.io.files import check_output
 from jaxhear.io.rendering import MeanSquares, Route, render
 from jaxhear.io.saving import fingerprint
 
-__all__ = ["Job", "for_each_file"]
-
 
 class Job(NamedTuple):
     """What a command does to a file.

@@ -42,8 +42,7 @@ def listen(
     if not all(map(importlib.util.find_spec, ("starlette", "uvicorn"))):
         raise ValueError("The page needs the extra `listen`: pip install 'jaxhear[listen]'.")
 
-    from jaxhear.cli.listening.playback import Playback
-    from jaxhear.cli.listening.recording import DEMO_VOICE, read_recording
+    from jaxhear.cli.listening.playback import DEMO_VOICE, Playback, read_recording
     from jaxhear.cli.listening.server import address, bind, make_server
     from jaxhear.cli.listening.sitting import Sitting
 

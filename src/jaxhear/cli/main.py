@@ -1,15 +1,18 @@
 """The entry point. A command imports JAX inside its function, so that `--help` is instant."""
 
+import contextlib
+import glob
 import os
+import re
 import signal
 import sys
 import warnings
+from pathlib import Path
 
 import typer
 
 from jaxhear.cli import (
     audiogram,
-    cache,
     console,
     demo,
     denoise,
@@ -25,6 +28,9 @@ from jaxhear.cli.options import StrictGroup
 
 QUICK_COMPILING = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
 """JAX 0.10 then compiles in as little as a third of the time. JAX 0.12 ignores it."""
+
+_COMPLAINT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
+"""How JAX's warning begins when it cannot use an entry. It then compiles as if it had no cache."""
 
 app = typer.Typer(
     cls=StrictGroup,
@@ -54,14 +60,14 @@ def main() -> None:
         if each.name in ("SIGHUP", "SIGTERM") and signal.getsignal(each) != signal.SIG_IGN:
             signal.signal(each, _unwind)
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
-    cache.keep_compiled_code()
+    _keep_compiled_code()
     invoke(sys.argv[1:])
 
 
 def invoke(arguments: list[str]) -> None:
     """Run a command and exit. A user's mistake gives one message and exit status 1."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("always", cache.COMPLAINT)
+        warnings.filterwarnings("always", _COMPLAINT)
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="jaxhear")
@@ -77,5 +83,33 @@ def _unwind(number: int, _frame: object) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not cache.handle_complaint(str(message)):
+    if not _handle_complaint(str(message)):
         console.warn(str(message))
+
+
+def _keep_compiled_code() -> None:
+    """Point JAX's compilation cache at the user's cache folder, if that can be made.
+
+    The cache saves time, and must never cost attention.
+    """
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxhear")
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _handle_complaint(warning: str) -> bool:
+    """Whether `warning` is about the cache. If so, what could not be read is deleted.
+
+    JAX never overwrites an entry, so a truncated one would otherwise stay for good. The warning
+    names the function but not the entry, so all of that function's entries go.
+    """
+    complaint = re.match(_COMPLAINT, warning)
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if complaint and complaint[1] == "reading" and folder:
+        with contextlib.suppress(OSError):
+            for entry in Path(folder).glob(f"{glob.escape(complaint[2])}-*-cache"):
+                entry.unlink(missing_ok=True)
+    return complaint is not None

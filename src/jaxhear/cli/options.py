@@ -1,7 +1,6 @@
 """Options that several commands share."""
 
 import enum
-import math
 import re
 from collections import Counter
 from pathlib import Path
@@ -37,8 +36,17 @@ class Ear(enum.StrEnum):
     both = "both"
 
 
+class Rule(enum.StrEnum):
+    restoration = "restoration"
+    nal_r = "nal-r"
+    nal_rp = "nal-rp"
+    camfit = "camfit"
+    camfit_linear = "camfit-linear"
+    fig6 = "fig6"
+
+
 def _sound_level(value: float | None) -> float | None:
-    if value is not None and not (math.isfinite(value) and 0 <= value <= 200):
+    if value is not None and not 0 <= value <= 200:
         raise typer.BadParameter("a level must be from 0 to 200 dB SPL")
     return value
 

@@ -1,6 +1,5 @@
 """`jaxhear process`."""
 
-import enum
 import functools
 import math
 import re
@@ -10,17 +9,9 @@ from typing import Annotated, Any
 import typer
 
 from jaxhear.cli import console, options
+from jaxhear.cli.options import Rule
 
 _OUTPUTS = {options.Ear.left: (0,), options.Ear.right: (1,), options.Ear.both: (0, 1)}
-
-
-class Rule(enum.StrEnum):
-    restoration = "restoration"
-    nal_r = "nal-r"
-    nal_rp = "nal-rp"
-    camfit = "camfit"
-    camfit_linear = "camfit-linear"
-    fig6 = "fig6"
 
 
 def process(

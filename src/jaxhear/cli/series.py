@@ -34,8 +34,8 @@ def series(
     import jax
     import numpy as np
 
-    from jaxhear.io.results import check_figure_output, write_figure
-    from jaxhear.io.series import read_series
+    from jaxhear.io.files import check_figure_output, write_figure
+    from jaxhear.io.tables.series import read_series
     from jaxhear.models.tvar.series import analyse_series
 
     check_figure_output(plot, csv)

@@ -42,7 +42,7 @@ def track(
     import numpy as np
 
     from jaxhear.io.audio import AudioFile
-    from jaxhear.io.results import array_writer, check_figure_output
+    from jaxhear.io.files import array_writer, check_figure_output, write_figure
     from jaxhear.models.logpower.streaming import track_in_parts
 
     file = AudioFile(source)
@@ -68,7 +68,10 @@ def track(
             advance(len(times))
         append(frequencies=fourier.frequencies, free_energy=energy)
         if plot is not None:
-            _plot(plot, fourier.frequencies, *map(np.concatenate, zip(*shown, strict=True)))
+            from jaxhear.plots.logpower import tracking_figure
+
+            joined = map(np.concatenate, zip(*shown, strict=True))
+            write_figure(plot, tracking_figure(fourier.frequencies, *joined))
     print(f"{count} frames of {tracker.bins} bins, free energy {energy:.1f} nats: {target}")
 
 
@@ -87,11 +90,3 @@ def _settings(preset: Preset, sample_rate: int, precision: float | None) -> tupl
     if precision is not None:
         tracker = eqx.tree_at(lambda t: t.dynamics, tracker, logpower.LogPowerWalk(precision))
     return fourier, tracker, smoother
-
-
-def _plot(path: Path, frequencies: Any, times: Any, coefficients: Any, *belief: Any) -> None:
-    from jaxhear.inference.gaussian import Gaussian
-    from jaxhear.io.results import write_figure
-    from jaxhear.plots.logpower import tracking_figure
-
-    write_figure(path, tracking_figure(times, frequencies, coefficients, Gaussian(*belief)))

@@ -1,27 +1,21 @@
-"""Audiograms from a standard name, a list or a file."""
+"""A listener's audiogram or all of their evidence, from a standard name, a list or a file."""
 
+import os
 import re
 import warnings
+from collections.abc import Iterable, Iterator
 from typing import SupportsInt
 
 from jaxhear.io.files import PathLike
 from jaxhear.io.saving import load
-from jaxhear.io.tables.mapping import ColumnMap, Columns, option
-from jaxhear.io.tables.points import Warn
+from jaxhear.io.tables.answers import observations_in
+from jaxhear.io.tables.points import option
 from jaxhear.io.tables.sources import is_list, opening_of, reading
-from jaxhear.io.tables.table import Request
+from jaxhear.io.tables.table import ColumnMap, Columns, Request
 from jaxhear.io.tables.text import first_characters
-from jaxhear.io.tables.thresholds import NO_THRESHOLD, Threshold, Thresholds, select
+from jaxhear.io.tables.thresholds import as_evidence, as_hearing, select, thresholds_of
+from jaxhear.listener import Observations
 from jaxhear.models.hlc.audiogram import STANDARD_AUDIOGRAMS, Audiogram, Ears
-
-__all__ = [
-    "Threshold",
-    "hearing_of",
-    "missing_ear_notes",
-    "read_audiogram",
-    "read_hearing",
-    "read_thresholds",
-]
 
 
 def read_audiogram(
@@ -52,60 +46,20 @@ def read_hearing(
     source: PathLike, listener: str | SupportsInt | None = None, columns: Columns | None = None
 ) -> tuple[Audiogram | Ears, list[str]]:
     """The result of `read_audiogram`, and as text its warnings about how the file was read."""
-    found, notes = _read(str(source), listener, columns)
-    return _assemble(found, str(source), notes.append) if isinstance(found, dict) else found, notes
-
-
-def read_thresholds(
-    source: PathLike, listener: str | SupportsInt | None = None
-) -> dict[str | None, list[Threshold]]:
-    """The points that `read_audiogram` would use, and also those that had no response.
-
-    Args:
-        source: As for `read_audiogram`.
-        listener: Likewise.
-
-    Returns:
-        The points in order of frequency under "left" and "right", or under None if the source
-        names no ear. An ear with no points has no entry.
-    """
-    found, notes = _read(str(source), listener, None)
-    for note in notes:
-        warnings.warn(f"{source}: {note}.", stacklevel=2)
-    return in_order(found)
-
-
-def in_order(found: Thresholds | Audiogram | Ears) -> dict[str | None, list[Threshold]]:
-    """Each ear's points in order of frequency."""
-    if isinstance(found, dict):
-        return {
-            ear: points
-            for ear, by_frequency in found.items()
-            if (points := sorted(filter(None, by_frequency.values())))
-        }
-    ears = found.measured() if isinstance(found, Ears) else {None: found}
-    return {
-        ear: [
-            Threshold(*point, heard=True)
-            for point in zip(each.frequencies.tolist(), each.levels.tolist(), strict=True)
-        ]
-        for ear, each in ears.items()
-    }
-
-
-def hearing_of(model: object, name: str) -> Audiogram | Ears:
-    """The audiogram that a saved model holds."""
-    if isinstance(model, Ears):
-        ears = {side: hearing_of(each, name) for side, each in model.measured().items()}
-        if not ears:
-            raise ValueError(f"{name} has nothing for either ear.")
-        return Ears(ears.get("left"), ears.get("right"))
-    hearing = getattr(model, "hearing", model)
-    if isinstance(hearing, Ears):
-        return hearing_of(hearing, name)
-    if not isinstance(hearing, Audiogram):
-        raise ValueError(f"{name} is a saved {type(model).__name__} with no audiogram.")
-    return hearing
+    notes: list[str] = []
+    request = Request(None if listener is None else str(listener), ColumnMap(columns), notes.append)
+    if (hearing := _ready_made(str(source))) is not None:
+        request.columns.check_used()
+        return hearing, notes
+    with reading(str(source), request) as points:
+        if points and all(point.kind for point in points):
+            raise ValueError(
+                "it is a table of answers, which `jaxhear infer` and `read_evidence` read. If its "
+                f"levels are thresholds, name their column as in {option('threshold', 'level')}"
+            )
+        thresholds = select(points, notes.append)
+    request.columns.check_used()
+    return as_hearing(thresholds, str(source), notes.append), notes
 
 
 def missing_ear_notes(hearing: object) -> list[str]:
@@ -117,53 +71,75 @@ def missing_ear_notes(hearing: object) -> list[str]:
     ]
 
 
-def ready_made(source: str) -> Audiogram | Ears | None:
+def read_evidence(
+    sources: PathLike | Iterable[PathLike],
+    listener: str | SupportsInt | None = None,
+    *,
+    columns: Columns | None = None,
+    categories: int = 11,
+    alternatives: int | None = None,
+) -> dict[str | None, list[Observations]]:
+    """The observations for `fit_hearing` in tables of answers and in audiograms.
+
+    Args:
+        sources: One or more tables of answers in text, JSON or xlsx, and anything that
+            `read_audiogram` reads.
+        listener: Whose rows to take from the files that name people.
+        columns: What the columns of a table are, where their headers do not say: such as
+            `{"heard": "key_resp.corr", "note": ["ward", "bed"]}`. A note is ignored.
+        categories: The number of categories on a scale of loudness.
+        alternatives: The number of intervals in a forced choice, whose column is `correct`.
+
+    Returns:
+        The observations under "left" and "right", and under None those that name no ear.
+
+    >>> import jaxhear
+    >>> (thresholds,) = jaxhear.read_evidence("500:30,4000:65")[None]
+    >>> thresholds.level.tolist()
+    [30.0, 65.0]
+    """
+    wanted, mapping = None if listener is None else str(listener), ColumnMap(columns)
+    evidence: dict[str | None, list[Observations]] = {}
+    for source in [sources] if isinstance(sources, str | os.PathLike) else sources:
+        notes: list[str] = []
+        request = Request(wanted, mapping, notes.append)
+        for ear, observations in _evidence_in(str(source), request, categories, alternatives):
+            evidence.setdefault(ear, []).append(observations)
+        for note in dict.fromkeys(notes):
+            warnings.warn(f"{source}: {note}.", stacklevel=2)
+    mapping.check_used()
+    return evidence
+
+
+def _evidence_in(
+    source: str, request: Request, categories: int, alternatives: int | None
+) -> Iterator[tuple[str | None, Observations]]:
+    if (hearing := _ready_made(source)) is not None:
+        yield from as_evidence(thresholds_of(hearing), request.warn)
+        return
+    with reading(source, request) as points:
+        if not all(point.kind for point in points):
+            yield from as_evidence(select(points, request.warn), request.warn)
+        yield from observations_in(points, categories, alternatives, request.warn)
+
+
+def _ready_made(source: str) -> Audiogram | Ears | None:
     """The audiogram that a standard name or a saved model stands for, and otherwise None."""
     if source.upper() in STANDARD_AUDIOGRAMS:
         return Audiogram.standard(source)
     opening = "" if is_list(source) else first_characters(opening_of(source))
     is_saved = re.match(r'\{\s*"format": "jaxhear"', opening)
-    return hearing_of(load(source), source) if is_saved else None
+    return _hearing_of(load(source), source) if is_saved else None
 
 
-def _read(
-    source: str, listener: object, columns: Columns | None
-) -> tuple[Thresholds | Audiogram | Ears, list[str]]:
-    """What `source` holds, and what the user should be told of how it was read."""
-    notes: list[str] = []
-    request = Request(None if listener is None else str(listener), ColumnMap(columns), notes.append)
-    found: Thresholds | Audiogram | Ears | None = ready_made(source)
-    if found is None:
-        with reading(source, request) as points:
-            thresholds = [point for point in points if point.answer is None]
-            if points and not thresholds:
-                raise ValueError(
-                    "it is a table of answers, which `jaxhear infer` and `read_evidence` read. If "
-                    "its levels are thresholds, name their column as in "
-                    + option("threshold", "level")
-                )
-            found = select(thresholds, notes.append)
-    request.columns.check_used()
-    return found, notes
-
-
-def _assemble(thresholds: Thresholds, name: str, warn: Warn) -> Audiogram | Ears:
-    audiograms, gaps = {}, []
-    for ear, points in thresholds.items():
-        if heard := sorted(point[:2] for point in points.values() if point and point.heard):
-            audiograms[ear] = Audiogram(*zip(*heard, strict=True))
-        gaps += [
-            f"{frequency:g} Hz{f' {ear}' if ear else ''} ({'no response' if p else 'not measured'})"
-            for frequency, p in points.items()
-            if (p and not p.heard) or (heard and not p)
-        ]
-    if not audiograms:
-        raise ValueError(f"Cannot read {name}: {NO_THRESHOLD}.")
-    if gaps:
-        warn(
-            "missing points are left out, and their neighbours stand in for them: "
-            + ", ".join(gaps)
-        )
-    if None in audiograms:
-        return audiograms[None]
-    return Ears(audiograms.get("left"), audiograms.get("right"))
+def _hearing_of(model: object, name: str) -> Audiogram | Ears:
+    """The audiogram that a saved model holds."""
+    hearing = getattr(model, "hearing", model)
+    if isinstance(hearing, Ears):
+        ears = {side: _hearing_of(each, name) for side, each in hearing.measured().items()}
+        if not ears:
+            raise ValueError(f"{name} has nothing for either ear.")
+        return Ears(ears.get("left"), ears.get("right"))
+    if not isinstance(hearing, Audiogram):
+        raise ValueError(f"{name} is a saved {type(model).__name__} with no audiogram.")
+    return hearing

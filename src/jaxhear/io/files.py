@@ -1,13 +1,21 @@
-"""Finding input files, and writing output so that none is ever left half-written."""
+"""Finding input files, and writing any output, figures and arrays too, whole or not at all."""
 
 import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from jaxtyping import ArrayLike
 
 PathLike = str | os.PathLike[str]
+
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def existing_file(path: PathLike, *, limit: int | None = None) -> Path:
@@ -60,3 +68,51 @@ def atomic(path: PathLike) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def check_figure_output(
+    path: PathLike | None, *inputs: PathLike | None, beside: Path | None = None
+) -> None:
+    """`check_output` for a figure, and for the output `beside` it. Its suffix names a format."""
+    check_output(beside, *inputs)
+    check_output(path, *inputs)
+    if path is not None and beside is not None and Path(path).resolve() == beside.resolve():
+        raise ValueError(f"{path} cannot hold both the arrays and the plot: choose two names.")
+    if path is not None and Path(path).suffix.lower() not in _FIGURE_SUFFIXES:
+        raise ValueError(f"Cannot tell a figure format from {path}: end it in .png, .pdf or .svg.")
+
+
+def write_figure(path: PathLike, figure: Any) -> None:
+    """Write a matplotlib figure in the format of the suffix."""
+    check_figure_output(path)
+    with atomic(path) as temporary:
+        figure.savefig(temporary, dpi=120)
+
+
+@contextlib.contextmanager
+def array_writer(path: PathLike) -> Iterator[Callable[..., None]]:
+    """A function that appends rows to named arrays, which become the NPZ file `path` on success.
+
+    The rows wait on disk beside it. A scalar is stored as it is, and can be given once.
+    """
+    with atomic(path) as temporary, contextlib.ExitStack() as stack:
+        spools: dict[str, tuple[IO[bytes], dict[str, Any]]] = {}
+
+        def append(**arrays: ArrayLike) -> None:
+            for name, values in arrays.items():
+                rows = np.asarray(values, order="C")
+                if name in spools:
+                    header = spools[name][1]
+                    header["shape"] = (header["shape"][0] + len(rows), *rows.shape[1:])
+                else:
+                    spool = stack.enter_context(tempfile.TemporaryFile(dir=temporary.parent))
+                    spools[name] = spool, dict(np.lib.format.header_data_from_array_1_0(rows))
+                spools[name][0].write(rows.astype(spools[name][1]["descr"]).tobytes())
+
+        yield append
+        with zipfile.ZipFile(temporary, "w") as archive:
+            for name, (spool, header) in spools.items():
+                with spool, archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                    np.lib.format.write_array_header_1_0(entry, header)
+                    spool.seek(0)
+                    shutil.copyfileobj(spool, entry)

@@ -1,7 +1,7 @@
 """Streaming an audio file through processors into another, in constant memory."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,6 @@ from jaxhear.core.processor import Processor
 from jaxhear.core.stream import Stream
 from jaxhear.io.audio import AudioFile, audio_writer
 from jaxhear.io.files import PathLike
-
-__all__ = ["MeanSquares", "Route", "render"]
 
 _SECONDS_PER_CALL = 1.0
 
@@ -74,9 +72,10 @@ def render(
     energy_in = energy_out = 0.0
     waiting = [np.zeros((0, len(route.outputs)), np.float32) for route in routes]
     width = sum(len(route.outputs) for route in routes)
+    end = np.zeros((0, source.channels), np.float32)
     with audio_writer(target, source.sample_rate, width, subtype, comment) as write:
-        for chunk, last in _then_end(source.chunks(), source.channels):
-            read += len(chunk)
+        for chunk in itertools.chain(source.chunks(), [end]):
+            read, last = read + len(chunk), chunk is end
             waiting = [
                 np.vstack([w, lane(chunk, last)]) for w, lane in zip(waiting, lanes, strict=True)
             ]
@@ -99,14 +98,8 @@ class _Lane:
         blocks = max(round(_SECONDS_PER_CALL * own_rate / route.processor.block_size), 1)
         wait = evened_length(blocks, route.processor.checkpoint_steps)
         self.stream = Stream(route.processor, aligned=True, wait=wait)
-        self.resamplers = (
-            None
-            if own_rate == rate
-            else (
-                soxr.ResampleStream(rate, own_rate, len(route.channels)),
-                soxr.ResampleStream(own_rate, rate, len(route.outputs)),
-            )
-        )
+        ways = (rate, own_rate, len(route.channels)), (own_rate, rate, len(route.outputs))
+        self.resamplers = [soxr.ResampleStream(*way) for way in ways if own_rate != rate]
 
     def __call__(self, chunk: np.ndarray, last: bool) -> Float[np.ndarray, "samples outputs"]:
         samples = np.ascontiguousarray(chunk[:, self.route.channels]) * self.route.gain_before
@@ -120,8 +113,3 @@ class _Lane:
         if self.resamplers:
             output = self.resamplers[1].resample_chunk(output.astype(np.float32), last)
         return output * self.route.gain_after
-
-
-def _then_end(chunks: Iterable[np.ndarray], channels: int) -> Iterator[tuple[np.ndarray, bool]]:
-    end = np.zeros((0, channels), np.float32)
-    return itertools.chain(((chunk, False) for chunk in chunks), [(end, True)])

@@ -1,6 +1,5 @@
 """Models as versioned JSON. Loading runs no code from the file and builds only `Module`s."""
 
-import contextlib
 import dataclasses
 import hashlib
 import importlib
@@ -16,8 +15,7 @@ import numpy as np
 
 from jaxhear.core.module import REGISTRY, Module, as_float, registered_name
 from jaxhear.io.files import PathLike, atomic, existing_file
-
-__all__ = ["load", "save"]
+from jaxhear.models.hlc import Ears
 
 FORMAT_VERSION = 1
 MAX_BYTES = 64 << 20
@@ -44,6 +42,11 @@ def save(model: Module, path: PathLike) -> None:
         raise ValueError(f"The model is too large to save: the limit is {MAX_BYTES >> 20} MB.")
     with atomic(path) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def save_ears(models: dict[Any, Any], path: PathLike) -> None:
+    """The model under None for both ears, or else `Ears` with None for a side that has none."""
+    save(models[None] if None in models else Ears(models.get("left"), models.get("right")), path)
 
 
 def load(path: PathLike) -> Any:
@@ -194,8 +197,7 @@ def _import_library(name: str = "jaxhear") -> None:
     """Import the packages below this layer, for defining a class registers it."""
     for child in pkgutil.iter_modules(getattr(importlib.import_module(name), "__path__", ())):
         if name != "jaxhear" or (child.ispkg and child.name not in _WITHOUT_MODULES):
-            with contextlib.suppress(ModuleNotFoundError):  # It needs an extra that is absent.
-                _import_library(f"{name}.{child.name}")
+            _import_library(f"{name}.{child.name}")
 
 
 def _fits(field: dataclasses.Field, value: Any) -> bool:

@@ -1,8 +1,7 @@
 """Figures. Each public function draws on the axes that it is given, and returns them."""
 
 from jaxhear.plots.audiograms import plot_audiogram
-from jaxhear.plots.fitting import plot_fit
 from jaxhear.plots.logpower import plot_spectrum
-from jaxhear.plots.series import plot_belief, plot_forecast
+from jaxhear.plots.series import plot_belief, plot_fit, plot_forecast
 
 __all__ = ["plot_audiogram", "plot_belief", "plot_fit", "plot_forecast", "plot_spectrum"]

@@ -1,9 +1,9 @@
 """Audiograms as a clinic draws them: loss downwards, left in blue crosses, right in red rings."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -50,10 +50,8 @@ def plot_audiogram(hearing: Any, sd: Any = None, *, ax: Axes | None = None, **st
     audiogram = getattr(hearing, "audiogram", hearing)
     if not isinstance(audiogram, Audiogram):
         raise TypeError(f"Pass an Audiogram, a fit of one or Ears, not a {type(hearing).__name__}.")
-    levels, sd = (
-        curve("levels", audiogram.levels),
-        getattr(hearing, "sd", None) if sd is None else sd,
-    )
+    levels = curve("levels", audiogram.levels)
+    sd = getattr(hearing, "sd", None) if sd is None else sd
     if sd is not None:
         sd = SDS_FOR_95_PERCENT * (curve("sd", sd, len(levels)) if np.ndim(sd) else float(sd))
     ax, style = given_or_current(ax), {"marker": "o", "fillstyle": "none"} | style
@@ -62,39 +60,15 @@ def plot_audiogram(hearing: Any, sd: Any = None, *, ax: Axes | None = None, **st
     return ax
 
 
-def audiogram_figure(hearing: Audiogram | Ears) -> Figure:
-    """One ear or two."""
+def audiogram_figure(ears: Mapping[Any, Audiogram | HearingFit]) -> Figure:
+    """The audiogram of each side, or its fit in a 95 % band. None is an ear that is not named."""
     figure, axes = new_figure(size=(6, 4.5))
-    if isinstance(hearing, Ears):
-        plot_audiogram(hearing, ax=axes)
-        for side in _SYMBOLS.keys() - hearing.measured().keys():
-            axes.set_title(f"The {side} ear was not measured")
-    else:
-        plot_audiogram(hearing, ax=axes, label="threshold", **_UNNAMED)
+    for side, ear in ears.items():
+        label = (side or "threshold") + ", 95 % band" * isinstance(ear, HearingFit)
+        plot_audiogram(ear, ax=axes, label=label, **_SYMBOLS.get(side, _UNNAMED))
+    if len(missing := _SYMBOLS.keys() - ears.keys()) == 1 and not isinstance(ear, HearingFit):
+        axes.set_title(f"The {missing.pop()} ear was not measured")
     return figure
-
-
-def posterior_figure(fits: dict[str | None, HearingFit]) -> Figure:
-    """The audiogram of each ear with its 95 % band. None stands for an ear that is not named."""
-    figure, axes = new_figure(size=(6, 4.5))
-    for side, fit in fits.items():
-        style = _SYMBOLS[side] if side else _UNNAMED
-        plot_audiogram(fit, ax=axes, label=f"{side or 'threshold'}, 95 % band", **style)
-    return figure
-
-
-def draw_audiogram(
-    axes: Axes,
-    audiogram: Audiogram,
-    label: str,
-    colour: str,
-    style: str,
-    sd: ArrayLike | None = None,
-) -> None:
-    """`plot_audiogram` with a `style` such as "o-": a marker, if any, and a line."""
-    marker = style.rstrip("-:")
-    line = style.removeprefix(marker) or "none"
-    plot_audiogram(audiogram, sd, ax=axes, label=label, color=colour, marker=marker, linestyle=line)
 
 
 def _as_in_a_clinic(ax: Axes) -> None:
@@ -102,7 +76,8 @@ def _as_in_a_clinic(ax: Axes) -> None:
     ax.set_xticks(_OCTAVES, [f"{f // 1000}k" if f >= 1000 else str(f) for f in _OCTAVES])
     ax.minorticks_off()
     ax.set_xlim(min(125, ax.dataLim.xmin) / 1.2, max(8000, ax.dataLim.xmax) * 1.2)
-    ax.set_ylim(max(120, ax.dataLim.ymax + 5), min(-10, ax.dataLim.ymin - 5))
+    levels = [each.dataLim for each in ax.get_shared_y_axes().get_siblings(ax)]
+    ax.set_ylim(max(120, *(x.y1 + 5 for x in levels)), min(-10, *(x.y0 - 5 for x in levels)))
     ax.set(xlabel="Frequency (Hz)", ylabel="Hearing level (dB HL)")
     ax.grid(visible=True, alpha=0.3)
     if ax.get_legend_handles_labels()[0]:

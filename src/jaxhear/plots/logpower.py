@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxhear.dsp.levels import DB_PER_NEPER
-from jaxhear.inference.gaussian import Gaussian
 from jaxhear.plots.figures import curve, given_or_current, new_figure
 
 _RANGE_DB = 100
@@ -64,15 +63,16 @@ def _colours(levels: Float[np.ndarray, "time bins"]) -> dict[str, Any]:
 
 
 def tracking_figure(
-    times: Float[ArrayLike, " time"],
     frequencies: Float[ArrayLike, " bins"],
+    times: Float[ArrayLike, " time"],
     coefficients: Complex[ArrayLike, "time bins"],
-    tracked: Gaussian,
+    log_power: Float[ArrayLike, "time bins"],
+    variance: Float[ArrayLike, "time bins"],
 ) -> Figure:
     """The plain and tracked spectra, the uncertainty, and the strongest bin with its band."""
     seconds, kilohertz = np.asarray(times), np.asarray(frequencies) / 1000
-    mean = DB_PER_NEPER * np.asarray(tracked.mean)
-    deviation = DB_PER_NEPER * np.sqrt(np.asarray(tracked.variance))
+    mean = DB_PER_NEPER * np.asarray(log_power)
+    deviation = DB_PER_NEPER * np.sqrt(variance)
     plain = 20 * np.log10(np.maximum(np.abs(np.asarray(coefficients)), 1e-15))
 
     figure, axes = new_figure(2, 2, size=(12.0, 7.0), sharex=True)

@@ -3,25 +3,26 @@
 import base64
 import io
 from html import escape
+from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxhear.aid.demonstration import SAMPLE_RATE, Demonstration
-from jaxhear.dsp.levels import REFERENCE_LEVEL
-from jaxhear.plots.audiograms import draw_audiogram
+from jaxhear.aid.demonstration import COMPARISONS, SAMPLE_RATE, SNR, TONES, Demonstration
+from jaxhear.dsp.levels import REFERENCE_LEVEL, sound_level
+from jaxhear.plots.audiograms import plot_audiogram
 from jaxhear.plots.figures import new_figure
 
-__all__ = [
-    "fit_figure",
-    "heading",
-    "image",
-    "page",
-    "paragraph",
-    "player",
-    "spectrogram_figure",
-    "stable_gain_figure",
-]
-
+_ONE_EAR = {
+    "microphone": "At the front microphone",
+    "howling": "Aided, howling without the feedback canceller",
+    "aided": "Aided",
+}
+_TWO_EARS = {
+    "ears": "At the two ears",
+    "binaural": "Through the binaural aid",
+    "clean": "The clean talker, unaided, for comparison",
+}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
@@ -32,6 +33,66 @@ figure { display: flex; flex-wrap: wrap; align-items: center; gap: .3rem 1rem; m
 figcaption { flex: 1 1 20rem }
 small { color: #666; display: block }
 """
+
+
+def demo_report(result: Demonstration, folder: Path) -> str:
+    """The whole page, which plays the sounds that were written to `folder`."""
+
+    def play(name: str, title: str) -> str:
+        wav, level = folder / f"{name}.wav", sound_level(result.sounds[name].ravel())
+        note = f"{wav.name}, {level:.0f} dB SPL in the simulation"
+        return player(wav.read_bytes(), title, note)
+
+    def delay(aid: Any) -> str:
+        return f"{1000 * (aid.latency + aid.block_size) / aid.sample_rate:.1f} ms"
+
+    error = abs(result.interview.fit.audiogram.at(result.truth.frequencies) - result.truth.levels)
+    before, after = result.interview.gain_errors[[TONES, -1]]
+    return page(
+        "jaxhear: a hearing aid, fitted from answers",
+        paragraph(
+            "jaxhear is a Python library for hearing-aid research. It works out how a person "
+            "hears from their answers to simple questions, and processes sound to suit them. It "
+            "is not a medical device."
+        ),
+        paragraph(
+            "Everything on this page is simulated. The listener is a program with a moderate "
+            "hearing loss, the voices are synthetic, and the room and the aid are calculated. "
+            "Start with the volume low."
+        ),
+        heading("Listen"),
+        paragraph(
+            f"A talker is in front, {SNR:g} dB above a second talker and a hiss from behind. The "
+            f"aid has two microphones, which also hear its loudspeaker, and {delay(result.aid)} of "
+            "delay. Each sound is scaled for comfortable playback."
+        ),
+        *map(play, _ONE_EAR, _ONE_EAR.values()),
+        image(_spectrogram_figure(result, _ONE_EAR), "Spectrograms"),
+        heading("Listen with both ears"),
+        paragraph(
+            "Use headphones. The same sounds now reach a round head with three microphones at "
+            "each ear, with no echo and no feedback. The binaural aid uses all six to pick out "
+            f"the talker, with {delay(result.binaural)} of delay, and gives both ears the same "
+            "gain. The spectrograms show the left ear."
+        ),
+        *map(play, _TWO_EARS, _TWO_EARS.values()),
+        image(_spectrogram_figure(result, _TWO_EARS), "Left-ear spectrograms"),
+        heading("The fit"),
+        paragraph(
+            f"The aid was given no audiogram. The simulated listener said whether they heard each "
+            f"of {TONES} tones, and sometimes made a mistake. That found their thresholds with a "
+            f"mean error of {error.mean():.1f} dB. Then they chose between two settings "
+            f"{COMPARISONS} times, which brought the aid's gains from {before:.1f} to {after:.1f} "
+            "dB of those that they like. Each question was the one that would tell the most."
+        ),
+        image(_fit_figure(result), "Fitted audiogram and gains"),
+        heading("Feedback"),
+        paragraph(
+            "The canceller learns the path from the loudspeaker to each microphone while the aid "
+            "runs. This is how much more gain the front one then allows before it would howl."
+        ),
+        image(_stable_gain_figure(result), "Added stable gain over time"),
+    )
 
 
 def page(title: str, *parts: str) -> str:
@@ -71,14 +132,14 @@ def _inline(content: bytes, media_type: str) -> str:
     return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
 
 
-def fit_figure(demo: Demonstration) -> Figure:
+def _fit_figure(demo: Demonstration) -> Figure:
     """The answers to tones with the fitted audiogram, and how the gains approach the liked ones."""
     figure, (left, right) = new_figure(1, 2, size=(9, 3.8))
     tones, errors, fit = demo.interview
     for heard, label, style in ((1, "heard", "g+"), (0, "not heard", "k_")):
         left.plot(*tones[tones[:, 2] == heard, :2].T, style, label=label, alpha=0.6)
-    draw_audiogram(left, demo.truth, "true (N3)", "black", "--")
-    draw_audiogram(left, fit.audiogram, "fitted, 95 % band", "tab:red", "o-", fit.sd)
+    plot_audiogram(demo.truth, ax=left, label="true (N3)", color="black", marker="", ls="--")
+    plot_audiogram(fit, ax=left, label="fitted, 95 % band", color="tab:red")
     right.plot(errors)
     right.axvspan(len(tones), len(errors) - 1, color="tab:orange", alpha=0.15, lw=0)
     for place, label in ((len(tones) / 2, "tones"), ((len(tones) + len(errors)) / 2, "choices")):
@@ -88,7 +149,7 @@ def fit_figure(demo: Demonstration) -> Figure:
     return figure
 
 
-def spectrogram_figure(demo: Demonstration, titles: dict[str, str]) -> Figure:
+def _spectrogram_figure(demo: Demonstration, titles: dict[str, str]) -> Figure:
     """The sounds that have a title, on one scale. Of two ears it shows the left."""
     figure, rows = new_figure(len(titles), size=(9, 6), sharex=True)
     for axes, name in zip(rows, titles, strict=True):
@@ -105,7 +166,7 @@ def spectrogram_figure(demo: Demonstration, titles: dict[str, str]) -> Figure:
     return figure
 
 
-def stable_gain_figure(demo: Demonstration) -> Figure:
+def _stable_gain_figure(demo: Demonstration) -> Figure:
     """How the canceller converges."""
     figure, axes = new_figure(size=(9, 2.6))
     axes.plot(demo.times, demo.added_stable_gain)

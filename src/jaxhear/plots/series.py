@@ -1,4 +1,4 @@
-"""A time series with its smoothed signal, its forecast and the evidence for each order."""
+"""Curves over time: a belief, a forecast, a series, and the course of a fit or of a canceller."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.models.tvar.series import SeriesReport
@@ -61,6 +62,35 @@ def plot_forecast(forecast: Any, past: Any = (), *, ax: Axes | None = None, **st
     return ax
 
 
+def plot_fit(fit: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw the lowest loss so far against the step, with a dot for each step's own loss.
+
+    A line search may try points that are far worse than the start. Those get no dot.
+
+    Args:
+        fit: The result of `fit`, `fit_hearing` or `fit_audiogram`, or its `losses`. A batch of
+            fits gives a line for each.
+        ax: Where to draw. The default is pyplot's current axes.
+        **style: For the line, such as `label` and `color`.
+
+    Returns:
+        The axes.
+    """
+    losses = getattr(fit, "losses", fit)
+    if not isinstance(losses, list | tuple) and not np.ndim(losses):
+        raise TypeError(f"A {type(fit).__name__} has no `losses`: pass the result of a fit.")
+    ax, losses = given_or_current(ax), np.asarray(losses, float)
+    steps = np.arange(1, losses.shape[-1] + 1)
+    for course in losses.reshape(-1, len(steps)):
+        taken = steps <= np.max(steps, where=~np.isnan(course), initial=0)
+        (line,) = ax.plot(steps[taken], np.fmin.accumulate(course[taken]), **style)
+        shown = course <= course[0]
+        ax.plot(steps[shown], course[shown], ".", color=line.get_color(), alpha=0.4)
+    ax.xaxis.set_major_locator(MaxNLocator(nbins="auto", integer=True))
+    ax.set(xlabel="Step", ylabel="Loss")
+    return ax
+
+
 def draw_belief(
     axes: Axes,
     times: ArrayLike,
@@ -94,4 +124,29 @@ def series_figure(name: str, values: Float[np.ndarray, " time"], report: SeriesR
     right.set_yscale("symlog", linthresh=10)
     right.set(xlabel="order", ylabel="free energy above the best (nats)", ylim=(-0.5, None))
     right.xaxis.get_major_locator().set_params(integer=True)
+    return figure
+
+
+def trial_figure(
+    times: Float[np.ndarray, " readings"],
+    added_stable_gain: Float[np.ndarray, " readings"],
+    misadjustment: Float[np.ndarray, " readings"],
+    path: Float[np.ndarray, " true_taps"],
+    estimate: Float[np.ndarray, " taps"],
+    sample_rate: int,
+) -> Figure:
+    """Both measures against time, and the last path beside what the estimate leaves of it."""
+    figure, (gain, error, response) = new_figure(1, 3)
+    gain.plot(times, added_stable_gain)
+    gain.set(xlabel="Time (s)", ylabel="Added stable gain (dB)")
+    error.plot(times, misadjustment)
+    error.set(xlabel="Time (s)", ylabel="Misadjustment (dB)")
+
+    size = 8 * max(len(path), len(estimate))
+    true, found = np.fft.rfft(path, size), np.fft.rfft(estimate, size)
+    kilohertz = np.fft.rfftfreq(size, 1000 / sample_rate)
+    for label, spectrum in (("Path", true), ("Left by the canceller", true - found)):
+        response.plot(kilohertz, 20 * np.log10(np.maximum(np.abs(spectrum), 1e-5)), label=label)
+    response.set(xlabel="Frequency (kHz)", ylabel="Gain at the end (dB)")
+    response.legend()
     return figure

@@ -4,8 +4,7 @@ import threading
 import numpy as np
 import pytest
 
-from jaxhear.cli.listening.playback import SAMPLE_RATE, Playback
-from jaxhear.cli.listening.recording import DEMO_VOICE, read_recording
+from jaxhear.cli.listening.playback import DEMO_VOICE, SAMPLE_RATE, Playback, read_recording
 from jaxhear.cli.listening.server import address, bind, make_server
 from jaxhear.cli.listening.sitting import Sitting
 

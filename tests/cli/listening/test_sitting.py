@@ -6,9 +6,8 @@ import soundfile
 from scipy.signal import welch
 
 import jaxhear
-from jaxhear.cli.listening.comparisons import next_pair
-from jaxhear.cli.listening.playback import SAMPLE_RATE, Playback
-from jaxhear.cli.listening.recording import Recording, read_recording
+from jaxhear.cli.listening.playback import SAMPLE_RATE, Playback, Recording, read_recording
+from jaxhear.cli.listening.questions import next_pair
 from jaxhear.cli.listening.sitting import OutOfDateError
 from jaxhear.models.hlc.speech import _THIRD_OCTAVE_LEVELS
 

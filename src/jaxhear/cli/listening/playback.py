@@ -1,14 +1,16 @@
-"""From sound levels to samples, under the ceiling and under full scale."""
+"""The sounds of the test: beeps and excerpts of speech, under the ceiling and under full scale."""
 
 import dataclasses
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxhear.dsp.levels import REFERENCE_LEVEL
+from jaxhear.io.audio import AudioFile
+from jaxhear.io.files import PathLike
 from jaxhear.models.hlc import normal_threshold
-
-__all__ = ["EARS", "SAMPLE_RATE", "Playback", "Stereo", "faded", "in_ear", "one_after_another"]
 
 SAMPLE_RATE = 48_000
 EARS = ("left", "right")
@@ -21,6 +23,13 @@ _PEAKS_ABOVE_CEILING_DB = 15.0
 _METER_SECONDS = 0.125
 _SINE_CREST_DB = 10 * np.log10(2)
 _BEEPS, _BEEP_SECONDS, _BEEP_RAMP_SECONDS, _BEEP_GAP_SECONDS = 3, 0.25, 0.03, 0.15
+
+DEMO_VOICE = Path(__file__).parents[1] / "synthetic_speech" / "talker.flac"
+
+_EXCERPT, _SEARCHED = 2 * SAMPLE_RATE, 60 * SAMPLE_RATE
+_EDGE = SAMPLE_RATE // 100  # Resampling turns an offset into a click at each end.
+_PAUSE_DB, _ONSET_DB = 10.0, 20.0
+_SILENCE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,3 +100,37 @@ def one_after_another(sounds: list[Stereo], gap: float) -> Float[np.ndarray, "to
     """The `sounds` in turn, each after `gap` seconds of silence."""
     before = [(round(gap * SAMPLE_RATE), 0), (0, 0)]
     return np.concatenate([np.pad(sound, before) for sound in sounds])
+
+
+class Recording(NamedTuple):
+    """Speech to tune on.
+
+    Attributes:
+        name: What the page calls it.
+        excerpts: Two seconds each, with an RMS of 1.
+    """
+
+    name: str
+    excerpts: Float[np.ndarray, "excerpts samples"]
+
+
+def read_recording(source: PathLike, name: str) -> Recording:
+    """The first minute of an audio file, without its pauses. A very short one is repeated."""
+    chunks: list[np.ndarray] = []
+    for chunk in AudioFile(source).mono_chunks(SAMPLE_RATE):
+        chunks.append(chunk)
+        if sum(map(len, chunks)) >= _SEARCHED:
+            break
+    sound = np.concatenate(chunks)[_EDGE:-_EDGE][:_SEARCHED].astype(float)
+    if len(sound) < SAMPLE_RATE // 2:
+        raise ValueError(f"{source} is too short: it needs at least half a second of speech.")
+    sound -= np.median(sound)
+    onset = np.argmax(np.abs(sound) >= np.abs(sound).max() * 10 ** (-_ONSET_DB / 20))
+    sound = sound[min(int(onset), max(len(sound) - _EXCERPT, 0)) :]
+    excerpts = np.resize(sound, (max(len(sound) // _EXCERPT, 1), _EXCERPT))
+    rms = excerpts.std(axis=1)
+    if rms.max() < _SILENCE:
+        raise ValueError(f"{source} is silent, at least in its first minute.")
+    spoken = rms >= rms.max() * 10 ** (-_PAUSE_DB / 20)
+    centred = excerpts - excerpts.mean(axis=1, keepdims=True)
+    return Recording(name, centred[spoken] / rms[spoken, None])

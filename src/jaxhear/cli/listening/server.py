@@ -1,4 +1,4 @@
-"""A `Sitting` and its page, served on this computer only."""
+"""A `Sitting` and its page, served on this computer only and to no other page."""
 
 import json
 import socket
@@ -11,16 +11,15 @@ from typing import Any
 import uvicorn
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from jaxhear.cli.listening.guard import OwnPageOnly, bounded_body
-from jaxhear.cli.listening.recording import read_recording
+from jaxhear.cli.listening.playback import read_recording
 from jaxhear.cli.listening.sitting import OutOfDateError, Sitting
-
-__all__ = ["MAX_RECORDING_BYTES", "address", "bind", "make_server"]
 
 MAX_RECORDING_BYTES = 32_000_000
 
@@ -33,6 +32,18 @@ _MEDIA_TYPES = {
     ".svg": "image/svg+xml",
 }
 _STATUSES = {ValueError: 400, ClientDisconnect: 400, OutOfDateError: 409, OSError: 500}
+
+# What the server forbids its page to do.
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
 
 
 def bind(port: int) -> socket.socket:
@@ -50,7 +61,7 @@ def address(listening: socket.socket) -> str:
 
 def make_server(sitting: Sitting, listening: socket.socket) -> uvicorn.Server:
     """The server, which `run([listening])` starts."""
-    app = OwnPageOnly(_application(sitting), listening.getsockname()[1])
+    app = _OwnPageOnly(_application(sitting), listening.getsockname()[1])
     config = uvicorn.Config(
         app,
         http="h11",  # It bounds the size of the headers.
@@ -72,7 +83,7 @@ def _application(sitting: Sitting) -> Starlette:
             return function(*arguments)
 
     async def call(function: Callable[..., Any], request: Request, *names: str) -> Any:
-        body = await bounded_body(request, "application/json", _MAX_JSON_BYTES)
+        body = await _bounded_body(request, "application/json", _MAX_JSON_BYTES)
         return await run_in_threadpool(in_turn, function, *_strings(body, names))
 
     async def state(request: Request) -> Response:
@@ -86,7 +97,7 @@ def _application(sitting: Sitting) -> Starlette:
         return JSONResponse(await call(sitting.answer, request, "step", "question", "answer"))
 
     async def recording(request: Request) -> Response:
-        body = await bounded_body(request, "application/octet-stream", MAX_RECORDING_BYTES)
+        body = await _bounded_body(request, "application/octet-stream", MAX_RECORDING_BYTES)
         name = request.query_params.get("name", "Your recording")[:200]
         await run_in_threadpool(in_turn, _use_recording, sitting, body, name)
         return JSONResponse({})
@@ -130,3 +141,49 @@ async def _explain(request: Request, error: Exception) -> Response:
         return JSONResponse({"error": error.detail}, error.status_code, error.headers)
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
     return JSONResponse({"error": str(error)}, status)
+
+
+class _OwnPageOnly:
+    """Refuses a request that names another host, or that another page made.
+
+    The first stops a site whose name has been pointed at 127.0.0.1.
+    """
+
+    def __init__(self, app: ASGIApp, port: int) -> None:
+        self._app = app
+        suffixes = [f":{port}", ""] if port == 80 else [f":{port}"]
+        self._hosts = {name + suffix for name in ("127.0.0.1", "localhost") for suffix in suffixes}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_policy(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        refusal = self._refusal(Headers(scope=scope))
+        respond = JSONResponse({"error": refusal}, 403) if refusal else self._app
+        await respond(scope, receive, send_with_policy)
+
+    def _refusal(self, headers: Headers) -> str | None:
+        host = headers.get("host", "").lower()
+        if host not in self._hosts:
+            return "This server answers only at the address that it printed."
+        is_own = headers.get("origin", f"http://{host}") == f"http://{host}"
+        if not is_own or headers.get("sec-fetch-site", "none") not in ("same-origin", "none"):
+            return "Other pages may not use this server. Paste its address into the address bar."
+        return None
+
+
+async def _bounded_body(request: Request, media_type: str, limit: int) -> bytes:
+    """A body of at most `limit` bytes. `media_type` must be one that no form can send."""
+    too_large = HTTPException(413, f"That is too large: the limit is {limit:,} bytes.")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    if request.headers.get("content-type", "").split(";")[0].strip().lower() != media_type:
+        raise HTTPException(415, f"The request must be {media_type}.")
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > limit:
+            raise too_large
+    return bytes(body)

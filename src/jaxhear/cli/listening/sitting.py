@@ -9,18 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhear.cli import console
-from jaxhear.cli.fits import of_measured_ears
-from jaxhear.cli.listening.comparisons import Pair, next_pair, volume_check
+from jaxhear.cli.infer import save_aids
 from jaxhear.cli.listening.folder import Folder
-from jaxhear.cli.listening.playback import EARS, SAMPLE_RATE, Playback, Stereo
-from jaxhear.cli.listening.recording import Recording
-from jaxhear.cli.listening.tones import FIRST_TONE, FREQUENCIES, Beeps, ToneHistory
-from jaxhear.io.saving import save
+from jaxhear.cli.listening.playback import EARS, SAMPLE_RATE, Playback, Recording, Stereo
+from jaxhear.cli.listening.questions import (
+    FIRST_TONE,
+    FREQUENCIES,
+    Beeps,
+    Pair,
+    ToneHistory,
+    next_pair,
+    volume_check,
+)
 from jaxhear.listener import Choices, HearingFit, Tones, fit_hearing
-from jaxhear.models.hlc import Ears
 from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
-
-__all__ = ["STEPS", "OutOfDateError", "Sitting"]
 
 STEPS = ("start", "right", "left", "tune", "result")
 
@@ -144,15 +146,13 @@ class Sitting:
         changed = [e for e in EARS if e not in ears or ears[e].answers != folder.answers(e)]
         evidence = folder.evidence() if changed else {}
         for ear in changed:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
+            with warnings.catch_warnings(record=True, action="always") as caught:
                 fit = fit_hearing(*evidence.get(ear, [Tones()]))
             is_contradicted = any("contradict" in str(each.message) for each in caught)
             ears[ear] = _Ear(folder.answers(ear), fit, is_contradicted)
         if (fits := _tested(ears)) and (changed or not folder.model.exists()):
             aids = {ear: fit.cautious.compensator(_MODEL_RATE) for ear, fit in fits.items()}
-            aids = of_measured_ears(aids, fits)
-            save(Ears(aids.get("left"), aids.get("right")), folder.model)
+            save_aids(aids, fits, folder.model)
         self._ears = ears
         return folder
 

@@ -1,6 +1,6 @@
 """Reading and writing audio files, whole or in chunks."""
 
-from jaxhear.io.audio.decoder import CHUNK_SAMPLES
+from jaxhear.io.audio.decoding import read_comment
 from jaxhear.io.audio.reading import (
     Audio,
     AudioFile,
@@ -9,14 +9,11 @@ from jaxhear.io.audio.reading import (
     read_response,
     split_channel,
 )
-from jaxhear.io.audio.sndfile import read_comment
-from jaxhear.io.audio.writing import audio_format, audio_writer, write_audio
+from jaxhear.io.audio.writing import audio_writer, write_audio
 
 __all__ = [
-    "CHUNK_SAMPLES",
     "Audio",
     "AudioFile",
-    "audio_format",
     "audio_writer",
     "is_audio",
     "read_audio",

@@ -11,13 +11,12 @@ import numpy as np
 import soxr
 from jaxtyping import Float
 
-from jaxhear.io.audio.decoder import TRUNCATED, Decoder
-from jaxhear.io.audio.ffmpeg import ffmpeg_decoder, mp3_misstates_length
-from jaxhear.io.audio.sndfile import UnknownFormat, sndfile_decoder
+from jaxhear.io.audio.decoding import (
+    TRUNCATED,
+    open_decoder,
+)
 from jaxhear.io.audio.writing import MAX_CHANNELS, audio_format
 from jaxhear.io.files import PathLike, existing_file
-
-__all__ = ["Audio", "AudioFile", "is_audio", "read_audio", "read_response", "split_channel"]
 
 MIN_RATE, MAX_RATE = 8_000, 192_000
 
@@ -48,7 +47,7 @@ class AudioFile:
     def __init__(self, name: PathLike) -> None:
         path, self._channel = split_channel(name)
         self.path = existing_file(path)
-        self._decoder = _decoder(self.path)
+        self._decoder = open_decoder(self.path)
         self.sample_rate, channels = self._decoder.sample_rate, self._decoder.channels
         if not MIN_RATE <= self.sample_rate <= MAX_RATE:
             raise ValueError(f"{path} is sampled at {self.sample_rate} Hz, outside 8 to 192 kHz.")
@@ -93,19 +92,6 @@ class AudioFile:
         resampler = soxr.ResampleStream(self.sample_rate, sample_rate, 1)
         yield from map(resampler.resample_chunk, chunks)
         yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
-
-
-def _decoder(path: Path) -> Decoder:
-    """libsndfile's, unless it does not know the file or would stop before its end."""
-    try:
-        decoder, kind = sndfile_decoder(path)
-    except UnknownFormat:
-        return ffmpeg_decoder(path)
-    if kind == "STREAMED WAV":
-        return ffmpeg_decoder(path, "wav")
-    if kind == "MP3" and mp3_misstates_length(path, decoder.length or 0, decoder.sample_rate):
-        return ffmpeg_decoder(path, "mp3")
-    return decoder
 
 
 def is_audio(path: Path) -> bool:

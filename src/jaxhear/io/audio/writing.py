@@ -10,11 +10,8 @@ import numpy as np
 import soundfile
 
 from jaxhear.core.inputs import AudioLike, as_audio
-from jaxhear.io.audio.decoder import CHUNK_SAMPLES
-from jaxhear.io.audio.sndfile import SequentialSoundFile
+from jaxhear.io.audio.decoding import CHUNK_SAMPLES, SequentialSoundFile
 from jaxhear.io.files import PathLike, atomic
-
-__all__ = ["MAX_CHANNELS", "audio_format", "audio_writer", "write_audio"]
 
 MAX_CHANNELS = 64
 
@@ -151,7 +148,7 @@ class _Writer:
                 )
                 if written.comment:
                     self.sound.comment = written.comment
-                while len(chunk := written.read(CHUNK_SAMPLES, exact)):
+                for chunk in written.chunks(exact):
                     self.sound.write(chunk)
         finally:
             smaller.unlink(missing_ok=True)
@@ -171,7 +168,7 @@ def _can_grow(path: Path) -> bool:
 def _readable_samples(path: Path) -> int:
     try:
         with SequentialSoundFile(path) as sound:
-            return sum(iter(lambda: len(sound.read(CHUNK_SAMPLES, "float32")), 0))
+            return sum(map(len, sound.chunks()))
     except soundfile.LibsndfileError:
         return 0
 

@@ -1,15 +1,14 @@
 """Which of a listener's answers count: to tones, in loudness categories, as gains or as choices."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxhear.io.tables.cells import is_blank, parse_flag, parse_frequency, parse_number
 from jaxhear.io.tables.points import (
-    Answer,
     Point,
     Warn,
     check_unit,
@@ -33,49 +32,38 @@ _UNITS = {"heard": "dB HL", "correct": "dB HL", "category": "dB SPL", "gain": "d
 
 _RESPONSES = {"heard", "no response"}
 
-Trial = tuple[Point, Answer]
-
-
-class Scales(NamedTuple):
-    """What a table does not say of its task.
-
-    Attributes:
-        categories: The number of categories on a scale of loudness.
-        alternatives: The number of intervals in a forced choice, if it is known.
-    """
-
-    categories: int
-    alternatives: int | None
-
 
 def observations_in(
-    points: list[Point], scales: Scales, warn: Warn
+    points: list[Point], categories: int, alternatives: int | None, warn: Warn
 ) -> Iterator[tuple[str | None, Observations]]:
-    """One listener's answers of each kind, with their ear or None."""
-    points = _through_air(_complete(points, warn), warn)
-    groups: dict[tuple[str | None, str], list[Trial]] = defaultdict(list)
-    for point, answer in _trials(points):
+    """One listener's answers of each kind, with their ear or None.
+
+    A table does not say how many `categories` its scale of loudness has, nor how many
+    `alternatives` its forced choice.
+    """
+    points = _through_air(_complete([point for point in points if point.kind], warn), warn)
+    groups = defaultdict(list)
+    for point in points:
         point.check()
-        groups[point.ear, answer.kind].append((point, answer))
+        groups[point.ear, point.kind].append(point)
     if len({ear is None for ear, _ in groups}) > 1:
         raise ValueError("only some of its answers name an ear")
     check_unknown_columns(points, warn)
     give_warnings(points, warn)
-    for (ear, kind), trials in groups.items():
-        yield ear, _choices(trials) if kind == "choice" else _to_sounds(trials, kind, scales)
-
-
-def _trials(points: list[Point]) -> list[Trial]:
-    return [(point, point.answer) for point in points if point.answer]
+    for (ear, kind), each in groups.items():
+        yield (
+            ear,
+            _choices(each) if kind == "choice" else _to_sounds(each, categories, alternatives),
+        )
 
 
 def _complete(points: list[Point], warn: Warn) -> list[Point]:
     """The points with no blank among the cells that their kind needs."""
     kept, places = [], defaultdict(list)
-    for point, answer in _trials(points):
+    for point in points:
         sound = {"frequency": point.frequency, "level": point.level}
-        gains = {_setting(key): cell for key, cell in answer.gains.items()}
-        needed = {answer.kind: answer.cell} | (gains if answer.kind == "choice" else sound)
+        gains = {_setting(key): cell for key, cell in point.gains.items()}
+        needed = {point.kind: point.answer} | (gains if point.kind == "choice" else sound)
         if blank := next((name for name, cell in needed.items() if is_blank(cell)), None):
             places[blank].append(point.place)
         else:
@@ -93,7 +81,7 @@ def _through_air(points: list[Point], warn: Warn) -> list[Point]:
         is_other = "other test" in labels and "detection" not in labels
         return not ("bone" in labels or is_aided or (is_other and kind in ("heard", "correct")))
 
-    kept = of_single_ears([p for p, answer in _trials(points) if counts(p.labels, answer.kind)])
+    kept = of_single_ears([point for point in points if counts(point.labels, point.kind)])
     if points and not kept:
         raise ValueError("it has answers only by bone conduction, with an aid or to other tests")
     if others := len(points) - len(kept):
@@ -101,37 +89,35 @@ def _through_air(points: list[Point], warn: Warn) -> list[Point]:
     return kept
 
 
-def _to_sounds(trials: list[Trial], kind: str, scales: Scales) -> Observations:
-    check_unit((point for point, _ in trials), _UNITS[kind], "these answers")
+def _to_sounds(points: list[Point], categories: int, alternatives: int | None) -> Observations:
+    kind = points[0].kind
+    check_unit(points, _UNITS[kind], "these answers")
     levels = columns.HEARING_LEVEL if _UNITS[kind] == "dB HL" else columns.SOUND_LEVEL
-    hz = _column(trials, "frequency", lambda p, _: p.frequency, parse_frequency, columns.FREQUENCY)
-    level = _column(trials, "level", lambda p, _: p.level, parse_number, levels)
-
-    def answers(parse: Callable[[str], float | None], allowed: columns.Allowed) -> np.ndarray:
-        return _column(trials, kind, lambda _, answer: answer.cell, parse, allowed)
-
+    hz = _column(points, "frequency", lambda p: p.frequency, parse_frequency, columns.FREQUENCY)
+    level = _column(points, "level", lambda p: p.level, parse_number, levels)
+    answers = functools.partial(_column, points, kind, lambda p: p.answer)
     if kind == "gain":
         return PreferredGains(hz, level, answers(parse_number, columns.GAIN))
     if kind == "category":
-        category = answers(parse_number, columns.categories(scales.categories))
-        return LoudnessRatings(hz, level, category, categories=scales.categories)
+        category = answers(parse_number, columns.categories(categories))
+        return LoudnessRatings(hz, level, category, categories=categories)
     yes = answers(_yes_or_no, columns.YES_OR_NO)
-    negated = [answer.is_negated and not meanings(answer.cell) & _RESPONSES for _, answer in trials]
+    negated = [point.is_negated and not meanings(point.answer) & _RESPONSES for point in points]
     heard = np.where(negated, 1 - yes, yes)
     if kind == "heard":
         return Tones(hz, level, heard)
-    if scales.alternatives is None:
+    if alternatives is None:
         raise ValueError("it is of a forced choice: give the number of --alternatives")
-    return Tones(hz, level, heard, guess=1 / scales.alternatives)
+    return Tones(hz, level, heard, guess=1 / alternatives)
 
 
-def _choices(trials: list[Trial]) -> Choices:
+def _choices(points: list[Point]) -> Choices:
     def gain(key: tuple[str, float, float]) -> np.ndarray:
         name = _setting(key)
-        return _column(trials, name, lambda _, a: a.gains.get(key, ""), parse_number, columns.GAIN)
+        return _column(points, name, lambda p: p.gains.get(key, ""), parse_number, columns.GAIN)
 
     def gains(setting: str, level: float) -> Float[np.ndarray, "trials bands"]:
-        keys = sorted({key for _, a in trials for key in a.gains if key[:2] == (setting, level)})
+        keys = sorted({key for p in points for key in p.gains if key[:2] == (setting, level)})
         if not keys:
             raise ValueError(f"it needs columns of gains, such as {setting}_{level:g}_1000")
         known, rows = np.log([key[2] for key in keys]), np.transpose([gain(key) for key in keys])
@@ -139,7 +125,7 @@ def _choices(trials: list[Trial]) -> Choices:
 
     a, b = (np.stack([gains(side, level) for level in SPEECH_LEVELS], axis=1) for side in "ab")
     either, sides = columns.YES_OR_NO._replace(wording="A or B"), {"a": 1.0, "b": 0.0}
-    chose_a = _column(trials, "choice", lambda _, a: a.cell, lambda x: sides.get(x.lower()), either)
+    chose_a = _column(points, "choice", lambda p: p.answer, lambda x: sides.get(x.lower()), either)
     return Choices(a, b, chose_a)
 
 
@@ -148,15 +134,15 @@ def _setting(key: tuple[str, float, float]) -> str:
 
 
 def _column(
-    trials: list[Trial],
+    points: list[Point],
     name: str,
-    cell_of: Callable[[Point, Answer], str],
+    cell_of: Callable[[Point], str],
     parse: Callable[[str], float | None],
     allowed: columns.Allowed,
 ) -> Float[np.ndarray, " trials"]:
     values = []
-    for point, answer in trials:
-        value = parse(cell := cell_of(point, answer))
+    for point in points:
+        value = parse(cell := cell_of(point))
         if value is None or not allowed.contains(value):
             raise ValueError(f"{point.place}: `{name}` must be {allowed.wording}, not {cell!r}")
         values.append(value)

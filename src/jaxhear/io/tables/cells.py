@@ -1,6 +1,11 @@
-"""What the cells of a table mean."""
+"""What the cells of a table mean: frequencies, levels, yes or no, and dates."""
 
+import contextlib
+import datetime as dt
 import re
+from collections.abc import Collection
+
+from dateutil import parser
 
 from jaxhear.io.tables.words import EARS, UNKNOWN, meanings
 
@@ -20,6 +25,10 @@ _LONGEST_HEADER = 200  # Matching takes quadratic time.
 _NHANES = re.compile(r"aux([ur])(500|5c|\dk)(\d?)([lr])")
 _SETTING = re.compile(r"([ab])[ _](\d+)[ _](.+)", re.IGNORECASE)
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)(?: ?db)? ?\(?(hl|spl)?\)?")
+
+_DAY_ZERO = dt.datetime(1899, 12, 30, tzinfo=dt.UTC)  # A spreadsheet's.
+_COUNT = re.compile(r"(\d{1,5}(?:\.\d+)?)?(?:^|$| )(\d\d?:\d\d.*)?")
+_TWO_NUMBERS = re.compile(r"(\d\d?)([-/. ])\d\d?\2")
 
 
 def ear_named(cell: str) -> str | None:
@@ -104,3 +113,33 @@ def parse_flag(cell: str) -> bool | None:
 def is_blank(cell: str) -> bool:
     """Whether a cell is empty or stands for nothing, as `NA` does."""
     return cell.lower() in _BLANK
+
+
+def date_readings(texts: Collection[str]) -> list[dict[str, dt.datetime]]:
+    """Each way to read all of `texts` as dates: with the day first, and with the month first.
+
+    A bare number (a year, a visit or a spreadsheet's serial date) counts days, which keeps its
+    order. A time with no zone is taken as UTC.
+    """
+    found = []
+    for day_first in (True, False):
+        with contextlib.suppress(ValueError, OverflowError):
+            found.append({text: _parse_date(text, day_first) for text in texts})
+    return found
+
+
+def has_clock(text: str) -> bool:
+    """Whether `text` has a time of day."""
+    return bool(re.search(r"\d:\d\d", text))
+
+
+def _parse_date(text: str, day_first: bool) -> dt.datetime:
+    if count := _COUNT.fullmatch(text):
+        day = _DAY_ZERO + dt.timedelta(days=float(count[1] or 0))
+        return parser.parse(count[2], default=day) if count[2] else day
+    numbers = _TWO_NUMBERS.match(text)
+    day_first = bool(numbers and (day_first or numbers[2] == "."))  # Dots follow the day.
+    date = parser.parse(text, default=_DAY_ZERO.replace(day=1), dayfirst=day_first)
+    if numbers and int(numbers[1]) != (date.day if day_first else date.month):
+        raise ValueError(f"{text} has its day and its month in the other order.")
+    return date

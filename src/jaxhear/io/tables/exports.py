@@ -9,9 +9,9 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from jaxhear.io.tables.cells import parse_flag, parse_level
+from jaxhear.io.tables.containers import Bytes, Outline, chunks_of, read_xml
 from jaxhear.io.tables.points import Point
 from jaxhear.io.tables.words import EARS, is_label, meanings
-from jaxhear.io.tables.xml_stream import Bytes, Outline, chunks_of, read_xml
 
 MAX_APPLE_BYTES = 16 << 30
 MAX_CLINIC_BYTES = 256 << 20

@@ -4,29 +4,14 @@ Each reader reduces its file to `Point`s and judges none of them, so that each r
 """
 
 import re
-from collections.abc import Callable, Iterable
+import shlex
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
-from jaxhear.io.tables.mapping import option
 from jaxhear.io.tables.words import EARS, UNITS, meanings
 
 Warn = Callable[[str], None]
-
-
-class Answer(NamedTuple):
-    """What a listener said to a sound.
-
-    Attributes:
-        kind: "heard", "correct", "category", "gain" or "choice".
-        cell: Its text.
-        is_negated: Whether a yes means that the tone was not heard.
-        gains: For a choice, the text of each gain by its setting, level of speech and frequency.
-    """
-
-    kind: str
-    cell: str
-    is_negated: bool
-    gains: dict[tuple[str, float, float], str]
 
 
 class Point(NamedTuple):
@@ -44,7 +29,10 @@ class Point(NamedTuple):
         problem: Why it cannot be read, should it turn out to count.
         warning: What the user should be told, should it turn out to count.
         unknown: The name and cell of each column of its row that is not understood.
-        answer: None for a threshold.
+        kind: "heard", "correct", "category", "gain" or "choice", or empty for a threshold.
+        answer: The text of what the listener said.
+        is_negated: Whether a yes means that the tone was not heard.
+        gains: For a choice, the text of each gain by its setting, level of speech and frequency.
     """
 
     frequency: str
@@ -58,7 +46,10 @@ class Point(NamedTuple):
     problem: str = ""
     warning: str = ""
     unknown: tuple[tuple[str, str], ...] = ()
-    answer: Answer | None = None
+    kind: str = ""
+    answer: str = ""
+    is_negated: bool = False
+    gains: Mapping[tuple[str, float, float], str] = MappingProxyType({})
 
     @property
     def ear(self) -> str | None:
@@ -139,3 +130,9 @@ def give_warnings(points: list[Point], warn: Warn) -> None:
         warn(warning)
     if any("relative" in point.labels for point in points):
         warn("its levels are relative, not calibrated, so the audiogram is too")
+
+
+def option(name: str, header: str, *, python: bool = True) -> str:
+    """How to say that the column `header` holds `name`, for a message."""
+    flag = f"--map {shlex.quote(f'{name}={header}')}"
+    return f"{flag} (in Python, columns={ {name: header} })" if python else flag

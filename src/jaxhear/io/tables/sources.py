@@ -10,15 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxhear.io.files import existing_file
-from jaxhear.io.tables import dates
-from jaxhear.io.tables.archives import is_workbook, open_archive, read_sheets
+from jaxhear.io.tables.cells import date_readings
+from jaxhear.io.tables.containers import is_workbook, open_archive, read_sheets
 from jaxhear.io.tables.exports import MAX_APPLE_BYTES, points_in_archive, points_in_xml
-from jaxhear.io.tables.headers import NoHeader
-from jaxhear.io.tables.mapping import option
-from jaxhear.io.tables.points import Point, of_listener
+from jaxhear.io.tables.headers import NoHeader, Section
+from jaxhear.io.tables.points import Point, of_listener, option
 from jaxhear.io.tables.table import Request, points_in_table
 from jaxhear.io.tables.text import MAX_COLUMNS, Row, first_characters, parse_table, read_text
-from jaxhear.io.tables.titles import Section
 from jaxhear.io.tables.words import EARS, is_understood, meanings
 
 MAX_BYTES = 32 << 20
@@ -90,7 +88,7 @@ def reading(source: str, request: Request) -> Iterator[list[Point]]:
 def _points_in_text(text: str, name: str, request: Request) -> Iterator[Point]:
     if (start := _json_start(text)) is not None:
         return _points_in_json(text, start, request)
-    rows = parse_table(text, name).rows
+    rows, _ = parse_table(text, name)
     first = next(rows)
     comments = [[line] for line in text.split("\n", first.line)[: first.line - 1]]
     return points_in_table(itertools.chain([first], rows), comments, request)
@@ -118,10 +116,10 @@ def _points_in_sheets(
                 raise
         except ValueError as error:
             raise ValueError(f"sheet {name!r}, {error}") from None
-    kinds = {name: p[0].answer and p[0].answer.kind for name, p in found.items() if p}
+    kinds = {name: p[0].kind for name, p in found.items() if p}
     counts, everything = Counter(kinds.values()), []
     for name, kind in kinds.items():
-        is_date = re.search(r"\d[-./ ]\w+[-./ ]\d", name) and dates.readings([name])
+        is_date = re.search(r"\d[-./ ]\w+[-./ ]\d", name) and date_readings([name])
         is_person = counts[kind] > 1 and not is_date and not is_understood(name)
         everything += [
             point._replace(

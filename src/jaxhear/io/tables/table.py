@@ -1,26 +1,37 @@
-"""A table of thresholds or of answers, long or wide, reduced to points."""
+"""A table of thresholds or of answers, long or wide, reduced to points as the user asks."""
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxhear.io.tables.cells import (
     ear_named,
     is_blank,
+    parse_column,
     parse_flag,
     parse_frequency,
     parse_level,
     parse_setting,
 )
-from jaxhear.io.tables.columns import FLAGS, Column, Role, having
-from jaxhear.io.tables.headers import find_header
-from jaxhear.io.tables.layout import describe_columns
-from jaxhear.io.tables.mapping import ColumnMap, option
-from jaxhear.io.tables.points import Answer, Point, Warn, is_listener
-from jaxhear.io.tables.text import Row
-from jaxhear.io.tables.titles import Section
-from jaxhear.io.tables.words import EARS, NOT_A_THRESHOLD, UNITS, UNKNOWN, is_label, meanings
+from jaxhear.io.tables.columns import FLAGS, Column, Role, describe_columns, having
+from jaxhear.io.tables.headers import Section, find_header
+from jaxhear.io.tables.points import Point, Warn, is_listener, option
+from jaxhear.io.tables.text import Row, plain_text
+from jaxhear.io.tables.words import (
+    EARS,
+    NOT_A_THRESHOLD,
+    UNITS,
+    UNKNOWN,
+    is_label,
+    is_understood,
+    meanings,
+)
+
+Columns = Mapping[str, str | Iterable[str]]
+"""Under each name that the reader knows, such as "heard", the header or headers that it means."""
+
+_MEASURES = {"level", "heard", "no response", "correct", "category", "gain", "choice", *EARS}
 
 MAX_ROWS = 20_000
 
@@ -28,6 +39,69 @@ _NOTHING: frozenset[str] = frozenset()
 _NO_EAR = NOT_A_THRESHOLD | {"both"}
 _SAID_OF_A_SOUND = EARS | UNITS | {"bone", "aided"}
 _NO_COLUMN = Column(-1, "", _NOTHING, None, set())
+
+
+class ColumnMap:
+    """Gives the columns that the user named the headers that the reader knows.
+
+    Attributes:
+        unused: The headers that no table has had so far.
+        titles: The new headers.
+    """
+
+    def __init__(self, columns: Columns | None = None) -> None:
+        self._names: dict[str, str] = {}
+        self.unused: dict[str, str] = {}
+        self.titles: set[str] = set()
+        for name, headers in (columns or {}).items():
+            for header in [headers] if isinstance(headers, str) else headers:
+                if not (is_understood(name) or parse_column(name) or parse_setting(name)):
+                    raise ValueError(
+                        f"{name!r} is not a kind of column. The kind comes first, as in "
+                        f"{option('heard', 'key_resp.corr')}. Others are frequency, level, "
+                        "threshold, ear, listener, date, correct, category, gain, choice and note."
+                    )
+                if self._names.setdefault(_key(header), name) != name:
+                    raise ValueError(f"The column {header!r} is given two meanings.")
+                self.unused[_key(header)] = header
+
+    def renamed(self, row: Row) -> Row:
+        """`row` as a header. A column that had the name which another is given becomes a note."""
+        new = {cell: self._title(cell) for cell in row.cells if _key(cell) in self._names}
+        for cell, title in new.items():
+            self.unused.pop(_key(cell), None)
+            self.titles.add(title)
+        taken = {_gist(title) for title in new.values() if not any(map(str.isdigit, title))}
+        taken |= {gist - EARS for gist in taken if gist - EARS}
+        cells = [new.get(c, "note" if _gist(c) in taken else c) for c in row.cells]
+        return row._replace(cells=cells)
+
+    def in_rows(self, rows: list[Row]) -> list[Row]:
+        """`rows` with the first that has most of the user's headers renamed, and its repeats."""
+        if not self._names:
+            return rows
+        header = max(rows, key=lambda row: len(self._names.keys() & map(_key, row.cells)))
+        return [self.renamed(row) if row.cells == header.cells else row for row in rows]
+
+    def check_used(self) -> None:
+        """Raise if the user named a column that no table had."""
+        if self.unused:
+            raise ValueError(f"No table has a column {next(iter(self.unused.values()))!r} to map.")
+
+    def _title(self, header: str) -> str:
+        """The name, with the ear and the unit that the old header gave and the name does not."""
+        name = self._names[_key(header)]
+        said = meanings(name)
+        kept = [meanings(header) & kind for kind in (EARS, UNITS) if not said & kind]
+        return " ".join([name, *sorted(set().union(*kept))]) if said & _MEASURES else name
+
+
+def _key(header: str) -> str:
+    return plain_text(header).strip().casefold()
+
+
+def _gist(header: str) -> frozenset[str]:
+    return meanings(header) - UNITS - {"filler"}
 
 
 class Request(NamedTuple):
@@ -154,11 +228,13 @@ class _Table:
 
     def _answered(self, point: Point, answers: Column, row: Row) -> Point:
         kind = str(answers.kind)
-        gains = {setting: row.cell(index) for setting, index in self.settings.items()}
         is_guess = UNKNOWN in answers.said or not answers.said & {"answer", kind} - {"heard"}
         return point._replace(
             labels=point.labels | answers.said & _SAID_OF_A_SOUND,
-            answer=Answer(kind, row.cell(answers.index), "no response" in answers.said, gains),
+            kind=kind,
+            answer=row.cell(answers.index),
+            is_negated="no response" in answers.said,
+            gains={setting: row.cell(index) for setting, index in self.settings.items()},
             warning=f"the column {answers.title!r} is taken as answers, `{kind}`" * is_guess,
         )
 
@@ -211,11 +287,10 @@ def _under_titles(
                 f"line {row.line} has more cells than the header. Quote any decimal comma, or "
                 "separate the columns with semicolons"
             )
-        filled = list(filter(None, row.cells))
         if row.cells[1:] == header.cells[1:] and any(row.cells[1:]):
             titles.append(row.cells[:1])
-        elif len(filled) == 1 and not parse_frequency(filled[0]):
-            titles.append(filled)
+        elif len(row.filled) == 1 and not parse_frequency(row.filled[0]):
+            titles.append(row.filled)
         elif across or meanings(row.cell(0)) != {"average"}:
             yield titles, row
             titles = []

@@ -32,15 +32,10 @@ class Row(NamedTuple):
         """The cell in `column`, which is empty beyond the end of the row."""
         return self.cells[column] if column < len(self.cells) else ""
 
-
-class Table(NamedTuple):
-    """The rows that hold something, titles included, and the separator if there is one.
-
-    The rows are split as they are read, so that a table which is too long is soon refused.
-    """
-
-    rows: Iterator[Row]
-    separator: str | None
+    @property
+    def filled(self) -> list[str]:
+        """The cells that are not empty."""
+        return [cell for cell in self.cells if cell]
 
 
 def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
@@ -68,10 +63,16 @@ def first_characters(content: bytes) -> str:
     return content.replace(b"\0", b"").decode("ascii", "ignore").lstrip()
 
 
-def parse_table(text: str, name: PathLike, *, one_column: bool = False) -> Table:
+def parse_table(
+    text: str, name: PathLike, *, one_column: bool = False
+) -> tuple[Iterator[Row], str | None]:
     """Split `text` at tabs, semicolons, bars, commas or spaces. Lines that open with # are notes.
 
     With `one_column`, lines such as `20,7` under a header of one cell have a decimal comma.
+
+    Returns:
+        The rows that hold something, titles included, and the separator if there is one. The rows
+        are split as they are read, so that a table which is too long is soon refused.
     """
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text)
     text = re.sub(
@@ -83,8 +84,8 @@ def parse_table(text: str, name: PathLike, *, one_column: bool = False) -> Table
     if separator == " ":
         lines = enumerate(text.split("\n"), 1)
         rows = (Row(number, _split_at_spaces(line)) for number, line in lines)
-        return Table(_filled(rows, name), separator)
-    return Table(_filled(_split(text, separator or "\t", name), name), separator)
+        return _filled(rows, name), separator
+    return _filled(_split(text, separator or "\t", name), name), separator
 
 
 def _filled(rows: Iterator[Row], name: PathLike) -> Iterator[Row]:

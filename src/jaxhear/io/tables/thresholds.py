@@ -1,12 +1,14 @@
-"""Which points of an audiogram count."""
+"""Which points of an audiogram count, and the audiogram or the evidence that they make."""
 
 import datetime as dt
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxhear.io.tables import dates
-from jaxhear.io.tables.cells import highest_presented, parse_frequency, parse_level
+import numpy as np
+
+from jaxhear.io.tables.cells import date_readings, highest_presented, parse_frequency, parse_level
 from jaxhear.io.tables.points import (
     Point,
     Warn,
@@ -16,11 +18,18 @@ from jaxhear.io.tables.points import (
     of_single_ears,
 )
 from jaxhear.io.tables.words import NOT_A_THRESHOLD, meanings
-from jaxhear.models.hlc.audiogram import HEARING_LEVELS
+from jaxhear.listener import Thresholds
+from jaxhear.listener.columns import FREQUENCY
+from jaxhear.listener.observations import TEST_SD
+from jaxhear.models.hlc.audiogram import HEARING_LEVELS, Audiogram, Ears
 
-NO_THRESHOLD = "it has no measured threshold: every point is missing or a code"
+_NO_THRESHOLD = "it has no measured threshold: every point is missing or a code"
 
 _LOWEST_HZ, _HIGHEST_HZ = 60, 20_000
+
+# A bare code for no response does not say how loud the tone was: that depends on the audiometer,
+# the frequency and the tester.
+_UNSTATED_LEVEL, _UNSTATED_SD = 90.0, 30.0
 
 
 class Threshold(NamedTuple):
@@ -38,12 +47,13 @@ class Threshold(NamedTuple):
     heard: bool
 
 
-Thresholds = dict[str | None, dict[float, Threshold | None]]
+ByEar = dict[str | None, dict[float, Threshold | None]]
 """By ear and frequency, with None where the file says that nothing was measured."""
 
 
-def select(everything: list[Point], warn: Warn) -> Thresholds:
+def select(points: list[Point], warn: Warn) -> ByEar:
     """The unaided air-conduction thresholds of the latest test among one listener's points."""
+    everything = [point for point in points if not point.kind]
     points = of_single_ears([p for p in everything if not p.labels & NOT_A_THRESHOLD])
     if everything and not points:
         raise ValueError("it has no unaided air-conduction threshold, only aided or other tests")
@@ -57,14 +67,67 @@ def select(everything: list[Point], warn: Warn) -> Thresholds:
     rivals = defaultdict(list)
     for point in points:
         rivals[point.ear, _frequency(point)].append(point)
-    thresholds: Thresholds = {}
+    thresholds: ByEar = {}
     for (ear, frequency), alike in rivals.items():
         thresholds.setdefault(ear, {})[frequency] = _winner(alike, frequency, times, warn)
     if None in thresholds and len(thresholds) > 1:
         raise ValueError("only some of its thresholds name an ear")
     if not any(any(ear.values()) for ear in thresholds.values()):
-        raise ValueError(NO_THRESHOLD)
+        raise ValueError(_NO_THRESHOLD)
     return thresholds
+
+
+def thresholds_of(hearing: Audiogram | Ears) -> ByEar:
+    """The points of an audiogram, each of which was heard."""
+
+    def points(ear: Audiogram) -> dict[float, Threshold | None]:
+        pairs = zip(ear.frequencies.tolist(), ear.levels.tolist(), strict=True)
+        return {hz: Threshold(hz, level, heard=True) for hz, level in pairs}
+
+    ears = hearing.measured() if isinstance(hearing, Ears) else {None: hearing}
+    return {side: points(ear) for side, ear in ears.items()}
+
+
+def as_hearing(thresholds: ByEar, name: str, warn: Warn) -> Audiogram | Ears:
+    """The audiogram of the points that were heard, in the source `name`."""
+    audiograms, gaps = {}, []
+    for ear, points in thresholds.items():
+        if heard := sorted(point[:2] for point in points.values() if point and point.heard):
+            audiograms[ear] = Audiogram(*zip(*heard, strict=True))
+        gaps += [
+            f"{frequency:g} Hz{f' {ear}' if ear else ''} ({'no response' if p else 'not measured'})"
+            for frequency, p in points.items()
+            if (p and not p.heard) or (heard and not p)
+        ]
+    if not audiograms:
+        raise ValueError(f"Cannot read {name}: {_NO_THRESHOLD}.")
+    if gaps:
+        warn(
+            "missing points are left out, and their neighbours stand in for them: "
+            + ", ".join(gaps)
+        )
+    if None in audiograms:
+        return audiograms[None]
+    return Ears(audiograms.get("left"), audiograms.get("right"))
+
+
+def as_evidence(thresholds: ByEar, warn: Warn) -> Iterator[tuple[str | None, Thresholds]]:
+    """Each ear's points for `fit_hearing`, in which one with no response is a lower bound."""
+    for ear, by_frequency in thresholds.items():
+        points = sorted(filter(None, by_frequency.values()))
+        modelled = [point for point in points if FREQUENCY.contains(point.frequency)]
+        if modelled != points:
+            warn(f"only points {FREQUENCY.wording} are used")
+        if bare := [f"{point.frequency:g}" for point in modelled if math.isnan(point.level)]:
+            warn(
+                f"no response at {', '.join(bare)} Hz{f' {ear}' if ear else ''} has no level, so "
+                "it adds little gain. Write the level that was presented, as in >110"
+            )
+        if modelled:
+            frequency, level, responded = np.transpose(modelled)
+            sd = np.where(np.isnan(level), _UNSTATED_SD, TEST_SD)
+            level = np.nan_to_num(level, nan=_UNSTATED_LEVEL)
+            yield ear, Thresholds(frequency, level, responded, sd=sd)
 
 
 def _latest_test(points: list[Point], warn: Warn) -> tuple[list[Point], dict[str, dt.datetime]]:
@@ -75,13 +138,13 @@ def _latest_test(points: list[Point], warn: Warn) -> tuple[list[Point], dict[str
         return [p for p in points if not tests or (p.date, p.test) == tests[0]], {}
     texts = {date for date, _ in tests}
     for point in {point.date: point for point in measured}.values():
-        if len(texts) > 1 and not (point.date and dates.readings([point.date])):
+        if len(texts) > 1 and not (point.date and date_readings([point.date])):
             raise ValueError(
                 f"{point.place}: {point.date!r} is not a date such as 2024-01-31, so the latest "
                 "test is not known"
             )
     outcomes = []
-    for times in dates.readings(texts if len(texts) > 1 else []):
+    for times in date_readings(texts if len(texts) > 1 else []):
         groups = defaultdict(list)
         for date, test in tests:
             groups[times[date].date() if test is None else test].append((date, test))

@@ -1,6 +1,5 @@
-"""Two settings for both ears, and the speech through each."""
+"""What to ask next: a tone in one ear, or two settings for both with the speech through each."""
 
-import random
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,8 +9,15 @@ import numpy as np
 import soxr
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxhear.cli.listening.playback import EARS, SAMPLE_RATE, Playback, faded, one_after_another
-from jaxhear.cli.listening.recording import Recording
+from jaxhear.cli.listening.playback import (
+    EARS,
+    SAMPLE_RATE,
+    Playback,
+    Recording,
+    faded,
+    in_ear,
+    one_after_another,
+)
 from jaxhear.core.processor import process
 from jaxhear.dsp.levels import REFERENCE_LEVEL
 from jaxhear.listener import SPEECH_LEVELS, HearingFit, Listener
@@ -19,7 +25,24 @@ from jaxhear.listener.model import with_taste
 from jaxhear.models.hlc.adjustment import adjustment
 from jaxhear.models.hlc.speech import speech_levels
 
-__all__ = ["Pair", "next_pair", "volume_check"]
+
+class Beeps(NamedTuple):
+    """One question of the tone test.
+
+    Attributes:
+        frequency: In Hz.
+        level: In dB HL.
+    """
+
+    frequency: float
+    level: float
+
+
+FREQUENCIES = (250.0, 500.0, 1000.0, 2000.0, 3000.0, 4000.0, 6000.0, 8000.0)
+FIRST_TONE = Beeps(1000.0, 30.0)
+"""No frequency starts at a higher level than this one's."""
+
+_LARGEST_RISE_DB = 15.0
 
 _AID_RATE = 24_000
 _SETTLING = _AID_RATE // 2  # The aid first hears this much of the excerpt, unplayed.
@@ -27,6 +50,46 @@ _FADE_SECONDS, _GAP_SECONDS = 0.25, 0.2
 _NO_LIMIT = 140.0  # A limiter would change the gains unrecorded. The ceiling takes its place.
 _TOO_SOFT_DB, _ORDINARY_EVERY = 5.0, 3
 _EVEN_STEP = np.array([4.0, 0.45])  # A tilt and a compression of about 6 dB RMS each.
+
+
+class ToneHistory(NamedTuple):
+    """All that one ear has been played.
+
+    Attributes:
+        answers: Each tone in turn, and whether it was heard.
+        unanswered: A tone that has been played since. It stays the question until it is answered.
+    """
+
+    answers: list[tuple[Beeps, bool]]
+    unanswered: Beeps | None = None
+
+    def next_tone(self, fit: HearingFit, playback: Playback) -> Beeps:
+        """The most informative tone under the ceiling, or the next step on the way up to it.
+
+        The limit on a rise is applied after the choice. Applied before, it would make a frequency
+        with a high threshold look uninformative, and the test would never climb there.
+        """
+        if not self.answers:
+            return FIRST_TONE
+        highest = playback.loudest_tones(FREQUENCIES)
+        wanted = self.unanswered or fit.next_tone(FREQUENCIES, highest=highest)
+        frequency, level = np.asarray(wanted).tolist()
+        (loudest,) = playback.loudest_tones((frequency,))
+        return Beeps(frequency, float(min(level, loudest, _reach(self.answers, frequency))))
+
+    @property
+    def progress(self) -> int:
+        """The number of answers, leaving out the unheard steps on the way up."""
+        return sum(
+            heard or tone.level < _reach(self.answers[:index], tone.frequency)
+            for index, (tone, heard) in enumerate(self.answers)
+        )
+
+
+def _reach(answers: list[tuple[Beeps, bool]], frequency: float) -> float:
+    """The highest level in dB HL that may follow these tones."""
+    levels = [tone.level for tone, _ in answers if tone.frequency == frequency]
+    return levels[-1] + _LARGEST_RISE_DB if levels else FIRST_TONE.level
 
 
 class Pair(NamedTuple):
@@ -56,17 +119,16 @@ def next_pair(
         fits: Of the ears that were tested. Any other hears the speech with no gain.
         recording: Its excerpts are used in turn.
         playback: The scale and the ceiling.
-        number: How many comparisons came before. It also shuffles A and B.
+        number: How many comparisons came before.
 
     Returns:
         The sounds, and the gains that are in them.
     """
     a, b = (np.asarray(each.taste) for each in next(iter(fits.values())).next_comparison())
-    sign = random.Random(number).choice((-1, 1))
     excerpt = recording.excerpts[number % len(recording.excerpts)]
-    pair = _either_side(fits, sign * (a - b) / 2, excerpt, playback)
+    pair = _either_side(fits, (a - b) / 2, excerpt, playback)
     if number % _ORDINARY_EVERY and pair.turned_down.mean() > _TOO_SOFT_DB:
-        return _either_side(fits, sign * _even_step(number, pair.turned_down), excerpt, playback)
+        return _either_side(fits, _even_step(number, pair.turned_down), excerpt, playback)
     return pair
 
 
@@ -74,7 +136,7 @@ def volume_check(recording: Recording, playback: Playback) -> Float[np.ndarray, 
     """The samples of soft speech with no gain, in the left ear and then in the right."""
     speech = faded(_at_level(recording.excerpts[0], SPEECH_LEVELS[0]), _FADE_SECONDS)
     speech *= 10 ** (-playback.excess(speech) / 20)
-    in_turn = [np.outer(speech, channel) for channel in np.eye(len(EARS))]
+    in_turn = [in_ear(ear, speech) for ear in EARS]
     return playback.samples(one_after_another(in_turn, _GAP_SECONDS))
 
 
@@ -82,6 +144,7 @@ def _even_step(number: int, turned_down: Float[np.ndarray, " levels"]) -> Float[
     """A step in tilt and compression that makes up none of what the ceiling takes.
 
     When both settings are too soft the louder one wins, whatever the taste, and nothing is learned.
+    The step is reversed four comparisons on, so a habit of choosing one letter favours neither.
     """
     angle = number * np.pi / 4
     tilt, compression = _EVEN_STEP * [np.cos(angle), np.sin(angle)]

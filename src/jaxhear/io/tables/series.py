@@ -1,6 +1,7 @@
 """One column of a table as a time series."""
 
 import re
+import statistics
 import warnings
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxhear.io.files import PathLike
-from jaxhear.io.tables.text import Row, Table, parse_table, read_text
+from jaxhear.io.tables.cells import is_blank
+from jaxhear.io.tables.text import Row, parse_table, read_text
 
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)[$€£]? ?(?P<digits>[.,]?\d[\d.,' ]*?)(?P<exponent>[eE][-+]?\d+)?"
     r" ?(?P<unit>[%€$£°][CF]?|[^\W\d]{1,3}(?: HL| SPL)?)?"
@@ -33,29 +34,24 @@ class Series(NamedTuple):
 
 def read_series(path: PathLike, column: str | None = None) -> Series:
     """The column called `column`, or the only one that holds numbers other than a time or index."""
-    table = parse_table(read_text(path), path, one_column=True)
-    names, rows = _header_and_body(table, path)
+    table, separator = parse_table(read_text(path), path, one_column=True)
+    names, rows = _header_and_body(list(table), path)
     index = _choose(names, rows, column, path)
-    if table.separator is None:
+    if separator is None:
         rows = _with_gaps_as_missing(rows, path)
-    return Series(names[index], _values(rows, index, table.separator, path))
+    return Series(names[index], _values(rows, index, separator, path))
 
 
-def _header_and_body(table: Table, path: PathLike) -> tuple[list[str], list[Row]]:
-    def filled(row: Row) -> int:
-        return sum(map(bool, row.cells))
-
-    rows = list(table.rows)
-    widths = [filled(row) for row in rows[:200]]
-    full = min(2, max(widths, key=widths.count))
+def _header_and_body(rows: list[Row], path: PathLike) -> tuple[list[str], list[Row]]:
+    full = min(2, statistics.mode(len(row.filled) for row in rows[:200]))
     numeric = (i for i, row in enumerate(rows) if any(map(_NUMBER.fullmatch, row.cells)))
-    starts = (i for i in numeric if filled(rows[i]) >= full and not _is_title(rows[i : i + 2]))
+    starts = (i for i in numeric if len(rows[i].filled) >= full and not _is_title(rows[i : i + 2]))
     start = next(starts, None)
     if start is None:
         raise ValueError(f"{path} holds no numbers.")
     while start and _is_data(rows[start - 1]):
         start -= 1
-    under_units = start > 1 and _is_units(rows[start - 1]) and filled(rows[start - 2]) >= full
+    under_units = start > 1 and _is_units(rows[start - 1]) and len(rows[start - 2].filled) >= full
     above = rows[start - 1 - under_units] if start else Row(0, [])
     body = rows[start:]
     if _SUMMARY.fullmatch(body[-1].cells[0].rstrip(":")):
@@ -86,7 +82,7 @@ def _is_units(row: Row) -> bool:
 def _is_data(row: Row) -> bool:
     """Whether a row is such as `2020-01-01,NA` or `?0.2`, although it holds no number."""
     dated_or_spoilt = any(re.match(r"\d+[-/.: ]\w+[-/.: ]\d|[?~<>*]\d", cell) for cell in row.cells)
-    return dated_or_spoilt or (not _is_units(row) and all(c.lower() in _MISSING for c in row.cells))
+    return dated_or_spoilt or (not _is_units(row) and all(map(is_blank, row.cells)))
 
 
 def _choose(names: list[str], rows: list[Row], column: str | None, path: PathLike) -> int:
@@ -99,7 +95,7 @@ def _choose(names: list[str], rows: list[Row], column: str | None, path: PathLik
         return found[0]
 
     def holds_numbers(index: int) -> bool:
-        cells = [c for row in rows[:2000] if (c := row.cell(index)).lower() not in _MISSING]
+        cells = [c for row in rows[:2000] if not is_blank(c := row.cell(index))]
         numbers = [c for c in cells if _NUMBER.fullmatch(c) and not re.search(r"\.\d\d?\.", c)]
         return len(numbers) > len(cells) / 2
 
@@ -123,7 +119,7 @@ def _with_gaps_as_missing(rows: list[Row], path: PathLike) -> list[Row]:
 
 def _values(rows: list[Row], index: int, separator: str | None, path: PathLike) -> np.ndarray:
     cells = {i: row.cell(index) for i, row in enumerate(rows)}
-    matches = {i: _NUMBER.fullmatch(c) for i, c in cells.items() if c.lower() not in _MISSING}
+    matches = {i: _NUMBER.fullmatch(c) for i, c in cells.items() if not is_blank(c)}
     if not matches:
         raise ValueError(f"{path}: the column holds no values.")
     numbers = {i: match for i, match in matches.items() if match}
