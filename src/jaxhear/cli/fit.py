@@ -27,8 +27,8 @@ def fit(
 ) -> None:
     """Infer the audiogram from a recording and the version that the listener preferred."""
     from jaxhear.io.audio import split_channel
+    from jaxhear.io.audiograms import save_ears
     from jaxhear.io.files import check_output
-    from jaxhear.io.saving import save_ears
     from jaxhear.models.hlc import fit_audiogram
 
     check_output(target, split_channel(source)[0], split_channel(preferred)[0])

@@ -78,7 +78,7 @@ def infer(
 
 def save_aids(aids: dict[Any, Any], fits: dict[Any, Any], path: Path) -> None:
     """The aids of the ears that heard something. If none did, theirs give no gain and all stay."""
-    from jaxhear.io.saving import save_ears
+    from jaxhear.io.audiograms import save_ears
 
     save_ears({side: aid for side, aid in aids.items() if fits[side].measured} or aids, path)
 

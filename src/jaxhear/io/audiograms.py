@@ -4,10 +4,10 @@ import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import SupportsInt
+from typing import Any, SupportsInt
 
 from jaxhear.io.files import PathLike
-from jaxhear.io.saving import load
+from jaxhear.io.saving import load, save
 from jaxhear.io.tables.answers import observations_in
 from jaxhear.io.tables.points import option
 from jaxhear.io.tables.sources import is_list, opening_of, reading
@@ -60,6 +60,11 @@ def read_hearing(
         thresholds = select(points, notes.append)
     request.columns.check_used()
     return as_hearing(thresholds, str(source), notes.append), notes
+
+
+def save_ears(models: dict[Any, Any], path: PathLike) -> None:
+    """The model under None for both ears, or else `Ears` with None for a side that has none."""
+    save(models[None] if None in models else Ears(models.get("left"), models.get("right")), path)
 
 
 def missing_ear_notes(hearing: object) -> list[str]:

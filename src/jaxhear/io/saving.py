@@ -15,7 +15,6 @@ import numpy as np
 
 from jaxhear.core.module import REGISTRY, Module, as_float, registered_name
 from jaxhear.io.files import PathLike, atomic, existing_file
-from jaxhear.models.hlc import Ears
 
 FORMAT_VERSION = 1
 MAX_BYTES = 64 << 20
@@ -42,11 +41,6 @@ def save(model: Module, path: PathLike) -> None:
         raise ValueError(f"The model is too large to save: the limit is {MAX_BYTES >> 20} MB.")
     with atomic(path) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
-
-
-def save_ears(models: dict[Any, Any], path: PathLike) -> None:
-    """The model under None for both ears, or else `Ears` with None for a side that has none."""
-    save(models[None] if None in models else Ears(models.get("left"), models.get("right")), path)
 
 
 def load(path: PathLike) -> Any:
