@@ -11,11 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxhear.core.constraints import POSITIVE, Bounded
 from jaxhear.core.driver import run
-from jaxhear.core.filter import Cascade
+from jaxhear.core.filter import Cascade, is_newer
 from jaxhear.core.identifiability import Needs
 from jaxhear.core.inputs import AudioLike, in_default_precision
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike, as_float, parameter
-from jaxhear.core.overriding import is_newer
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.envelope import average, glide, preceding
