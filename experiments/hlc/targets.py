@@ -10,7 +10,7 @@ import pandas as pd
 from experiments.common import TALKERS, data_file, print_table, recording
 from jaxhear import Audiogram, Compensator, at_level, process, sound_level
 from jaxhear.dsp.filterbank import power
-from jaxhear.dsp.stft import stft
+from jaxhear.dsp.framing import stft
 from jaxhear.ear import loudness
 from jaxhear.models.hlc import BAND_CENTRES
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxhear.core.numerics import matmul, pad_last_axis
+from jaxhear.core.numerics import pad_last_axis
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import DB_PER_NEPER, db_to_amplitude
