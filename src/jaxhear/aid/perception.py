@@ -66,7 +66,7 @@ def percept(
     """
     ear, normal = audiogram, normal_threshold(BAND_CENTRES)
     if not isinstance(ear, HearingLoss):
-        ear = ZurekDeslogeLoss(0.0 if ear is None else ear.at(BAND_CENTRES))
+        ear = ZurekDeslogeLoss(jnp.zeros(()) if ear is None else ear.at(BAND_CENTRES))
     thresholds = ear.inverse(jnp.zeros(len(BAND_CENTRES)))
 
     def hear(levels: Float[Array, " bands"]) -> Float[Array, " bands"]:

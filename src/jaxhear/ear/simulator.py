@@ -14,7 +14,7 @@ from jaxhear.core.inputs import split_missing
 from jaxhear.core.module import FloatLike, as_float, parameter
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.bands import triangles
-from jaxhear.dsp.filterbank import BankState, FilterBank, apply_gain, power
+from jaxhear.dsp.filterbank import BankState, FilterBank, SpectralProcessor, apply_gain, power
 from jaxhear.dsp.levels import (
     REFERENCE_LEVEL,
     SILENCE,
@@ -22,7 +22,6 @@ from jaxhear.dsp.levels import (
     db_to_amplitude,
     power_to_db,
 )
-from jaxhear.dsp.spectral import SpectralProcessor
 from jaxhear.models.hlc.audiogram import Audiogram, interpolate, normal_threshold
 from jaxhear.models.hlc.cochlea import PLACES, Cochlea
 from jaxhear.models.hlc.gain_filter import PREFERENCES

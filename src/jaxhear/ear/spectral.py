@@ -15,9 +15,8 @@ from jaxhear.core.inputs import (
 )
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.filterbank import power
-from jaxhear.dsp.framing import frame, hann
+from jaxhear.dsp.framing import frame, frame_spectra, hann
 from jaxhear.dsp.levels import REFERENCE_LEVEL, db_to_power, power_to_db
-from jaxhear.dsp.stft import frame_spectra
 from jaxhear.models.hlc.audiogram import Audiogram
 from jaxhear.models.hlc.cochlea import Cochlea
 from jaxhear.models.hlc.intelligibility import BANDWIDTHS, QUIET, THIRDS, intelligibility
