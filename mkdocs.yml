@@ -12,10 +12,12 @@ nav:
       - tutorials/free_energy.md
       - tutorials/own_filter.md
       - tutorials/many_listeners.md
+      - tutorials/gradient.md
       - Examples: examples/index.md
   - Models:
       - listener.md
       - hlc.md
+      - indices.md
       - tvar.md
       - arkalman.md
       - logpower.md

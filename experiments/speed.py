@@ -10,13 +10,13 @@ import sys
 
 import jax
 
-from experiments.benchmarks import depth, orders, release, workarounds
+from experiments.benchmarks import depth, indices, orders, release, workarounds
 from experiments.benchmarks.commands import command_rows
 from experiments.benchmarks.scaling import HEADER, scaling_row
 from experiments.common import print_table
 
 SECTIONS = ("peers", "scaling", "orders", "commands", "release", "workarounds", "depth")
-MODELS = ("kernel", "tvar", "logpower", "feedback", "loco", "aid", "binaural")
+MODELS = ("kernel", "tvar", "logpower", "feedback", "loco", "aid", "binaural", "indices")
 
 
 def main(words: list[str]) -> None:
@@ -35,6 +35,8 @@ def main(words: list[str]) -> None:
     if "scaling" in sections:
         workloads = [item for module in modules for item in module.workloads().items()]
         print_table(HEADER, [scaling_row(name, *work) for name, work in workloads], 1)
+    if "scaling" in sections and "indices" in (models or MODELS):
+        print_table(["a gradient for 10 s", "peak memory (MB)"], indices.memory_rows())
     if "orders" in sections:
         print_table(orders.HEADER, orders.order_rows(), 1)
     if "commands" in sections:

@@ -52,6 +52,11 @@ class TestTutorial:
         chosen, random = (np.mean(x[15]) for x in follow("many_listeners")["results"].values())
         assert chosen < 5 and chosen < random
 
+    def test_gradient(self, follow, optimised):
+        names = follow("gradient")
+        (haspi_before, sones_before), (haspi, sones) = names["before"], names["after"]
+        assert np.all(haspi > haspi_before) and np.all(sones < 0.81 * sones_before)
+
 
 @pytest.mark.parametrize("page", tutorials.TUTORIALS, ids=lambda page: page.stem)
 def test_the_notebook_is_that_of_todays_page(page):

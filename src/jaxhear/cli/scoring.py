@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     Attributes:
         file: The name of the aided file in the table.
         listener: Who hears it, or "" for the only listener.
-        clean, aided: The files, each with its channel if one was chosen. A clean one may be lacking.
+        clean, aided: The files, each with any chosen channel. There may be no clean one.
     """
 
     file: str
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
 
 
 class Sounds(NamedTuple):
-    """A trial's samples at the library's calibration, and thresholds, with a column for each ear."""
+    """A trial's samples at the usual calibration, and thresholds, with a column for each ear."""
 
     clean: Float[np.ndarray | Array, "*rows samples ears"]
     aided: Float[np.ndarray | Array, "*rows samples ears"]

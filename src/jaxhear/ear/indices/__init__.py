@@ -1,7 +1,8 @@
 """The hearing-aid speech perception and quality indices of Kates and Arehart, version 2 of each.
 
 `signals` aligns the two sounds, `periphery` is the ear that hears them, and `perception` and
-`quality` are the two papers. The constants are the authors', as pyclarity gives them.
+`quality` are the two papers, which share `envelopes`. The constants are the authors', as pyclarity
+gives them.
 """
 
 from collections.abc import Callable

@@ -12,6 +12,13 @@ from scipy.fft import next_fast_len
 
 from jaxhear.core.numerics import matmul
 from jaxhear.ear.indices import periphery
+from jaxhear.ear.indices.envelopes import (
+    centred,
+    cepstra_of,
+    correlation,
+    is_audible,
+    under_windows,
+)
 from jaxhear.ear.indices.signals import RATE, aligned
 from jaxhear.models.hlc import Audiogram
 
@@ -43,10 +50,10 @@ def perception_index(
     thresholds = jnp.stack([jnp.zeros(6), audiogram.at(periphery.AUDIOMETRIC_FREQUENCIES)])
     window = _hann(_SMOOTHING_SECONDS * RATE)
     envelopes = periphery.listen(
-        pair, thresholds, lambda band: periphery.under_windows(band.envelope, window, _STRIDE)
+        pair, thresholds, lambda band: under_windows(band.envelope, window, _STRIDE)
     )
-    audible = periphery.is_audible(envelopes[:, 0]) & pair.sounding[::_STRIDE]
-    cepstra = periphery.centred(periphery.cepstra(envelopes), audible)
+    audible = is_audible(envelopes[:, 0]) & pair.sounding[::_STRIDE]
+    cepstra = centred(cepstra_of(envelopes), audible)
     agreement = _modulation_agreement(*_without_pauses(cepstra, audible))
     return jnp.where(audible.sum() > 1, _intelligibility(agreement), 0)
 
@@ -71,10 +78,10 @@ def _modulation_agreement(
     filters = np.stack([_modulation_filter(hz, size) for hz in _MODULATION_HZ])
     responses = jnp.asarray(np.fft.rfft(filters)[None, None], complex)
     outputs = jnp.fft.irfft(jnp.fft.rfft(cepstra, size)[:, :, None] * responses, size)
-    outputs = periphery.centred(outputs[..., : len(counted)], counted)
+    outputs = centred(outputs[..., : len(counted)], counted)
     dither = _DITHER_DB**2 * RATE / _STRIDE / _AUTHORS_RATE * np.sum(filters**2, axis=1)
     noise = jnp.asarray(dither[None], float) * (counted.sum(dtype=float) + 1)
-    return periphery.correlation(outputs, noise).mean(axis=0)
+    return correlation(outputs, noise).mean(axis=0)
 
 
 def _modulation_filter(hz: float, size: int) -> Float[np.ndarray, " size"]:

@@ -11,17 +11,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 from scipy import signal
 
-from jaxhear.core.numerics import matmul, pad_last_axis
 from jaxhear.dsp.levels import db_to_amplitude, power_to_db
 from jaxhear.ear.indices.signals import MODEL_RATE, RATE, Pair, cross_correlation
 
 BANDS = 32
 AUDIOMETRIC_FREQUENCIES = (250.0, 500.0, 1000.0, 2000.0, 4000.0, 6000.0)
-AUDIBLE_DB = 2.5
-"""Above threshold by less than this, the reference counts as a pause."""
 
 _LEAST_ERB, _EAR_Q = 24.7, 9.26449  # Moore and Glasberg's equivalent rectangular bandwidth
 _BREAK_HZ = _LEAST_ERB * _EAR_Q
@@ -52,10 +49,8 @@ class Damage(NamedTuple):
     @classmethod
     def of(cls, thresholds: Float[Array, " 6"]) -> "Damage":
         """Four fifths of each loss is the outer hair cells', until they have no gain left."""
-        loss = jnp.interp(
-            jnp.asarray(CENTRES, float), jnp.array(AUDIOMETRIC_FREQUENCIES), thresholds
-        )
-        loss, span = jnp.maximum(loss, 0), _UPPER_KNEE_DB - _KNEE_DB
+        centres, span = jnp.asarray(CENTRES, float), _UPPER_KNEE_DB - _KNEE_DB
+        loss = jnp.maximum(jnp.interp(centres, jnp.array(AUDIOMETRIC_FREQUENCIES), thresholds), 0)
         normal_slope = jnp.asarray(1 / _NORMAL_RATIOS, float)
         outer = jnp.minimum(0.8 * loss, span * (1 - normal_slope))
         return cls(outer, loss - outer, normal_slope * span / (span - outer))
@@ -111,18 +106,21 @@ def listen(
         return power_to_db(power.mean(axis=1, keepdims=True, where=sounding))
 
     def band(centre: Array, widest: Array, damage: Damage) -> _Summary:
+        # A wide control filter hears the level, which widens the auditory filter.
         control = power(gammatone(centre, widest[None, None]))
         widening = jnp.clip((mean_level(control) - 50) / 50, 0, 1)
         bandwidth = damage.bandwidth + widening * (widest - damage.bandwidth)
         filtered = gammatone(centre, bandwidth)
         level = mean_level(power(filtered)) + damage.gain(mean_level(control)) - damage.inner
 
+        # The outer hair cells compress, and the processed sound is aligned within the band.
         gain = trimmed(_sluggish(db_to_amplitude(damage.gain(power_to_db(control)))))
         motion = scaled(filtered, gain)
         amplitude = jnp.sqrt(power(motion))
         amplitude = _caught_up(amplitude, _lag(amplitude))
         motion = _caught_up(motion, _lag(motion, centre))
 
+        # The inner hair cells adapt, and each band waits for the slowest.
         sensation = jnp.maximum(2 * power_to_db(amplitude) - damage.inner, 0)
         envelope = trimmed(jnp.maximum(_adapted(trimmed(sensation)), 0))
         wait = jnp.round(latest - _group_delay(centre, bandwidth[0, 0])).astype(int)
@@ -133,44 +131,6 @@ def listen(
     widest = Damage.of(jnp.full(6, 100.0)).bandwidth
     bands = jnp.asarray(CENTRES, float), widest, jax.tree.map(lambda x: x[..., None], damages)
     return jax.lax.map(jax.checkpoint(lambda each: band(*each), prevent_cse=False), bands)
-
-
-def under_windows(
-    values: Float[Array, "rows steps"], window: Float[np.ndarray, " taps"], hop: int
-) -> Float[Array, "rows windows"]:
-    """The sums under a `window` that is centred on every `hop`th step."""
-    pieces = np.pad(window, (0, -len(window) % hop)).reshape(-1, hop)
-    count, before = -(-values.shape[1] // hop), len(window) // 2
-    after = (count + len(pieces) - 1) * hop - before - values.shape[1]
-    hops = pad_last_axis(values, before, after).reshape(len(values), -1, hop)
-    sums = matmul(hops, pieces.T)
-    return sum((sums[:, i : i + count, i] for i in range(len(pieces))), jnp.zeros(()))
-
-
-def is_audible(levels: Float[Array, "bands time"]) -> Bool[Array, " time"]:
-    """Where the reference is no pause, by the mean of its bands' amplitudes."""
-    return db_to_amplitude(levels).mean(axis=0) > 10 ** (AUDIBLE_DB / 20)
-
-
-def cepstra(envelopes: Float[Array, "bands 2 time"]) -> Float[Array, "2 5 time"]:
-    """The shape of the spectrum, as its fit to from a half to two and a half cycles of a cosine."""
-    basis = np.cos(np.pi * np.outer(np.arange(1, 6), np.linspace(0, 1, BANDS)))
-    basis /= np.linalg.norm(basis, axis=1, keepdims=True)
-    return jnp.stack([matmul(basis, envelopes[:, row]) for row in range(2)])
-
-
-def centred(values: Float[Array, "*rows time"], counted: Bool[Array, " time"]) -> Array:
-    """`values` less their mean where they are `counted`, and zero elsewhere."""
-    weights = jnp.broadcast_to(counted, values.shape).astype(float)
-    total = jnp.sum(weights * values, axis=-1, keepdims=True)
-    return weights * (values - total / jnp.maximum(counted.sum(dtype=float), 1))
-
-
-def correlation(pair: Float[Array, "2 *rows time"], noise: ArrayLike) -> Float[Array, "*rows"]:
-    """The size of the normalised cross-covariance, if each also held `noise` of this energy."""
-    x, y = pair
-    xy, xx, yy = (jnp.sum(product, axis=-1) for product in (x * y, x * x, y * y))
-    return jnp.abs(xy) * jax.lax.rsqrt(xx + noise) * jax.lax.rsqrt(yy + noise)
 
 
 def crest(correlation: Complex[Array, "..."], turn: Array) -> Float[Array, "..."]:
@@ -204,8 +164,7 @@ def _gammatone(
 ) -> Callable[[Array, Array], Complex[Array, "2 steps"]]:
     """The sounds through Cooke's filter, (1 + 2a/z)² / (1 - a/z)⁴, for a centre and a bandwidth.
 
-    Half of an index's time is spent here, and XLA vectorises only real arithmetic. So each complex
-    number is a pair of real ones.
+    Each complex number is a pair of real ones. XLA vectorises those, which halves an index's time.
     """
     angles = 2 * np.pi * frequencies[None] / MODEL_RATE
     circle = jnp.asarray(np.cos(angles), float), jnp.asarray(-np.sin(angles), float)
@@ -246,7 +205,7 @@ def _lag(pair: Inexact[Array, "2 steps"], centre: Array | None = None) -> Int[Ar
     """The steps by which the processed row follows the reference, within 0.1 s."""
     match = cross_correlation(jax.lax.stop_gradient(pair), pair.shape[1], _ALIGNMENT_STEPS)
     if centre is not None:  # A vibration's best lag may lie between two steps.
-        match = crest(scaled(match, 1 / jnp.abs(match).max()), np.pi * centre / RATE)
+        match = crest(scaled(match, 1 / (jnp.abs(match).max() + _FLOOR)), np.pi * centre / RATE)
     return match.argmax() - _ALIGNMENT_STEPS
 
 

@@ -1,4 +1,4 @@
-"""HASQI version 2 (Kates and Arehart 2014): the fidelity of envelope, fine structure and spectrum."""
+"""HASQI version 2 (Kates and Arehart 2014): fidelity of envelope, fine structure and spectrum."""
 
 from functools import partial
 
@@ -12,7 +12,15 @@ from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import DB_PER_NEPER, db_to_amplitude
 from jaxhear.ear.indices import periphery
-from jaxhear.ear.indices.periphery import AUDIBLE_DB, AUDIOMETRIC_FREQUENCIES, Response
+from jaxhear.ear.indices.envelopes import (
+    AUDIBLE_DB,
+    centred,
+    cepstra_of,
+    correlation,
+    is_audible,
+    under_windows,
+)
+from jaxhear.ear.indices.periphery import AUDIOMETRIC_FREQUENCIES, Response
 from jaxhear.ear.indices.signals import MODEL_RATE, RATE, Pair, aligned
 from jaxhear.models.hlc import NALR, Audiogram
 
@@ -45,22 +53,47 @@ def quality_index(
     envelopes, correlations, levels, spectra = periphery.listen(pair, thresholds, summarise)
     segment = jnp.arange(levels.shape[1])
     sounding = (segment <= hops) & (segment != 1)  # The authors' second segment is our third.
-    audible = periphery.is_audible(envelopes[:, 0]) & sounding
-    cepstra = periphery.centred(periphery.cepstra(envelopes), audible)
-    cepstral = periphery.correlation(cepstra, _TINY).mean()
+    nonlinear = _cepstral_term(envelopes, sounding) ** 2 * _fine_term(
+        correlations, levels, sounding
+    )
+    return nonlinear * _linear_term(spectra)
 
-    counted = (levels > AUDIBLE_DB) & (periphery.is_audible(levels) & sounding)[None]
+
+def _cepstral_term(
+    envelopes: Float[Array, "bands 2 segments"], sounding: Bool[Array, " segments"]
+) -> Float[Array, ""]:
+    """How well the shape of the spectrum follows the reference's over time."""
+    audible = is_audible(envelopes[:, 0]) & sounding
+    return correlation(centred(cepstra_of(envelopes), audible), _TINY).mean()
+
+
+def _fine_term(
+    correlations: Float[Array, "bands segments"],
+    levels: Float[Array, "bands segments"],
+    sounding: Bool[Array, " segments"],
+) -> Float[Array, ""]:
+    """The mean correlation of the vibrations, where the reference is heard and nerves follow it."""
+    counted = (levels > AUDIBLE_DB) & (is_audible(levels) & sounding)[None]
     weights = jnp.where(counted, jnp.asarray(_SYNCHRONY[:, None], float), 0)
-    vibration = jnp.sum(weights * correlations) / jnp.maximum(weights.sum(), _TINY)
+    return jnp.sum(weights * correlations) / jnp.maximum(weights.sum(), _TINY)
+
+
+def _linear_term(spectra: Float[Array, "bands 2"]) -> Float[Array, ""]:
+    """How alike the long-term spectra are, and their slopes, once each sums to 1."""
+
+    def closeness(error: Array) -> Array:
+        return jnp.maximum(1 - len(spectra) * jnp.sqrt(error.var() + _TINY**2), 0)
 
     shares = jax.nn.softmax(spectra / (2 * DB_PER_NEPER), axis=0)
     error = shares[:, 0] - shares[:, 1]
-    linear = 0.579 * _closeness(error / 2.5) + 0.421 * _closeness(jnp.diff(error))
-    return cepstral**2 * vibration * linear
+    return 0.579 * closeness(error / 2.5) + 0.421 * closeness(jnp.diff(error))
 
 
 def _with_nal_r(pair: Pair, audiogram: Audiogram) -> Pair:
-    """The reference through the authors' short filter, which smooths the prescribed gains."""
+    """The reference through the authors' short filter, which smooths the prescribed gains.
+
+    They drop the whole of its onset, and so the first 3 ms of the sound.
+    """
     gains = NALR(FilterBank(MODEL_RATE), audiogram).prescription()
     half = round(_NAL_R_SECONDS / 2 * pair.sample_rate)
     frequencies = jnp.fft.rfftfreq(16 * half, 1 / pair.sample_rate) + _NAL_R_OFFSET_HZ
@@ -76,7 +109,7 @@ def _segment_means(
 ) -> Float[Array, "rows segments"]:
     """Means under a power of a Hann window, which is cut in half at either end of the sound."""
     window, weights = np.hanning(2 * _HOP + 1)[:-1] ** exponent, sounding[None].astype(float)
-    sums, total = (periphery.under_windows(x, window, _HOP) for x in (values * weights, weights))
+    sums, total = (under_windows(x, window, _HOP) for x in (values * weights, weights))
     return sums / jnp.maximum(total, 1)
 
 
@@ -87,21 +120,12 @@ def _vibration_correlation(
 
     Three lags, 2/3 ms apart, cover that range: around each, only the carrier's phase is moved.
     """
-    x, y = band.vibration
-    products = jnp.stack(
-        [
-            jnp.roll(x, shift).conj() * jnp.roll(y, -shift)
-            for shift in (-RATE // 3000, 0, RATE // 3000)
-        ]
-    )
+    (x, y), third = band.vibration, RATE // 3000  # of a millisecond
+    products = jnp.stack([jnp.roll(x, k).conj() * jnp.roll(y, -k) for k in (-third, 0, third)])
     parts = products.real, products.imag, periphery.power(band.vibration)
     real, imaginary, (xx, yy) = (_segment_means(part, sounding, 2) for part in parts)
     normalised = periphery.scaled(
         jax.lax.complex(jnp.abs(real), imaginary), jax.lax.rsqrt((xx + _TINY) * (yy + _TINY))[None]
     )
-    best = periphery.crest(normalised, 2 * np.pi * band.centre / 3000).max(axis=0)
+    best = periphery.crest(normalised, 2 * np.pi * band.centre * third / RATE).max(axis=0)
     return jnp.where(yy > 10 * _TINY, jnp.minimum(best, 1), _CHANCE), jnp.sqrt(xx + _TINY)
-
-
-def _closeness(error: Float[Array, " bands"]) -> Float[Array, ""]:
-    return jnp.maximum(1 - periphery.BANDS * jnp.sqrt(error.var() + _TINY**2), 0)
