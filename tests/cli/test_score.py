@@ -18,6 +18,7 @@ def write(path, samples):
     return path
 
 
+@pytest.mark.slow
 def test_a_file_gets_the_librarys_scores_at_the_levels_of_process(cli, tmp_path):
     clean, aided = sounds()
     files = write(tmp_path / "clean.wav", clean), write(tmp_path / "aided.wav", aided / 10)

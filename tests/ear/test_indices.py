@@ -36,7 +36,7 @@ def slopes(index):
 
 
 @each_index
-@pytest.mark.parametrize("rate", [RATE, pytest.param(44100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rate", [RATE, pytest.param(48000, marks=pytest.mark.slow)])
 def test_it_is_pyclaritys(index, rate):
     judges = pytest.importorskip("experiments.judges")
     theirs = getattr(judges, index.__name__)(*sounds(rate), N3, rate)
@@ -81,6 +81,7 @@ def test_gradients_match_finite_differences_and_are_finite_in_silence(index):
     _, (_, by_sample, by_ear) = slopes(index)(clean, aided, N3)
 
     def difference(step, toward, worse):
+        """The step is small, for an index jumps a little where a band's alignment moves."""
         ends = [
             slopes(index)(
                 clean, aided + x * toward, Audiogram(N3.frequencies, N3.levels + x * worse)
@@ -91,7 +92,7 @@ def test_gradients_match_finite_differences_and_are_finite_in_silence(index):
 
     cleaner = 6 * np.roll(clean, 160)
     assert by_sample @ cleaner == pytest.approx(difference(0.002, cleaner, 0), rel=0.1)
-    assert by_ear.levels.sum() == pytest.approx(difference(0.05, 0, 1), rel=0.1)
+    assert by_ear.levels.sum() == pytest.approx(difference(0.005, 0, 1), rel=0.1)
     for pair in (clean, 0 * aided), (0 * clean, aided), (0 * clean, 0 * aided):
         value, gradients = slopes(index)(*pair, N3)
         assert 0 <= value < 0.02 and all(np.isfinite(x).all() for x in jax.tree.leaves(gradients))

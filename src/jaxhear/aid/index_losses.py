@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxhear.aid.perception import Listening
-from jaxhear.core.constraints import POSITIVE
 from jaxhear.core.inputs import as_audio
 from jaxhear.core.module import is_traced
 from jaxhear.core.processor import Processor, process
@@ -58,7 +58,7 @@ def _bounded(
     microphones, clean, ear = listening
     if not isinstance(ear, Audiogram):
         raise TypeError(f"An index's loss needs one ear's `Audiogram`, not a {type(ear).__name__}.")
-    if not (bound is None or is_traced(bound) or POSITIVE.contains(bound)):
+    if not (bound is None or is_traced(bound) or np.asarray(bound) > 0):
         raise ValueError(f"`max_loudness` must be a positive number of sones, but got {bound}.")
     rate, level = aid.sample_rate, getattr(aid, "reference_level", REFERENCE_LEVEL)
     aided = process(aid, microphones)

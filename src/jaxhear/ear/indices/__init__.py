@@ -42,7 +42,7 @@ def haspi(
     Args:
         reference: The clean speech at its natural level, with no amplification.
         processed: What reaches the ear.
-        sample_rate: Of both, in Hz.
+        sample_rate: Of both, in Hz. Under `jit` it must be static.
         audiogram: One ear's. With `Ears`, `processed` has two channels, left and right,
             `reference` has one or two, and the index is that of the better ear.
         reference_level: The level in dB SPL of a signal whose RMS is 1.
@@ -68,7 +68,7 @@ def hasqi(
     Args:
         reference: As for `haspi`.
         processed: As for `haspi`.
-        sample_rate: Of both, in Hz.
+        sample_rate: Of both, in Hz. Under `jit` it must be static.
         audiogram: One ear's, or `Ears` for the index of the better ear, as for `haspi`.
         reference_level: The level in dB SPL of a signal whose RMS is 1.
 
@@ -86,6 +86,8 @@ def _index(
     hearing: Audiogram | Ears,
     reference_level: ArrayLike,
 ) -> Float[Array, ""]:
+    if isinstance(sample_rate, float) and sample_rate.is_integer():
+        sample_rate = int(sample_rate)
     rate = checked_count("sample_rate", sample_rate, most=768_000, least=1000)
     both = isinstance(hearing, Ears)
     ears = hearing.measured() if isinstance(hearing, Ears) else {"left": hearing}

@@ -24,7 +24,7 @@ from jaxhear.models.hlc import Audiogram
 
 _STRIDE = RATE // 2000
 _SMOOTHING_SECONDS = 53 / 24000  # A Hann window that passes up to 320 Hz.
-_MODULATION_HZ = np.array([0, 6, 10, 16, 25, 40, 64, 100, 160, 256])
+_MODULATION_HZ = (0.0, 6.0, 10.0, 16.0, 25.0, 40.0, 64.0, 100.0, 160.0, 256.0)
 _LONGEST_WINDOW_SECONDS = 0.24
 _DITHER_DB = 0.1
 
