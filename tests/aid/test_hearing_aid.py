@@ -12,6 +12,7 @@ import jaxhear
 from jaxhear import Audiogram, FeedbackLoop, HearingAid, at_level, process, sound_level
 from jaxhear.aid import Listening, percept_loss
 from jaxhear.core.identifiability import NOTHING, dotted, identified
+from jaxhear.models.hlc import UNCOUPLED
 from jaxhear.scenes.spatial import free_field_scene
 
 RATE = 16000
@@ -97,7 +98,7 @@ def test_a_plain_fit_takes_only_what_the_canceller_identifies():
 
 def test_the_percept_is_best_with_the_right_audiogram():
     def loss(scale):
-        aid = jaxhear.Compensator(Audiogram(N3.frequencies, scale * N3.levels), RATE)
+        aid = jaxhear.Compensator(Audiogram(N3.frequencies, scale * N3.levels), RATE, **UNCOUPLED)
         return percept_loss(aid, Listening(sound, sound, N3))
 
     sound = at_level(np.random.default_rng(1).normal(size=RATE), 60.0)

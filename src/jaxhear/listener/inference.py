@@ -15,7 +15,14 @@ from jaxhear.core.module import FloatLike, is_traced
 from jaxhear.inference.mixture import Mixture, variational_posterior
 from jaxhear.listener import columns
 from jaxhear.listener.likelihood import Pages, over_rows, paginate
-from jaxhear.listener.model import TASTE_SD, THRESHOLDS, listener_at, prior, with_taste
+from jaxhear.listener.model import (
+    TASTE_SD,
+    THRESHOLDS,
+    listener_at,
+    listeners_around,
+    prior,
+    with_taste,
+)
 from jaxhear.listener.observations import Choices, Observations, Thresholds
 from jaxhear.listener.posterior import NOTHING_HEARD, HearingFit
 from jaxhear.models.hlc import RULES, Audiogram
@@ -126,9 +133,11 @@ def _log_likelihood(
 ) -> tuple[Float[Array, " draws"], Float[Array, "draws n"]]:
     """Differentiated page by page, since a loop of unknown length has no reverse derivative."""
 
+    nearby = listeners_around(points.mean(axis=0), rule)
+
     def of_page(page: Observations, present: Array) -> tuple[Array, Array]:
         def at(unknowns: Array) -> Array:
-            listener = listener_at(unknowns, rule)
+            listener = nearby(unknowns)
             return over_rows(lambda row: _scalar(row, row.log_likelihood(listener)), page, present)
 
         return jax.vmap(jax.value_and_grad(at))(points)

@@ -1,6 +1,8 @@
 """The unknowns of one ear, what they imply, and their prior."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -23,6 +25,7 @@ from jaxhear.models.hlc import (
     speech_levels,
 )
 from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES, interpolate, population
+from jaxhear.models.hlc.optimised import optimise_gains
 from jaxhear.models.hlc.restoration import RecruitingRestoration
 from jaxhear.models.hlc.stage import COMPRESSIONS, LEVELS, TILTS
 
@@ -51,13 +54,17 @@ class Listener(Module):
         rating_style: How they use a scale of loudness: its span, its bend and their scatter.
             Zeros stand for a typical person.
         rule: The gain rule from which their taste departs.
+        table: For the rule "optimised", its gains, if they need not be found again.
     """
+
+    ADDED_FIELDS: ClassVar = {"table": None}
 
     thresholds: Float[Array, "*batch points"] = parameter()
     recruitment: Float[Array, "*batch"] = parameter(default=_RECRUITMENT)
     taste: Float[Array, "*batch 3"] = parameter(default=(0.0, 0.0, 0.0))
     rating_style: Float[Array, "*batch 3"] = parameter(default=(0.0, 0.0, 0.0))
     rule: str = eqx.field(static=True, default="restoration")
+    table: Any = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.thresholds.shape[-1:] != (len(AUDIOMETRIC_FREQUENCIES),):
@@ -109,7 +116,7 @@ class Listener(Module):
 
     def _prescription(self, bank: FilterBank, **settings: Any) -> Any:
         if self.rule != "restoration":
-            return prescribe(bank, self.audiogram, self.rule, **settings)
+            return prescribe(bank, self.audiogram, self.rule, table=self.table, **settings)
         return RecruitingRestoration(bank, self.audiogram, recruitment=self.recruitment, **settings)
 
 
@@ -153,3 +160,20 @@ def listener_at(unknowns: Float[Array, " n"], rule: str) -> Listener:
     """The listener for whom a vector of unknowns stands."""
     thresholds, recruitment, taste, style = jnp.split(unknowns, THRESHOLDS.stop + np.r_[0, 1, 4])
     return Listener(thresholds, _RECRUITMENT * jnp.exp(recruitment[0]), taste, style, rule)
+
+
+def listeners_around(centre: Float[Array, " n"], rule: str) -> Callable[[Array], Listener]:
+    """`listener_at` for many unknowns. Optimised gains are found once, and continued linearly."""
+    if rule != "optimised":
+        return lambda unknowns: listener_at(unknowns, rule)
+
+    def solve(thresholds: Array) -> tuple[Array, Array]:
+        return (optimise_gains(Audiogram(AUDIOMETRIC_FREQUENCIES, thresholds)),) * 2
+
+    slopes, table = jax.jacfwd(solve, has_aux=True)(centre[THRESHOLDS])
+
+    def at(unknowns: Array) -> Listener:
+        gains = jnp.maximum(table + matmul(slopes, (unknowns - centre)[THRESHOLDS]), 0)
+        return dataclasses.replace(listener_at(unknowns, rule), table=gains)
+
+    return at

@@ -93,3 +93,14 @@ def test_the_command_takes_the_rule(cli, tmp_path):
     assert cli("process", *files, *options, "--rule", "optimised").status == 0
     expected = process(Compensator(Audiogram.standard("N3"), RATE, rule="optimised"), sound)
     np.testing.assert_allclose(jaxhear.read_audio(files[1]).samples[:, 0], expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_preferred_gains_show_the_thresholds_under_this_rule():
+    truth = jaxhear.listener.Listener.with_audiogram(Audiogram.standard("N4"), rule="optimised")
+    hz, levels = np.tile(hlc.BAND_CENTRES, 3), [hlc.speech_levels(x) for x in SPEECH_LEVELS[:3]]
+    liked = jaxhear.PreferredGains(hz, np.ravel(levels), np.ravel(truth.speech_gains), sd=1.0)
+    fitted = jaxhear.fit_hearing(liked, rule="optimised", taste_sd=0)
+    np.testing.assert_allclose(fitted.listener.speech_gains, truth.speech_gains, atol=2)
+    assert np.abs(fitted.listener.thresholds - truth.thresholds)[1:].mean() < 3
