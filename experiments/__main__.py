@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-FOLDERS = ("hlc", "listener", "tvar", "logpower", "feedback", "loco", "scene", "aid")
+FOLDERS = ("hlc", "listener", "tvar", "logpower", "feedback", "loco", "scene", "aid", "graph")
 
 scripts = {
     f"{folder}_{path.stem}": f"experiments.{folder}.{path.stem}"

@@ -16,7 +16,7 @@ from experiments.benchmarks.scaling import HEADER, scaling_row
 from experiments.common import print_table
 
 SECTIONS = ("peers", "scaling", "orders", "commands", "release", "workarounds", "depth")
-MODELS = ("kernel", "tvar", "logpower", "feedback", "loco", "aid", "binaural")
+MODELS = ("kernel", "tvar", "logpower", "feedback", "loco", "aid", "binaural", "graph")
 
 
 def main(words: list[str]) -> None:

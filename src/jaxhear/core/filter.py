@@ -68,7 +68,7 @@ class Filter(SeparateHooks):
         """
 
     def init_for(self, xs: Any, /) -> Any:
-        """`init`, as the driver asks for it, for a filter whose state depends on its data's form."""
+        """`init`, as the driver asks for it. A state's form may then depend on the data's."""
         return self.init()
 
     def check(self, xs: Any, /) -> None:

@@ -1,6 +1,5 @@
 """The `g` with which a model states its equations."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,7 +32,7 @@ _MOST_POINTS = 100
 
 
 class Switching(NamedTuple):
-    """A switch's distribution: a row of probabilities for each state of the switch that is `given`."""
+    """A switch's distribution: a row of probabilities for each state of the one that is `given`."""
 
     probabilities: Float[Array, "*copies rows states"]
     given: Source | None
@@ -92,7 +91,7 @@ class Graph:
         self._priors[source] = Gamma(shape, rate)
         return source.scale
 
-    def switch(self, probabilities: Any, given: Variable | None = None) -> Variable:
+    def switch(self, probabilities: Any, given: Any = None) -> Variable:
         """Draw a discrete state, for `choose`.
 
         Args:
@@ -108,9 +107,10 @@ class Graph:
             stated = np.asarray(probabilities)
             if stated.min() < 0 or not np.allclose(stated.sum(-1), 1, atol=1e-4):
                 raise GraphError(f"The probabilities of a switch must sum to 1, but are {stated}.")
+        is_past = isinstance(given, Source) and given not in self._sources
         if given is None:
             rows, shape = rows[..., None, :], rows.shape[:-1]
-        elif isinstance(given, Source) and rows.shape[-2:] == (given.states, given.states):
+        elif is_past and rows.shape[-2:] == (given.states, given.states):
             shape = given.shape
         else:
             raise GraphError(
@@ -187,7 +187,7 @@ class Graph:
         return joined if joined.sources else joined.at_zero
 
     def shift(self, new: Any, past: Any) -> Any:
-        """A delay line: `new` comes first along the last axis, and the last of `past` is dropped."""
+        """A delay line along the last axis: `new` comes first, and the last of `past` goes."""
         return self.concatenate([as_variable(new)[..., None], past[..., :-1]])
 
     def choose(self, switch: Variable, options: Any) -> Any:
@@ -221,7 +221,7 @@ class Graph:
         states = [source.states for source in as_variable(switch).sources]
         if states != [stacked.shape[-1]]:
             raise GraphError(
-                f"`choose` needs a switch with a state for each of its {stacked.shape[-1]} options, "
+                f"`choose` needs a switch with a state for each of {stacked.shape[-1]} options, "
                 f"but got {as_variable(switch)}."
             )
         chosen = derived(

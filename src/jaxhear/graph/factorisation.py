@@ -5,7 +5,7 @@ must be in one. Beyond that, variables that meet in a sum share a Gaussian where
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, PyTree
@@ -20,6 +20,7 @@ from jaxhear.graph.variables import (
     Variable,
     as_variable,
     broadcast,
+    listed,
 )
 from jaxhear.inference.gamma import Gamma
 
@@ -67,7 +68,7 @@ def record_prior(model: Any) -> Slice:
     for node in prior.nodes:
         if not (isinstance(node, Normal) and node.child is not None and is_linear(node)):
             raise GraphError(
-                f"The prior of {_listed(node.sources)} must be linear with known variances, and "
+                f"The prior of {listed(node.sources)} must be linear with known variances, and "
                 "can observe nothing. Move that node to `transition`."
             )
     return prior
@@ -101,7 +102,7 @@ def factorise(prior: Slice, step: Slice) -> list[Group]:
                 members.update(dict.fromkeys(both, both))
             elif required_by:
                 raise GraphError(
-                    f"{_listed(clash)} multiply, so they need separate factors, but the next value "
+                    f"{listed(clash)} multiply, so they need separate factors, but the next value "
                     f"of `{required_by}` joins them. Draw that value with `g.normal`."
                 )
 
@@ -117,8 +118,9 @@ def factorise(prior: Slice, step: Slice) -> list[Group]:
     for x in sums:
         join([source for source in x.of_kind("normal") if not _multiplies(source, x)])
     for x in sums:
-        is_constant = {s: not set(members[s]) & set(step.sources) for s in x.sources}
-        join(sorted(x.of_kind("normal")[::-1], key=lambda s: (_multiplies(s, x), is_constant[s])))
+        last_first = x.of_kind("normal")[::-1]
+        is_constant = {s: set(members[s]).isdisjoint(step.sources) for s in last_first}
+        join(sorted(last_first, key=lambda s: (_multiplies(s, x), is_constant[s])))
 
     distinct = {id(each): sorted(each, key=sources.index) for each in members.values()}.values()
     groups = [_group(each, prior, step) for each in distinct if set(each) - set(prior.sources)]
@@ -129,7 +131,7 @@ def is_linear(node: Normal) -> bool:
     """Whether it has a known variance, and a mean with no product and no switch."""
     error = node.arguments[0].variable
     return (
-        not error.products and node.sources == error.of_kind("normal") and len(node.arguments) == 2
+        not error.products and node.sources == error.of_kind("normal") and node.variance.log is None
     )
 
 
@@ -215,8 +217,8 @@ def _kept_apart(nodes: list[Node]) -> list[tuple[Source, Source]]:
     for a, b in pairs:
         if a is b:
             raise GraphError(
-                f"`{a.name}` multiplies itself, or is in two arguments of one node. Draw the two as "
-                "separate variables, or write that term of the log density with `g.factor`."
+                f"`{a.name}` multiplies itself, or is in two arguments of one node. Draw the two "
+                "as separate variables, or write that term of the log density with `g.factor`."
             )
     return pairs
 
@@ -234,6 +236,8 @@ def _group(sources: list[Source], prior: Slice, step: Slice) -> Group:
     has_copies = len(lengths) == 1 and not any(x.mixed.intersection(sources) for x in uses)
     copies = max(lengths.pop(), default=1) if has_copies else 1
     kind, names = sources[0].kind, [name for name, x in step.past.items() if x in sources]
+    if kind == "gamma" and len(names) > 1:
+        raise GraphError(f"`{names[0]}` and `{names[1]}` are one Gamma. Return it only once.")
     if kind == "switch":
         drawn = [source for source in step.sources if source in sources]
         if copies != max(sources[0].shape, default=1):
@@ -256,7 +260,3 @@ def _turn(group: Group, step: Slice) -> tuple[int, ...]:
     latest = max((i for i, x in enumerate(errors) if set(x) & set(group.sources)), default=-1)
     newest = max((i for i, x in enumerate(step.sources) if x in group.sources), default=-1)
     return ("normal", "switch", "gamma").index(group.kind), -latest, -newest
-
-
-def _listed(sources: Iterable[Source]) -> str:
-    return " and ".join(dict.fromkeys(f"`{source.name}`" for source in sources))

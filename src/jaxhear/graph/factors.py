@@ -72,7 +72,7 @@ class Factor(abc.ABC):
 
     @abc.abstractmethod
     def smooth(self, later: Any, belief: Any) -> tuple[Any, Any]:
-        """From what the later steps say, what to tell the earlier ones, and the belief given all."""
+        """From what the later steps say, what to tell the earlier ones, and the last belief."""
 
     def for_filtering(self, state: Any) -> tuple["Factor", Any]:
         """An equivalent factor and state that are quicker to update, but that cannot smooth."""
@@ -191,10 +191,17 @@ class GaussianBelief(NamedTuple):
         sites: The messages that are not conjugate.
     """
 
-    form: Float[Array, "copies size size-1"]
-    noise: Float[Array, "copies size size-1"]
-    log_volume: Float[Array, " copies"]
+    form: Float[Array, "... copies size size-1"]
+    noise: Float[Array, "... copies size size-1"]
+    log_volume: Float[Array, "... copies"]
     sites: list[Site]
+
+    def where(self, stays: Bool[Array, " copies"], new: "GaussianBelief") -> "GaussianBelief":
+        """The `new` belief, but this one in each copy that `stays`. Both may have a time axis."""
+        with jax.numpy_rank_promotion("allow"):
+            form, noise = (jnp.where(stays[:, None, None], self[i], new[i]) for i in range(2))
+            volume = jnp.where(stays, self.log_volume, new.log_volume)
+        return GaussianBelief._make([form, noise, volume, new.sites])
 
 
 class _Message(NamedTuple):
@@ -237,7 +244,7 @@ class GaussianFactor(Factor):
         """The variable that `node` draws, the log volume that it adds, and any message.
 
         In the first turn, and where no data bear on it, it has its predictive variance. From a
-        narrower start, uncertain coefficients would pull it to zero and the data be taken for noise.
+        narrower start, uncertain coefficients would pull it to zero, and the data be called noise.
         """
         assert node.child is not None
         unit = self._split(jnp.broadcast_to(jnp.eye(1 + self.size)[:, 1:], self._shape))[node.child]
@@ -279,7 +286,7 @@ class GaussianFactor(Factor):
         self, state: Array | None, belief: GaussianBelief, values: Values, first: Any, rate: Any
     ) -> GaussianBelief:
         form, volume, messages, before = self._prior(state, values, first)
-        sites = []
+        sites: list[Site] = []
         for node, place in self.inputs:
             x = node.arguments[place].variable.evaluate(before)
             if (node, place) in self.sites:
@@ -287,8 +294,8 @@ class GaussianFactor(Factor):
                 share = jnp.broadcast_to(leading(jnp.asarray(rate), shape), old.precision.shape)
                 new = node.site(place, values, old)
                 sites.append(Site(*(a + share * (b - a) for a, b in zip(old, new, strict=True))))
-                parts = (Expansion(part, x.switch_axes) for part in sites[-1])
-                messages.append(self._message_about(x, *parts))
+                information, precision = (Expansion(part, x.switch_axes) for part in sites[-1])
+                messages.append(self._message_about(x, information, precision))
             else:
                 assert isinstance(node, Normal)
                 weights = node.error_precision(values, x.switch_axes, first)
@@ -296,8 +303,8 @@ class GaussianFactor(Factor):
                 messages.append(self._message_about(x, None, weights))
         if not messages:
             return self.predict(state, values)
-        rows, information, precision = (jnp.concatenate(x, -1) for x in zip(*messages, strict=True))
-        change, log_precision = jax.vmap(condition)(rows, information if sites else None, precision)
+        rows, linear, square = (jnp.concatenate(x, -1) for x in zip(*messages, strict=True))
+        change, log_precision = jax.vmap(condition)(rows, linear if sites else None, square)
         form = jax.vmap(product)(change, form)
         return GaussianBelief(form, change[:, :, 1:], volume + log_precision / 2, sites)
 
@@ -327,7 +334,7 @@ class GaussianFactor(Factor):
     def for_filtering(self, state: Array | None) -> tuple[Factor, Any]:
         """If every draw is exact, they are made once, and what nothing else uses is forgotten."""
         nodes = [node for node in self.step.nodes if node not in self.draws]
-        users = [*nodes, *self.step.returned.values()]
+        users: list[Node | Variable] = [*nodes, *self.step.returned.values()]
         used = [x for x in self.sizes if any(x in user.sources for user in users)]
         if self.exact != self.draws or not 0 < len(used) < len(self.sizes):
             return self, state
@@ -363,7 +370,8 @@ class GaussianFactor(Factor):
         self, state: Array | None, values: Values, first: Any
     ) -> tuple[Array, Array, list, Values]:
         values = {**values, **self.carried_over(state)}
-        volume, messages = jnp.zeros(self.copies), []
+        volume = jnp.zeros(self.copies)
+        messages: list[_Message] = []
         for node in self.draws:
             values[node.child], more, scatter = self.draw(node, values, first)
             volume, messages = volume + more, messages + scatter
@@ -407,7 +415,11 @@ class GaussianFactor(Factor):
         return jnp.concatenate([flatten(x.value, 1, self.copies) for x in values], 2)
 
 
-FACTORS = {"normal": GaussianFactor, "gamma": GammaFactor, "switch": SwitchFactor}
+def factor_of(number: int, group: Group, step: Slice) -> Factor:
+    """The factor that holds a group of variables."""
+    if group.kind == "normal":
+        return GaussianFactor(number, group, step)
+    return (GammaFactor if group.kind == "gamma" else SwitchFactor)(number, group, step)
 
 
 @jax.jit

@@ -14,10 +14,10 @@ from jaxhear.core.filter import SplitFilter
 from jaxhear.core.inputs import as_series, checked_count, in_default_precision, series_length
 from jaxhear.core.loops import Loop
 from jaxhear.core.simulation import Generative
-from jaxhear.graph import messages, sampling
+from jaxhear.graph import posterior, sampling, smoothing
 from jaxhear.graph.builder import Graph
 from jaxhear.graph.factorisation import Group, Slice, factorise, record_prior, record_transition
-from jaxhear.graph.messages import Belief, State
+from jaxhear.graph.posterior import Belief, State
 from jaxhear.graph.variables import GraphError
 
 MAX_ITERATIONS = 100_000
@@ -110,22 +110,22 @@ class Model(SplitFilter, Generative):
 
     def init(self) -> State:
         structure(self)
-        return messages.first_state(self, self.example())
+        return posterior.first_state(self, self.example())
 
     def init_for(self, xs: PyTree, /) -> State:
-        return messages.first_state(
+        return posterior.first_state(
             self, jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), xs)
         )
 
     def update(self, state: State, data: PyTree, /) -> tuple[State, tuple]:
-        q, known = messages.posterior_at(self, state.known, data)
+        q, known = posterior.posterior_at(self, state.known, data)
         q, before = q.for_filtering(state.factors)
         after, beliefs = q.filter(before, self.iterations)
         return State(after, known), (state, beliefs)
 
     def report(self, record: tuple, data: PyTree, /) -> Filtered:
         state, beliefs = record
-        q, before = messages.posterior_at(self, state.known, data)[0].for_filtering(state.factors)
+        q, before = posterior.posterior_at(self, state.known, data)[0].for_filtering(state.factors)
         return Filtered(q.report(beliefs), q.free_energy(before, beliefs))
 
     @property
@@ -146,14 +146,14 @@ class Model(SplitFilter, Generative):
         if series_length(data) == 0:
             raise ValueError(f"{type(self).__name__} needs at least one step to smooth.")
         iterations = checked_count("iterations", iterations, MAX_ITERATIONS)
-        beliefs, history = _smooth(in_default_precision(self), data, iterations)
+        beliefs, history = smoothing.smooth(in_default_precision(self), data, iterations)
         return Smoothed(beliefs, history[-1], history)
 
     def draw_start(self, key: PRNGKeyArray, /) -> dict[str, Array]:
         return sampling.draw_start(self, key)
 
     def draw_step(self, hidden: dict, key: PRNGKeyArray, given: PyTree, /) -> tuple[dict, PyTree]:
-        """The variables by name, and the data. `given` is data too, whose observed parts go unused."""
+        """The variables by name, and the data: `given`, with a draw for each observed part."""
         return sampling.draw_step(self, hidden, key, self.example() if given is None else given)
 
     def _factorised(self) -> tuple[Slice, list[Group]] | None:
@@ -165,9 +165,6 @@ class Model(SplitFilter, Generative):
 
 class _NeedsExample(ValueError):
     """A `transition` could not take the default example."""
-
-
-_smooth = eqx.filter_jit(messages.smooth)
 
 
 def structure(model: Model) -> tuple[Slice, list[Group]]:

@@ -10,7 +10,7 @@ from jaxhear.graph.builder import Switching
 from jaxhear.graph.expansions import Expansion, mapped
 from jaxhear.graph.factorisation import Slice, record_prior, record_transition
 from jaxhear.graph.nodes import Normal
-from jaxhear.graph.variables import GraphError, Source
+from jaxhear.graph.variables import GraphError, Source, listed
 
 
 def draw_start(model: Any, key: PRNGKeyArray) -> dict[str, Array]:
@@ -38,12 +38,12 @@ def draw_step(
             isinstance(node, Normal) and len(places) == 1 and drawn[places[0]] is node.observed
         ):
             raise GraphError(
-                f"The node on {', '.join(f'`{s.name}`' for s in node.sources)} cannot be simulated. "
+                f"The node on {listed(node.sources)} cannot be simulated. "
                 "Each `g.observe` needs a part of the data as it came, such as one of a tuple, and "
                 "a node of your own has no sampler."
             )
         drawn[places[0]] = _draw_normal(node, values, key)
-    x = structure.unflatten(drawn)
+    x = jax.tree.unflatten(structure, drawn)
     after = {name: step.returned[name].evaluate(values).value for name in hidden}
     again = record_transition(model, prior, known, x).known  # What is known may hold the new data.
     return after | {name: again[name] for name in known}, x

@@ -132,7 +132,7 @@ class Variable:
     __lt__ = __le__ = __gt__ = __ge__ = _refuse
 
     def __repr__(self) -> str:
-        return " and ".join(dict.fromkeys(f"`{x.name}`" for x in self.sources)) or "a known value"
+        return listed(self.sources)
 
     def of_kind(self, kind: str) -> list["Source"]:
         """Those of its sources that are "normal", "gamma" or "switch"."""
@@ -216,6 +216,11 @@ class Scale:
         return " and ".join(exponential + [f"the Gamma {self.gamma}"] * (self.gamma is not None))
 
 
+def listed(sources: Sequence[Source]) -> str:
+    """Their names, for a message."""
+    return " and ".join(dict.fromkeys(f"`{x.name}`" for x in sources)) or "a known value"
+
+
 def as_variable(x: Any) -> Variable:
     """`x`, with a known value wrapped."""
     if isinstance(x, Scale):
@@ -268,7 +273,8 @@ def derived(
     at_zero = mapped(function, *(Expansion(x.at_zero) for x in operands)).value
     products = {pair for x in operands for pair in x.products}
     if how is mapped and len(operands) == 2:
-        products |= set(itertools.product(*(x.of_kind("normal") for x in operands)))
+        left, right = (x.of_kind("normal") for x in operands)
+        products |= set(itertools.product(left, right))
     mixed = {
         source
         for x, stays in zip(operands, aligned, strict=True)
