@@ -8,7 +8,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-FOLDERS = ("hlc", "ear", "listener", "tvar", "logpower", "feedback", "loco", "scene", "aid")
+FOLDERS = (
+    "hlc",
+    "ear",
+    "listener",
+    "tvar",
+    "logpower",
+    "feedback",
+    "loco",
+    "scene",
+    "aid",
+    "graph",
+)
 
 scripts = {
     f"{folder}_{path.stem}": f"experiments.{folder}.{path.stem}"
