@@ -32,8 +32,8 @@ def main(words: list[str]) -> None:
         found = [comparison for module in modules for comparison in module.comparisons()]
         rows = [[c.task, 1000 * c.seconds, c.peer, c.peer_seconds / c.seconds] for c in found]
         print_table(["task", "ms", "against", "times as fast"], rows, 1)
-    if "scaling" in sections:
-        workloads = [item for module in modules for item in module.workloads().items()]
+    workloads = [x for m in modules for x in m.workloads().items()] if "scaling" in sections else []
+    if workloads:
         print_table(HEADER, [scaling_row(name, *work) for name, work in workloads], 1)
     if "scaling" in sections and "indices" in (models or MODELS):
         print_table(["a gradient for 10 s", "peak memory (MB)"], indices.memory_rows())

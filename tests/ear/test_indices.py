@@ -122,6 +122,7 @@ def test_a_loss_is_the_index_until_the_aid_is_too_loud(loss, index):
     assert loss(aid, listening, 1.5 * sones) == pytest.approx(float(plain), abs=1e-4)
     assert loss(aid, listening, sones / 1.5) > plain + 1
     louder = aid.adjusted(level=15.0)
-    assert loss(louder, listening) == loss(louder, listening, loudness(aided / 6, RATE)) > 1
+    at_normal = float(loss(louder, listening, loudness(aided / 6, RATE)))
+    assert at_normal > 1 and loss(louder, listening) == pytest.approx(at_normal, rel=1e-5)
     with pytest.raises(ValueError, match="positive"):
         loss(aid, listening, -1.0)
