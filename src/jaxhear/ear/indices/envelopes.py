@@ -1,27 +1,15 @@
-"""What both indices do with the bands' envelopes: smooth them, and correlate their cepstra."""
+"""What both indices do with the envelopes: find the pauses, and correlate their cepstra."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxhear.core.numerics import matmul, pad_last_axis
+from jaxhear.core.numerics import matmul
 from jaxhear.dsp.levels import db_to_amplitude
 
 AUDIBLE_DB = 2.5
 """Above threshold by less than this, the reference counts as a pause."""
-
-
-def under_windows(
-    values: Float[Array, "rows steps"], window: Float[np.ndarray, " taps"], hop: int
-) -> Float[Array, "rows windows"]:
-    """The sums under a `window` that is centred on every `hop`th step."""
-    pieces = np.pad(window, (0, -len(window) % hop)).reshape(-1, hop)
-    count, before = -(-values.shape[1] // hop), len(window) // 2
-    after = (count + len(pieces) - 1) * hop - before - values.shape[1]
-    hops = pad_last_axis(values, before, after).reshape(len(values), -1, hop)
-    sums = matmul(hops, pieces.T)
-    return sum((sums[:, i : i + count, i] for i in range(len(pieces))), jnp.zeros(()))
 
 
 def is_audible(levels: Float[Array, "bands time"]) -> Bool[Array, " time"]:

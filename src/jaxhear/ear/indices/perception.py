@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.fft import next_fast_len
 
-from jaxhear.core.numerics import matmul
+from jaxhear.core.numerics import matmul, pad_last_axis
+from jaxhear.dsp.convolution import convolve
 from jaxhear.ear.indices import periphery
 from jaxhear.ear.indices.envelopes import (
     centred,
     cepstra_of,
     correlation,
     is_audible,
-    under_windows,
 )
 from jaxhear.ear.indices.signals import RATE, aligned
 from jaxhear.models.hlc import Audiogram
@@ -48,14 +48,17 @@ def perception_index(
     """HASPI for one ear."""
     pair = aligned(reference, processed, sample_rate, reference_level)
     thresholds = jnp.stack([jnp.zeros(6), audiogram.at(periphery.AUDIOMETRIC_FREQUENCIES)])
-    window = _hann(_SMOOTHING_SECONDS * RATE)
-    envelopes = periphery.listen(
-        pair, thresholds, lambda band: under_windows(band.envelope, window, _STRIDE)
-    )
+    envelopes = periphery.listen(pair, thresholds, lambda band: _smoothed(band.envelope))
     audible = is_audible(envelopes[:, 0]) & pair.sounding[::_STRIDE]
     cepstra = centred(cepstra_of(envelopes), audible)
     agreement = _modulation_agreement(*_without_pauses(cepstra, audible))
     return jnp.where(audible.sum() > 1, _intelligibility(agreement), 0)
+
+
+def _smoothed(envelopes: Float[Array, "2 steps"]) -> Float[Array, "2 time"]:
+    window = jnp.asarray(_hann(_SMOOTHING_SECONDS * RATE), float)
+    padded = pad_last_axis(envelopes, len(window) // 2, len(window) // 2)
+    return jnp.stack([convolve(row, window) for row in padded])[:, ::_STRIDE]
 
 
 def _without_pauses(

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from scipy import signal
 
+from jaxhear.core.numerics import pad_last_axis
 from jaxhear.dsp.levels import db_to_amplitude, power_to_db
 from jaxhear.ear.indices.signals import MODEL_RATE, RATE, Pair, cross_correlation
 
@@ -117,11 +118,12 @@ def listen(
         gain = trimmed(_sluggish(db_to_amplitude(damage.gain(power_to_db(control)))))
         motion = scaled(filtered, gain)
         amplitude = jnp.sqrt(power(motion))
-        amplitude = _caught_up(amplitude, _lag(amplitude))
+        sensation = jnp.maximum(2 * power_to_db(amplitude) - damage.inner, 0)
+        lag = _lag(amplitude)
+        amplitude, sensation = _caught_up(amplitude, lag), _caught_up(sensation, lag)
         motion = _caught_up(motion, _lag(motion, centre))
 
         # The inner hair cells adapt, and each band waits for the slowest.
-        sensation = jnp.maximum(2 * power_to_db(amplitude) - damage.inner, 0)
         envelope = trimmed(jnp.maximum(_adapted(trimmed(sensation)), 0))
         wait = jnp.round(latest - _group_delay(centre, bandwidth[0, 0])).astype(int)
         outputs = envelope, scaled(motion, envelope / amplitude)
@@ -197,16 +199,19 @@ def _group_delay(centre: Array, bandwidth: Array) -> Array:
 def _sluggish(gain: Float[Array, "2 steps"]) -> Float[Array, "2 steps"]:
     """The gain through a low-pass filter at 800 Hz, which delays it by 0.2 ms."""
     taps = signal.lfilter(*signal.butter(1, 800, fs=RATE), signal.unit_impulse(RATE // 1000))
-    taps = (taps / taps.sum()).tolist()
-    return sum((tap * jnp.roll(gain, lag, axis=1) for lag, tap in enumerate(taps)), jnp.zeros(()))
+    padded, steps = pad_last_axis(gain, len(taps) - 1, 0), gain.shape[1]
+    taps = (taps / taps.sum())[::-1].tolist()
+    return sum((tap * padded[:, i : i + steps] for i, tap in enumerate(taps)), jnp.zeros(()))
 
 
 def _lag(pair: Inexact[Array, "2 steps"], centre: Array | None = None) -> Int[Array, ""]:
     """The steps by which the processed row follows the reference, within 0.1 s."""
     match = cross_correlation(jax.lax.stop_gradient(pair), pair.shape[1], _ALIGNMENT_STEPS)
-    if centre is not None:  # A vibration's best lag may lie between two steps.
-        match = crest(scaled(match, 1 / (jnp.abs(match).max() + _FLOOR)), np.pi * centre / RATE)
-    return match.argmax() - _ALIGNMENT_STEPS
+    if centre is None:
+        return match.real.argmax() - _ALIGNMENT_STEPS
+    unit = scaled(match, 1 / (jnp.abs(match.real).max() + _FLOOR))
+    crests = crest(unit, np.pi * centre / RATE)  # A vibration's best lag may lie between two steps.
+    return crests.argmax() - _ALIGNMENT_STEPS
 
 
 def _caught_up(pair: Inexact[Array, "2 steps"], lag: Array) -> Inexact[Array, "2 steps"]:

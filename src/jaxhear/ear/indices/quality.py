@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxhear.core.numerics import pad_last_axis
+from jaxhear.core.numerics import matmul, pad_last_axis
 from jaxhear.dsp.convolution import convolve
 from jaxhear.dsp.filterbank import FilterBank
 from jaxhear.dsp.levels import DB_PER_NEPER, db_to_amplitude
@@ -18,7 +18,6 @@ from jaxhear.ear.indices.envelopes import (
     cepstra_of,
     correlation,
     is_audible,
-    under_windows,
 )
 from jaxhear.ear.indices.periphery import AUDIOMETRIC_FREQUENCIES, Response
 from jaxhear.ear.indices.signals import MODEL_RATE, RATE, Pair, aligned
@@ -108,9 +107,15 @@ def _segment_means(
     values: Float[Array, "rows steps"], sounding: Bool[Array, " steps"], exponent: int
 ) -> Float[Array, "rows segments"]:
     """Means under a power of a Hann window, which is cut in half at either end of the sound."""
-    window, weights = np.hanning(2 * _HOP + 1)[:-1] ** exponent, sounding[None].astype(float)
-    sums, total = (under_windows(x, window, _HOP) for x in (values * weights, weights))
-    return sums / jnp.maximum(total, 1)
+    halves = np.hanning(2 * _HOP + 1)[:-1].reshape(2, _HOP).T ** exponent
+
+    def sums(x: Array) -> Array:
+        hops = pad_last_axis(x, _HOP, -x.shape[1] % _HOP).reshape(len(x), -1, _HOP)
+        under = matmul(hops, halves)
+        return under[:, :-1, 0] + under[:, 1:, 1]
+
+    weights = sounding[None].astype(float)
+    return sums(values * weights) / jnp.maximum(sums(weights), 1)
 
 
 def _vibration_correlation(
@@ -120,10 +125,17 @@ def _vibration_correlation(
 
     Three lags, 2/3 ms apart, cover that range: around each, only the carrier's phase is moved.
     """
-    (x, y), third = band.vibration, RATE // 3000  # of a millisecond
-    products = jnp.stack([jnp.roll(x, k).conj() * jnp.roll(y, -k) for k in (-third, 0, third)])
-    parts = products.real, products.imag, periphery.power(band.vibration)
-    real, imaginary, (xx, yy) = (_segment_means(part, sounding, 2) for part in parts)
+    third, steps = RATE // 3000, len(sounding)  # The first is a third of a millisecond.
+    a, b = (pad_last_axis(x, third, third) for x in (band.vibration.real, band.vibration.imag))
+
+    def covariance(shift: int) -> Float[Array, "2 segments"]:
+        early, late = (slice(third + k, third + k + steps) for k in (-shift, shift))
+        real = a[0, early] * a[1, late] + b[0, early] * b[1, late]
+        imaginary = a[0, early] * b[1, late] - b[0, early] * a[1, late]
+        return _segment_means(jnp.stack([real, imaginary]), sounding, 2)
+
+    real, imaginary = jnp.stack([covariance(shift) for shift in (-third, 0, third)], axis=1)
+    xx, yy = _segment_means(periphery.power(band.vibration), sounding, 2)
     normalised = periphery.scaled(
         jax.lax.complex(jnp.abs(real), imaginary), jax.lax.rsqrt((xx + _TINY) * (yy + _TINY))[None]
     )

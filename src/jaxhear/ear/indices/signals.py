@@ -93,17 +93,16 @@ def aligned(
 
 def cross_correlation(
     pair: Inexact[Array, "2 steps"], size: int, reach: int
-) -> Inexact[Array, " lags"]:
+) -> Complex[Array, " lags"]:
     """Σ x*(t) y(t + lag) from -`reach` to `reach`, by transforms of `size` points."""
-    fft = jnp.fft
-    forward, back = (fft.fft, fft.ifft) if jnp.iscomplexobj(pair) else (fft.rfft, fft.irfft)
-    x, y = forward(pair, size)
-    return jnp.roll(back(x.conj() * y, size), reach)[: 2 * reach + 1]
+    x, y = jnp.fft.fft(pair, size)
+    circular = jnp.fft.ifft(x.conj() * y)
+    return jnp.concatenate([circular[size - reach :], circular[: reach + 1]])
 
 
 def _delay(sounds: Float[Array, "2 samples"]) -> Int[Array, ""]:
     """The samples by which the second follows the first, in either polarity."""
     reach = sounds.shape[1] - 1
     centred = sounds - sounds.mean(axis=1, keepdims=True)
-    match = cross_correlation(centred, next_fast_len(2 * reach + 1, real=True), reach)
+    match = cross_correlation(centred, next_fast_len(2 * reach + 1, real=True), reach).real
     return jnp.abs(match).argmax() - reach
