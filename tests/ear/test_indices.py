@@ -93,7 +93,8 @@ def test_gradients_match_finite_differences_and_are_finite_in_silence(index):
     cleaner = 6 * np.roll(clean, 160)
     assert by_sample @ cleaner == pytest.approx(difference(0.002, cleaner, 0), rel=0.1)
     assert by_ear.levels.sum() == pytest.approx(difference(0.005, 0, 1), rel=0.1)
-    for pair in (clean, 0 * aided), (0 * clean, aided), (0 * clean, 0 * aided):
+    click = 1e-6 * signal.unit_impulse(len(clean), 100)  # Trimming leaves nothing of it.
+    for pair in (clean, 0 * aided), (0 * clean, aided), (0 * clean, 0 * aided), (click, aided):
         value, gradients = slopes(index)(*pair, N3)
         assert 0 <= value < 0.02 and all(np.isfinite(x).all() for x in jax.tree.leaves(gradients))
 

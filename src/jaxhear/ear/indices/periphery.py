@@ -104,7 +104,8 @@ def listen(
         return jnp.where(sounding, values, 0)
 
     def mean_level(power: Array) -> Array:
-        return power_to_db(power.mean(axis=1, keepdims=True, where=sounding))
+        total = trimmed(power).sum(axis=1, keepdims=True) + _FLOOR
+        return power_to_db(total / jnp.maximum(sounding.sum(dtype=float), 1))
 
     def band(centre: Array, widest: Array, damage: Damage) -> _Summary:
         # A wide control filter hears the level, which widens the auditory filter.
