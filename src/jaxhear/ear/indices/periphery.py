@@ -170,23 +170,29 @@ def _gammatone(
     Each complex number is a pair of real ones. XLA vectorises those, which halves an index's time.
     """
     angles = 2 * np.pi * frequencies[None] / MODEL_RATE
-    circle = jnp.asarray(np.cos(angles), float), jnp.asarray(-np.sin(angles), float)
-    sounds = spectra.real, spectra.imag
+    parts = spectra.real, spectra.imag, np.cos(angles), -np.sin(angles)
+    splits = (jnp.split(jnp.asarray(x, float), MODEL_RATE // RATE, axis=1) for x in parts)
+    quarters = list(zip(*splits, strict=True))  # Adding up a spectrum's quarters subsamples it.
 
-    def times(x: tuple[Array, Array], y: tuple[Array, Array]) -> tuple[Array, Array]:
+    def times(x: tuple[Array, ...], y: tuple[Array, ...]) -> tuple[Array, Array]:
         return x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]
 
     def output(centre: Array, bandwidth: Array) -> Complex[Array, "2 steps"]:
         a, angle = _pole(centre, bandwidth), 2 * np.pi * centre / MODEL_RATE
-        real, imag = times(circle, (a * jnp.cos(angle), a * jnp.sin(angle)))  # a/z
-        size = (1 - a) / ((1 - real) ** 2 + imag**2)
-        pole = (1 - real) * size, imag * size
-        root = times(times(pole, pole), (1 + 2 * real, 2 * imag))
-        parts = times(sounds, times(root, root))
-        folded = (
-            sum(jnp.split(x, MODEL_RATE // RATE, axis=1)) * (2 / (1 + 2 * a) ** 2) for x in parts
-        )
-        return jnp.fft.ifft(jax.lax.complex(*folded), norm="forward")  # Folding has subsampled it.
+        turned, gain = (a * jnp.cos(angle), a * jnp.sin(angle)), 2 / (1 + 2 * a) ** 2
+
+        def filtered(
+            sounds: tuple[Array, ...], unit_delay: tuple[Array, ...]
+        ) -> tuple[Array, Array]:
+            real, imag = times(unit_delay, turned)  # a/z
+            size = (1 - a) / ((1 - real) ** 2 + imag**2)
+            pole = (1 - real) * size, imag * size
+            root = times(times(pole, pole), (1 + 2 * real, 2 * imag))
+            return times(sounds, times(root, root))
+
+        each = (filtered(quarter[:2], quarter[2:]) for quarter in quarters)
+        folded = (gain * sum(part) for part in zip(*each, strict=True))
+        return jnp.fft.ifft(jax.lax.complex(*folded), norm="forward")
 
     return output
 
