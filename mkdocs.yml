@@ -17,6 +17,7 @@ nav:
   - Models:
       - listener.md
       - hlc.md
+      - ear.md
       - indices.md
       - tvar.md
       - arkalman.md

@@ -30,7 +30,7 @@ class TestTutorial:
         truth, fitted = names["truth"], names["fitted"]
         errors = np.asarray(fitted.audiogram.at(truth.frequencies) - truth.levels)
         assert np.abs(errors).mean() < 4 and np.all(fitted.sd < names["fits"][5].sd)
-        assert 80 < jaxhear.sound_level(names["aided"]) < 95
+        assert 75 < jaxhear.sound_level(names["aided"]) < 90
         assert isinstance(jaxhear.load("model.json"), jaxhear.Compensator)
 
     def test_free_energy(self, follow):

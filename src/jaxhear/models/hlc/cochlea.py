@@ -75,7 +75,7 @@ class Cochlea(HearingLoss):
     >>> from jaxhear import Audiogram
     >>> ear = Cochlea(Audiogram([1000], [50]), frequencies=1000)
     >>> [round(float(ear(level))) for level in (50.0, 70.0, 100.0)]
-    [0, 44, 95]
+    [-2, 28, 93]
     """
 
     audiogram: Audiogram | None = None

@@ -84,7 +84,8 @@ class LoudnessRestoration(GainStage, Cascade):
 
     Each band's gain filter hears a weighted sum of all the bands' smoothed powers, so the gains
     move together and keep more of the spectrum's shape. The defaults are fitted to the
-    intelligibility and quality of speech; `**UNCOUPLED` gives the paper's independent bands.
+    intelligibility and quality of speech in quiet and in noise;
+    `**UNCOUPLED` gives the paper's independent bands.
 
     The free energy is the gain filter's, of those levels. The settings shape the levels or the
     gain that is applied, so it identifies none of them.
