@@ -30,7 +30,8 @@ def nal_r():
 
 
 def cochlear():
-    return hlc.GainFilter(Cochlea(Audiogram([400, 2500], [25, 85]), frequencies=[500, 2000]))
+    """At the frequencies of its tables, the ear's interpolated gain would have a kink."""
+    return hlc.GainFilter(Cochlea(Audiogram([400, 2500], [25, 85]), frequencies=[550, 2100]))
 
 
 def impaired():

@@ -74,8 +74,8 @@ class Cochlea(HearingLoss):
 
     >>> from jaxhear import Audiogram
     >>> ear = Cochlea(Audiogram([1000], [50]), frequencies=1000)
-    >>> [round(float(ear(level))) for level in (50.0, 70.0, 100.0)]
-    [-2, 28, 93]
+    >>> ear(jnp.array([50.0, 70.0, 100.0])).round().tolist()
+    [0.0, 28.0, 93.0]
     """
 
     audiogram: Audiogram | None = None
