@@ -10,10 +10,12 @@ nav:
   - Tutorials:
       - tutorials/listener.md
       - tutorials/free_energy.md
+      - tutorials/graph.md
       - tutorials/own_filter.md
       - tutorials/many_listeners.md
       - Examples: examples/index.md
   - Models:
+      - graph.md
       - listener.md
       - hlc.md
       - tvar.md

@@ -169,13 +169,13 @@ class SpeechInColouredNoise(Model):
 
 
 class SwitchingOrder(Model):
-    """A signal that is AR(1) at some times and AR(4) at others, with coefficients for each."""
+    """A signal that starts as AR(1) and is AR(4) at times, with coefficients for each."""
 
     stay: jax.Array = parameter(UNIT_INTERVAL, default=0.99)
 
     def prior(self, g: Graph) -> dict:
-        low, high = (g.normal(jnp.zeros(order), variance=1.0) for order in (1, 4))
-        order, gamma = g.switch([0.5, 0.5]), g.gamma(1.0, 1.0)
+        low, high = g.normal(jnp.zeros(1), variance=1.0), g.normal(jnp.zeros(4), variance=0.25)
+        order, gamma = g.switch([1.0, 0.0]), g.gamma(1.0, 1.0)
         return {"low": low, "high": high, "order": order, "gamma": gamma, "x": jnp.zeros(4)}
 
     def transition(self, g: Graph, past: dict, y: Any) -> dict:

@@ -48,6 +48,14 @@ class TestTutorial:
         assert variances[379] > 10 * variances[299]
         assert names["errors"]["Declicker"] < names["errors"]["ARKalman"] / 3
 
+    def test_graph(self, follow, optimised):
+        names = follow("graph")
+        energies = names["energies"]
+        assert energies["Loudness"] < energies["Steady"] - 100
+        assert 0.01 / 3 < names["fitted"].drift < 0.03
+        assert names["errors"]["smoothed"] < 0.8 * names["errors"]["filtered"]
+        assert names["pull"]["Robust"] < names["pull"]["Loudness"] / 2
+
     def test_many_listeners(self, follow, optimised):
         chosen, random = (np.mean(x[15]) for x in follow("many_listeners")["results"].values())
         assert chosen < 5 and chosen < random

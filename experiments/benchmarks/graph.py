@@ -18,7 +18,7 @@ SWEEPS = 20
 
 
 def comparisons() -> Iterator[Comparison]:
-    y = jax.device_put(volatile_series(1e-4, 0, 16384).astype(np.float32))
+    y = jax.device_put(volatile_series(1e-4, 0, 16384)[0].astype(np.float32))
     pair = gallery.TVAR(3, 1e-4), jaxhear.TVAR(3, drift=1e-4)
     graph, tuned = best_times(*(partial(jaxhear.free_energy, m, y) for m in pair), repeats=20)
     yield Comparison("the graph's TVAR(3), 16,384 samples", graph, "`TVAR`", tuned)
@@ -49,7 +49,7 @@ def comparisons() -> Iterator[Comparison]:
 
 
 def workloads() -> dict[str, tuple[jaxhear.Filter, np.ndarray]]:
-    y = volatile_series(1e-4, 0, 16000).astype(np.float32)
+    y = volatile_series(1e-4, 0, 16000)[0].astype(np.float32)
     return {
         "the graph's TVAR(3)": (gallery.TVAR(3, 1e-4), y),
         "Volatile": (gallery.Volatile(0.01), y),

@@ -15,7 +15,7 @@ from experiments.tvar.temperature import ORDERS, paper_model
 from jaxhear.graph import Graph, Model
 from jaxhear.models.logpower import LogPowerTracker, ProbabilisticFourier
 
-DRIFTS, STEPS, SERIES = (0.003, 0.03), 3000, 4
+DRIFT, NOISE_VARIANCE, STEPS, SERIES = 0.01, 0.1, 3000, 8
 
 
 class Temperature(Model):
@@ -42,12 +42,12 @@ def temperatures() -> tuple[np.ndarray, np.ndarray]:
     return table["noisy"], table["temp_c"]
 
 
-def volatile_series(drift: float, seed: int, steps: int = STEPS) -> np.ndarray:
-    """From NumPy, with a stable resonance and a noise variance of 0.1."""
+def volatile_series(drift: float, seed: int, steps: int = STEPS) -> tuple[np.ndarray, np.ndarray]:
+    """A stable resonance in noise, from NumPy, and the log variance of its innovations."""
     rng = np.random.default_rng(seed)
     xi = np.cumsum(rng.normal(0, drift**0.5, steps))
-    innovations = np.exp((xi - xi.mean()) / 2 + 1) * rng.normal(size=steps)
-    return signal.lfilter([1], [1, -1.2, 0.6, -0.1], innovations) + rng.normal(0, 0.1**0.5, steps)
+    x = signal.lfilter([1], [1, -1.2, 0.6, -0.1], np.exp(xi / 2) * rng.normal(size=steps))
+    return x + rng.normal(0, NOISE_VARIANCE**0.5, steps), xi
 
 
 def temperature_rows() -> list[list]:
@@ -75,20 +75,21 @@ def tracker_rows() -> list[list]:
 
 def volatile_rows() -> list[list]:
     rows = []
-    for drift in DRIFTS:
-        for seed in range(SERIES):
-            y = volatile_series(drift, seed)
-            model = jaxhear.fit(gallery.Volatile(1.0), y).model
-            energies = (jaxhear.free_energy(m, y) for m in (jaxhear.TVAR(3), model))
-            rows.append([drift, model.drift, f"{np.subtract(*energies):.0f}"])
-    return rows
+    for seed in range(SERIES):
+        y, xi = volatile_series(DRIFT, seed)
+        model = jaxhear.fit(gallery.Volatile(1.0), y).model
+        energies = (jaxhear.free_energy(m, y) for m in (jaxhear.TVAR(3), model))
+        hidden = round(100 * np.mean(np.exp(xi) < NOISE_VARIANCE))
+        rows.append([hidden, model.drift / DRIFT, f"{np.subtract(*energies):.0f}"])
+    return sorted(rows, key=lambda row: row[0])
 
 
 def main() -> None:
     print_table(["order", "fitted drift", "graph's F", "TVAR's F", "RMSE"], temperature_rows(), 3)
     header = ["noise variance", "graph's F", "tracker's F", "largest difference (%)"]
     print_table(header, tracker_rows(), 3)
-    print_table(["drift", "fitted", "nats below a constant variance"], volatile_rows(), 4)
+    header = ["steps under the noise (%)", "fitted drift / true", "nats below a constant variance"]
+    print_table(header, volatile_rows())
 
 
 if __name__ == "__main__":

@@ -133,7 +133,7 @@ def main() -> None:
     trials = [trial(np.random.default_rng(0)) for trial in (*SIMULATED, coloured_noise)]
     rows = [[type(x.model).__name__, x.quantity, x.explained] for x in trials]
     print_table(["model", "quantity", "share of its variance explained"], rows)
-    graphs, left = new_figure(3, 3, size=(12, 8))
+    graphs, left = new_figure(3, 3, size=(14, 8))
     results, right = new_figure(3, 3, size=(12, 7))
     for trial, graph, result in zip(trials, left.flat, right.flat, strict=True):
         plot_graph(trial.model, ax=graph)

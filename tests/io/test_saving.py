@@ -1,4 +1,5 @@
 import contextlib
+import importlib
 import json
 import subprocess
 import sys
@@ -85,6 +86,7 @@ def test_a_users_class_is_saved_but_a_function_is_not(path):
 )
 def test_files_of_format_1_open_whole(file, path):
     """These files stand for what users have saved: never write them again."""
+    importlib.import_module("examples.gallery")  # Two hold a user's own class.
     jaxhear.save(jaxhear.load(file), path)
     assert json.loads(path.read_text())["model"] == json.loads(file.read_text())["model"]
 

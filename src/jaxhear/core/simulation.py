@@ -41,11 +41,12 @@ def simulate(model: Filter, key: PRNGKeyArray, steps: int, *, inputs: PyTree = N
     """Draw observations and hidden states from a model. It works under jit and vmap.
 
     Args:
-        model: An `ARKalman`, `TVAR`, `LogPowerTracker`, `GainFilter` or `FDKF`, or a `Generative`
-            filter of your own.
+        model: An `ARKalman`, `TVAR`, `LogPowerTracker`, `GainFilter` or `FDKF`, a
+            `jaxhear.graph.Model`, or a `Generative` filter of your own.
         key: From `jax.random.key`.
         steps: How many steps to draw.
-        inputs: For a model that is driven by a known signal, that signal at each step.
+        inputs: For a model that is driven by a known signal, that signal at each step. A graph
+            takes its whole data, and replaces the parts that it observes.
 
     Returns:
         The `observations` and the `states`.
@@ -53,7 +54,7 @@ def simulate(model: Filter, key: PRNGKeyArray, steps: int, *, inputs: PyTree = N
     if not isinstance(model, Generative):
         raise TypeError(
             f"{type(model).__name__} cannot be simulated. ARKalman, TVAR, LogPowerTracker, "
-            "GainFilter and FDKF can."
+            "GainFilter and FDKF can, and so can a graph."
         )
     steps = checked_count("steps", steps, _MOST_STEPS)
     if inputs is not None and series_length(inputs := as_series(inputs)) != steps:

@@ -72,7 +72,7 @@ class Graph:
         variance, precision = _spread(f"`{name}`", variance, precision, or_zero=True)
         mean = broadcast(mean, jnp.broadcast_shapes(mean.shape, variance.shape))
         child = self._source("normal", name, mean.at_zero)
-        self._nodes.append(_normal("N", child, mean, variance, precision, child=child))
+        self._nodes.append(_normal(child, mean, variance, precision, child=child))
         return child
 
     def gamma(self, shape: Any, rate: Any) -> Scale:
@@ -132,7 +132,7 @@ class Graph:
         """
         mean, value = as_variable(mean), as_variable(_known("The first argument of `observe`", y))
         spread = _spread(f"the observation of {mean}", variance, precision, or_zero=False)
-        self._nodes.append(_normal("N", value, mean, *spread, observed=y))
+        self._nodes.append(_normal(value, mean, *spread, observed=y))
 
     def factor(self, log_density: Callable[..., Array], *arguments: Any, points: int = 20) -> None:
         """Add a term to the model's log density, which is averaged by quadrature.
@@ -171,7 +171,7 @@ class Graph:
 
         inputs = [argument(x) for x in arguments]
         shapes = [x.shape if isinstance(x, Scale) else x.variable.shape for x in inputs]
-        self._nodes.append(Node("f", energy, inputs, jnp.broadcast_shapes(*shapes)))
+        self._nodes.append(Node(energy, inputs, jnp.broadcast_shapes(*shapes)))
 
     def exp(self, x: Any) -> Any:
         """The exponential of a real Gaussian variable, to be a variance or a precision."""
@@ -235,14 +235,14 @@ class Graph:
 
 
 def _normal(
-    label: str, value: Variable, mean: Variable, variance: Scale, precision: Scale, **role: Any
+    value: Variable, mean: Variable, variance: Scale, precision: Scale, **role: Any
 ) -> Normal:
     shape = jnp.broadcast_shapes(value.shape, mean.shape, variance.shape)
     error = broadcast(value - mean, shape)
     is_complex = jnp.iscomplexobj(error.at_zero)
     energy = nodes.complex_normal_energy if is_complex else nodes.normal_energy
     inputs = Argument("square", error), precision
-    return Normal(label, energy, inputs, shape, mean=mean, variance=variance, **role)
+    return Normal(energy, inputs, shape, mean=mean, variance=variance, **role)
 
 
 def _spread(what: str, variance: Any, precision: Any, *, or_zero: bool) -> tuple[Scale, Scale]:

@@ -108,14 +108,12 @@ class Node:
     """One factor of the model's density, for each element of an array.
 
     Attributes:
-        label: What it is called in a figure.
         function: Its average energy, of the statistics of `inputs`.
         inputs: Arguments, and scales, which arrive as `Moments`.
         shape: To which the inputs broadcast.
         seen: Where it counts. A missing observation does not.
     """
 
-    label: str
     function: Callable[..., Array]
     inputs: Sequence[Argument | Scale]
     shape: tuple[int, ...]

@@ -26,13 +26,28 @@ class GraphError(ValueError):
     """A model that cannot be handled. The message names the variable and the remedy."""
 
 
+def _reflected(self: Any, ufunc: np.ufunc, _: str, *inputs: Any, **__: Any) -> Any:
+    """`array * variable` and its like arrive here from NumPy, which would loop over the array."""
+    names = {
+        "add": "add",
+        "subtract": "sub",
+        "multiply": "mul",
+        "divide": "truediv",
+        "matmul": "matmul",
+    }
+    if ufunc.__name__ not in names:
+        self._refuse()
+    side, other = ("", inputs[1]) if inputs[0] is self else ("r", inputs[0])
+    return getattr(self, f"__{side}{names[ufunc.__name__]}__")(other)
+
+
 class Variable:
     """A random variable, or an expression that is linear in each of several.
 
     It takes `+`, `-`, `*`, `@`, division by a known value and indexing, with NumPy's broadcasting.
     """
 
-    __array_ufunc__ = None  # NumPy then leaves `array * variable` to this class.
+    __array_ufunc__ = _reflected
 
     def __init__(
         self,
@@ -165,7 +180,7 @@ class Scale:
     power: int = 0
     log: Variable | None = None
 
-    __array_ufunc__ = None
+    __array_ufunc__ = _reflected
 
     @property
     def parts(self) -> list[Variable]:

@@ -1,14 +1,10 @@
 """The factor graph of one step of a model."""
 
-from typing import Any
-
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import FancyArrowPatch
 
-from jaxhear.graph.builder import Switching
 from jaxhear.graph.model import Model, structure
 from jaxhear.graph.nodes import Normal
+from jaxhear.graph.variables import Source
 from jaxhear.plots.figures import given_or_current
 
 
@@ -28,57 +24,42 @@ def plot_graph(model: Model, *, ax: Axes | None = None) -> Axes:
     (step, groups), ax = structure(model), given_or_current(ax)
     colours = {x: f"C{k}" for k, group in enumerate(groups) for x in group.sources}
     variables = [*step.past.values(), *step.sources]
-    rows = list(
-        dict.fromkeys(x.name for group in groups[::-1] for x in variables if x in group.sources)
-    )
-    places = {x: (0.0, float(rows.index(x.name))) for x in step.past.values()}
-
-    def node(parents: list, place: tuple[float, float], end: tuple[float, float]) -> None:
-        for start in (*(places[x] for x in parents), end):
-            bend = 0.15 if start[1] != place[1] else 0
-            ax.add_patch(
-                FancyArrowPatch(
-                    start,
-                    place,
-                    arrowstyle="-",
-                    connectionstyle=f"arc3,rad={bend}",
-                    shrinkA=0,
-                    shrinkB=0,
-                    color="0.45",
-                )
-            )
-        ax.plot(*place, "ks", markersize=7)
-
+    names = [x.name for group in groups[::-1] for x in variables if x in group.sources]
+    rows = {name: row for row, name in enumerate(dict.fromkeys(names))}
+    places = {x: (0.0, rows[x.name]) for x in step.past.values()}
     draws = {
-        each.child: each
-        for each in step.nodes
-        if isinstance(each, Normal) and each.child is not None
+        node.child: node
+        for node in step.nodes
+        if isinstance(node, Normal) and node.child is not None
     }
+
+    def draw_node(parents: list[Source], column: float, row: int) -> tuple[float, int]:
+        """Each node has a column of its own, so that no edge runs through another."""
+        for x, y in (places[parent] for parent in parents):
+            if y == row or not any(there[1] == y and x < there[0] for there in places.values()):
+                ax.plot([x, column - 0.3, column], [y, y, row], color="0.45", linewidth=1)
+            else:  # Its own row is taken further on.
+                turns = [x, x + 0.4, column - 0.3, column], [y, y + 0.4, y + 0.4, row]
+                ax.plot(*turns, color="0.45", linewidth=1)
+        ax.plot([column, column + 0.8], [row, row], color="0.45", linewidth=1)
+        ax.plot(column, row, "ks", markersize=7)
+        return column + 0.8, row
+
+    column = 1.2
     for x in step.sources:
-        prior = step.priors.get(x)
-        given = [prior.given] if isinstance(prior, Switching) and prior.given is not None else []
-        parents = (
-            [parent for parent in draws[x].sources if parent is not x] if x in draws else given
-        )
-        column = max((places[parent][0] for parent in parents), default=0) + 1
-        places[x] = column + 1, rows.index(x.name)
-        node(parents, (column, places[x][1]), places[x])
-    last, observations = (
-        max(x for x, _ in places.values()),
-        [n for n in step.nodes if n not in draws.values()],
-    )
-    for row, each in zip(
-        np.linspace(0, len(rows) - 1, len(observations) + 2)[1:], observations, strict=False
-    ):
-        node(each.sources, (last + 1, row), (last + 1.7, row))
-        ax.plot(last + 1.7, row, "o", color="0.5", markersize=11)
+        given = getattr(step.priors.get(x), "given", None)
+        parents = draws[x].sources if x in draws else [given] * (given is not None)
+        places[x] = draw_node([each for each in parents if each is not x], column, rows[x.name])
+        column += 1.8
+    observations = [node for node in step.nodes if node not in draws.values()]
+    for row, node in enumerate(observations, len(rows)):
+        ax.plot(*draw_node(node.sources, column, row), "o", color="0.5", markersize=11)
+        column += 1.4
     for x, place in places.items():
-        edge: dict[str, Any] = {
-            "edgecolor": colours[x],
-            "linestyle": "-" if x in step.sources else "--",
-        }
-        box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "linewidth": 1.5, **edge}
+        box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": colours[x]}
+        box |= {"linestyle": "-" if x in step.sources else "--"}
         ax.text(*place, x.name, ha="center", va="center", bbox=box)
-    ax.set(xlim=(-0.8, last + 2.2), ylim=(len(rows) - 0.4, -0.6), title=type(model).__name__)
+    bottom = len(rows) + len(observations) - 0.4
+    ax.set(xlim=(-0.8, column), ylim=(bottom, -0.6), title=type(model).__name__)
     ax.set_axis_off()
     return ax
