@@ -24,15 +24,13 @@ class StateSpace(Model):
     unit: jax.Array = jaxhear.parameter(default=1.0)
 
     def prior(self, g):
-        return {
-            "x": g.normal(self.unit * jnp.array(START), variance=self.unit**2 * jnp.array(SPREAD))
-        }
+        start, spread = map(np.copy, (START, SPREAD))  # JAX keeps an array's first precision.
+        return {"x": g.normal(self.unit * start, variance=self.unit**2 * spread)}
 
     def transition(self, g, past, data):
-        x = g.normal(
-            A @ past["x"] + jnp.array(B) * data["u"], covariance=self.unit**2 * jnp.array(Q)
-        )
-        g.observe(data["y"], C @ x, variance=self.unit**2 * jnp.array(R))
+        a, b, c, q, r = map(np.copy, (A, B, C, Q, R))
+        x = g.normal(a @ past["x"] + b * data["u"], covariance=self.unit**2 * q)
+        g.observe(data["y"], c @ x, variance=self.unit**2 * r)
         return {"x": x, "total": x.sum() + 1}
 
 

@@ -150,6 +150,15 @@ def test_the_program_grows_with_neither_order_nor_length_nor_copies():
     assert size(gallery.LogPower(300), frames(300)) <= size(gallery.LogPower(30), frames(30))
 
 
+def test_a_long_gap_teaches_nothing_and_costs_nothing():
+    y = np.append(np.full(300, np.nan), volatile_series(0.01, 0, 20)[0])
+    found = jaxhear.run(gallery.Volatile(0.01), y)[1]
+    np.testing.assert_allclose(found.free_energy[:300], 0, atol=1e-5)
+    np.testing.assert_allclose(found.beliefs["theta"].variance[299], 1, rtol=1e-5)
+    np.testing.assert_allclose(found.beliefs["xi"].variance[299], 1 + 300 * 0.01, rtol=1e-4)
+    assert np.isfinite(found.free_energy).all()
+
+
 @pytest.mark.slow
 def test_the_smoother_has_the_gradient_of_finite_differences(float64):
     y = volatile_series(0.1, 1, 30)[0]

@@ -199,7 +199,8 @@ class GaussianBelief(NamedTuple):
     def where(self, stays: Bool[Array, " copies"], new: "GaussianBelief") -> "GaussianBelief":
         """The `new` belief, but this one in each copy that `stays`. Both may have a time axis."""
         with jax.numpy_rank_promotion("allow"):
-            form, noise = (jnp.where(stays[:, None, None], self[i], new[i]) for i in range(2))
+            form = jnp.where(stays[:, None, None], self.form, new.form)
+            noise = jnp.where(stays[:, None, None], self.noise, new.noise)
             volume = jnp.where(stays, self.log_volume, new.log_volume)
         return GaussianBelief._make([form, noise, volume, new.sites])
 
@@ -243,8 +244,9 @@ class GaussianFactor(Factor):
     def draw(self, node: Normal, values: Values, first: Any) -> tuple[Expansion, Array, list]:
         """The variable that `node` draws, the log volume that it adds, and any message.
 
-        In the first turn, and where no data bear on it, it has its predictive variance. From a
-        narrower start, uncertain coefficients would pull it to zero, and the data be called noise.
+        In the first turn it has its predictive variance. From a narrower start, uncertain
+        coefficients would pull it to zero, and the data be called noise. Where no data bear on it,
+        the coefficients count as known, or a long gap would make its variance overflow.
         """
         assert node.child is not None
         unit = self._split(jnp.broadcast_to(jnp.eye(1 + self.size)[:, 1:], self._shape))[node.child]
@@ -266,7 +268,7 @@ class GaussianFactor(Factor):
         if len(mean.axes) > 1:
             scatter = added(jnp.subtract, mean, centre)
             widening = mapped(jnp.multiply, weights, scatter.mean_square()).summed(switches).value
-            variance *= 1 + jnp.where(predictive, widening / parts, 0)
+            variance *= 1 + jnp.where(first & jnp.asarray(node.seen), widening / parts, 0)
             weights = mapped(jnp.where, Expansion(predictive), Expansion(0.0), weights)
             messages = [self._message_about(scatter, None, weights, skip=0 if switches else 1)]
         volume = jnp.where(node.seen, -(LOG_2PI + jnp.log(variance)) * parts / 2, 0)

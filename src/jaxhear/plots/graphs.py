@@ -48,7 +48,7 @@ def plot_graph(model: Model, *, ax: Axes | None = None) -> Axes:
     column = 1.2
     for x in step.sources:
         given = getattr(step.priors.get(x), "given", None)
-        parents = draws[x].sources if x in draws else [given] * (given is not None)
+        parents = draws[x].sources if x in draws else [] if given is None else [given]
         places[x] = draw_node([each for each in parents if each is not x], column, rows[x.name])
         column += 1.8
     observations = [node for node in step.nodes if node not in draws.values()]
