@@ -10,11 +10,13 @@ nav:
   - Tutorials:
       - tutorials/listener.md
       - tutorials/free_energy.md
+      - tutorials/graph.md
       - tutorials/own_filter.md
       - tutorials/many_listeners.md
       - tutorials/gradient.md
       - Examples: examples/index.md
   - Models:
+      - graph.md
       - listener.md
       - hlc.md
       - ear.md
