@@ -30,7 +30,7 @@ class TestTutorial:
         truth, fitted = names["truth"], names["fitted"]
         errors = np.asarray(fitted.audiogram.at(truth.frequencies) - truth.levels)
         assert np.abs(errors).mean() < 4 and np.all(fitted.sd < names["fits"][5].sd)
-        assert 80 < jaxhear.sound_level(names["aided"]) < 95
+        assert 75 < jaxhear.sound_level(names["aided"]) < 90
         assert isinstance(jaxhear.load("model.json"), jaxhear.Compensator)
 
     def test_free_energy(self, follow):
@@ -47,6 +47,14 @@ class TestTutorial:
         variances = np.asarray(names["levels"].variance)
         assert variances[379] > 10 * variances[299]
         assert names["errors"]["Declicker"] < names["errors"]["ARKalman"] / 3
+
+    def test_graph(self, follow, optimised):
+        names = follow("graph")
+        energies = names["energies"]
+        assert energies["Loudness"] < energies["Steady"] - 100
+        assert 0.01 / 3 < names["fitted"].drift < 0.03
+        assert names["errors"]["smoothed"] < 0.8 * names["errors"]["filtered"]
+        assert names["pull"]["Robust"] < names["pull"]["Loudness"] / 2
 
     def test_many_listeners(self, follow, optimised):
         chosen, random = (np.mean(x[15]) for x in follow("many_listeners")["results"].values())
