@@ -150,6 +150,24 @@ def test_the_program_grows_with_neither_order_nor_length_nor_copies():
     assert size(gallery.LogPower(300), frames(300)) <= size(gallery.LogPower(30), frames(30))
 
 
+class LogNormal(Model):
+    power: jax.Array = jaxhear.parameter()
+
+    def prior(self, g):
+        return {"x": g.normal(0.0, variance=1.0)}
+
+    def transition(self, g, past, y):
+        g.observe(jnp.sqrt(self.power) * jnp.log(y), past["x"], variance=1.0)
+        return past
+
+
+def test_a_nan_is_missing_in_the_data_but_shows_in_a_parameter():
+    y, score = np.array([np.nan, np.e]), jax.jit(jax.value_and_grad(jaxhear.free_energy))
+    energy, gradient = score(LogNormal(4.0), y)
+    np.testing.assert_allclose([energy, gradient.power], [np.log(4 * np.pi) / 2 + 1, 0.25], 1e-5)
+    assert np.isnan(score(LogNormal(-1.0), y)[0])
+
+
 def test_a_long_gap_teaches_nothing_and_costs_nothing():
     y = np.append(np.full(300, np.nan), volatile_series(0.01, 0, 20)[0])
     found = jaxhear.run(gallery.Volatile(0.01), y)[1]

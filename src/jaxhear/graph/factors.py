@@ -143,9 +143,8 @@ class SwitchFactor(Factor):
         for source, axis in self.axes.items():
             shape = self.states, *source.shape
             found[source] = Expansion(leading(jnp.arange(self.states, dtype=float), shape), (axis,))
-            found[axis] = Expansion(
-                jnp.exp(belief).sum(self._other(source)).T.reshape(shape), (axis,)
-            )
+            chances = jnp.exp(belief).sum(self._other(source))
+            found[axis] = Expansion(chances.T.reshape(shape), (axis,))
         return found
 
     def update(
@@ -154,9 +153,8 @@ class SwitchFactor(Factor):
         logs = self.predict(state, values)
         for source, axis in self.axes.items():
             energy = self._message(axis, values).reshape(self.states, -1).T
-            logs -= jnp.expand_dims(
-                energy - jax.lax.stop_gradient(energy).min(1, keepdims=True), self._other(source)
-            )
+            energy -= jax.lax.stop_gradient(energy).min(1, keepdims=True)
+            logs -= jnp.expand_dims(energy, self._other(source))
         return jax.nn.log_softmax(logs, (1, 2))
 
     def divergence(self, state: Array | None, belief: Array) -> Divergence:
@@ -250,10 +248,8 @@ class GaussianFactor(Factor):
         """
         assert node.child is not None
         unit = self._split(jnp.broadcast_to(jnp.eye(1 + self.size)[:, 1:], self._shape))[node.child]
-        mean, parts = (
-            node.mean.evaluate(values).padded([self.axis]),
-            _size(node.child) // node.child.at_zero.size,
-        )
+        mean = node.mean.evaluate(values).padded([self.axis])
+        parts = 2 if jnp.iscomplexobj(mean.value) else 1
         if node in self.exact:
             variance = node.variance.known.at_zero / parts
             noise = mapped(jnp.multiply, Expansion(variance * inverse_sqrt(variance)), unit)

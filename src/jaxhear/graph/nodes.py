@@ -88,17 +88,17 @@ def by_quadrature(log_density: Callable[..., Array], points: int) -> Callable[..
     offsets, weights = np.polynomial.hermite_e.hermegauss(points)
 
     def energy(*arguments: Any) -> Array:
-        for place, x in enumerate(arguments):
-            if isinstance(x, Gaussian):
-                sd = jnp.sqrt(x.variance + least_power(jnp.result_type(float)))
+        place = next((i for i, x in enumerate(arguments) if isinstance(x, Gaussian)), None)
+        if place is None:
+            return -log_density(*arguments)
+        mean, variance = arguments[place]
+        sd = jnp.sqrt(variance + least_power(mean.dtype))
 
-                def term(offset: Array, weight: Array) -> Array:
-                    point = x.mean + sd * offset  # noqa: B023
-                    return weight * energy(*arguments[:place], point, *arguments[place + 1 :])  # noqa: B023
+        def term(offset: Array, weight: Array) -> Array:
+            return weight * energy(*arguments[:place], mean + sd * offset, *arguments[place + 1 :])
 
-                grid = jnp.asarray(offsets, float), jnp.asarray(weights / weights.sum(), float)
-                return jax.vmap(term)(*grid).sum(0)
-        return -log_density(*arguments)
+        grid = jnp.asarray(offsets, float), jnp.asarray(weights / weights.sum(), float)
+        return jax.vmap(term)(*grid).sum(0)
 
     return energy
 
@@ -151,27 +151,23 @@ class Node:
         belief that would be best if no other message changed.
         """
         statistics = [argument.statistics(values) for argument in self.arguments]
-        slope, (kind, variable) = (
-            self.slope(place, statistics, values, self.seen),
-            self.arguments[place],
-        )
+        slope = self.slope(place, statistics, values, self.seen)
+        kind, variable = self.arguments[place]
         mean, variance = variable.evaluate(values).marginals().value
         if kind == "gaussian":
             return Site(2 * slope.variance * mean - slope.mean, 2 * slope.variance)
 
-        # The energy is rate exp(x) - count x, which is the Gaussian scale node's for ξ = -x.
-        least = least_power(mean.dtype)
-        count, log_rate = -slope.mean_log, jnp.log(jnp.maximum(slope.mean, least))
+        # The energy is rate exp(x) - count x. For ξ = -x that is the Gaussian scale node's, whose
+        # count is 1, under the belief without the previous message, moved by the rest of the count.
+        count, log_rate = -slope.mean_log, jnp.log(jnp.maximum(slope.mean, least_power(mean.dtype)))
         share = jnp.maximum(1 - previous.precision * variance, 1e-6)
-        rest = (
-            (mean - variance * previous.information) / share,
-            jnp.maximum(variance / share, 1e-12),
+        mean = (mean - variance * previous.information) / share
+        variance = jnp.maximum(variance / share, 1e-12)
+        xi = stationary_point(
+            Gaussian((1 - count) * variance - mean, variance), log_rate, spread=True
         )
-        best = stationary_point(
-            Gaussian((1 - count) * rest[1] - rest[0], rest[1]), log_rate, spread=True
-        )
-        precision = jnp.exp(jnp.minimum(log_rate + best.variance / 2 - best.mean, _LARGEST_LOG))
-        return Site(count - precision * (1 + best.mean), precision)
+        precision = jnp.exp(jnp.minimum(log_rate + xi.variance / 2 - xi.mean, _LARGEST_LOG))
+        return Site(count - precision * (1 + xi.mean), precision)
 
     def _averaged(self, statistics: list[Expansion], values: Values) -> Float[Array, "..."]:
         def energy(*parts: Any) -> Array:

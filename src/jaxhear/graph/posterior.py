@@ -147,8 +147,8 @@ def posterior_at(
 ) -> tuple[Posterior, dict]:
     """The posterior of one step, and the next known variables.
 
-    The step is recorded twice. Once it gets zero for each NaN, which keeps every gradient finite.
-    Once it gets the NaNs, to see which nodes they reach.
+    The step is recorded twice. Once it gets a tiny number for each NaN, which keeps every gradient
+    finite, through a logarithm too. Once it gets the NaNs, to see which nodes they reach.
     """
     prior = record_prior(model)
 
@@ -159,11 +159,13 @@ def posterior_at(
 
         return record_transition(model, prior, *jax.tree.map(filled, (known, x)))
 
-    step, marked = recorded(0.0), recorded(jnp.nan)
+    step, marked = recorded(float(jnp.finfo(jnp.result_type(float)).eps) ** 2), recorded(jnp.nan)
+    # Without a gap in the data, a NaN is the model's own fault, and must show.
+    is_whole = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((known, x))]).all()
     for node, twin in zip(step.nodes, marked.nodes, strict=True):
         _check_data(node)
         finite = (jnp.broadcast_to(jnp.isfinite(x.at_zero), node.shape) for _, x in twin.arguments)
-        node.seen = functools.reduce(jnp.logical_and, finite)
+        node.seen = is_whole | functools.reduce(jnp.logical_and, finite)
     q = Posterior(step, [factor_of(k, each, step) for k, each in enumerate(factorise(prior, step))])
     _leave_out_uninformed(q, smoothing)
     missing = {name: jnp.isnan(marked.known[name]) for name in known}

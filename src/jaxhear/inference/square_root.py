@@ -35,22 +35,23 @@ def condition(
     """
     size = len(values)
     rows = jnp.arange(size, dtype=jnp.uint32)
-    weights = jnp.append(jnp.ones(size), precision)
+    weights = jnp.append(jnp.ones(size - 1), precision)
 
     def project(form: Array, index: Array) -> tuple[Array, Array]:
         row = jax.lax.dynamic_index_in_dim(form, index, keepdims=False)
         overlaps = apply(form, weights * row)
         if information is not None:
-            overlaps -= jnp.where(rows == 0, (information * row[size:]).sum(), 0)
+            overlaps -= jnp.where(rows == 0, (information * row[size - 1 :]).sum(), 0)
         norm = jnp.maximum(
             jax.lax.dynamic_index_in_dim(overlaps, index, 0, False), _LEAST_PRECISION
         )
         shares = jnp.where((rows == 0) | (rows > index), overlaps / norm, 0)
         return form - outer(shares, row), norm
 
-    form = jnp.hstack([jnp.eye(size), values])
+    form = jnp.hstack([jnp.eye(size)[:, 1:], values])
     form, norms = jax.lax.scan(project, form, rows[1:])
-    return form[:, :size] * jax.lax.rsqrt(jnp.append(1.0, norms))[:, None], jnp.log(norms).sum()
+    noise = form[:, : size - 1] * jax.lax.rsqrt(jnp.append(1.0, norms))[:, None]
+    return jnp.hstack([jnp.eye(size, 1), noise]), jnp.log(norms).sum()
 
 
 @condition.defjvp
