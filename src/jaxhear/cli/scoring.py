@@ -112,7 +112,7 @@ def pair_up(clean: str, aided: str, listeners: list[str], out: Path | None) -> l
     for name in audio_files(outputs, out):
         owner, *rest = name.parts
         is_owned = bool(rest) and owner in listeners
-        files = source_of(name, Path(*rest or [name])), f"{outputs / name}{aided_channel}"
+        files = source_of(name, Path(*rest or name.parts)), f"{outputs / name}{aided_channel}"
         trials += [
             Trial(name.as_posix(), who, *files) for who in ([owner] if is_owned else listeners)
         ]
@@ -254,7 +254,7 @@ class Scorer(NamedTuple):
         return Sounds(clean, aided, np.stack(list(ears.values()), axis=1)), rate
 
 
-def _padded(samples: np.ndarray) -> np.ndarray:
+def _padded(samples: np.ndarray | Array) -> np.ndarray:
     """One of a few lengths, with missing samples at the end."""
     (padded,), (real,) = pad_clips([samples])
     return np.where(real[:, None], padded, np.float32(np.nan))

@@ -86,7 +86,7 @@ def _index(
     hearing: Audiogram | Ears,
     reference_level: ArrayLike,
 ) -> Float[Array, ""]:
-    if isinstance(sample_rate, float) and sample_rate.is_integer():
+    if isinstance(sample_rate, float) and sample_rate % 1 == 0:
         sample_rate = int(sample_rate)
     rate = checked_count("sample_rate", sample_rate, most=768_000, least=1000)
     both = isinstance(hearing, Ears)
