@@ -30,7 +30,7 @@ class TestTutorial:
         truth, fitted = names["truth"], names["fitted"]
         errors = np.asarray(fitted.audiogram.at(truth.frequencies) - truth.levels)
         assert np.abs(errors).mean() < 4 and np.all(fitted.sd < names["fits"][5].sd)
-        assert 80 < jaxhear.sound_level(names["aided"]) < 95
+        assert 75 < jaxhear.sound_level(names["aided"]) < 90
         assert isinstance(jaxhear.load("model.json"), jaxhear.Compensator)
 
     def test_free_energy(self, follow):
@@ -59,6 +59,11 @@ class TestTutorial:
     def test_many_listeners(self, follow, optimised):
         chosen, random = (np.mean(x[15]) for x in follow("many_listeners")["results"].values())
         assert chosen < 5 and chosen < random
+
+    def test_gradient(self, follow, optimised):
+        names = follow("gradient")
+        (haspi_before, sones_before), (haspi, sones) = names["before"], names["after"]
+        assert np.all(haspi > haspi_before) and np.all(sones < 0.81 * sones_before)
 
 
 @pytest.mark.parametrize("page", tutorials.TUTORIALS, ids=lambda page: page.stem)

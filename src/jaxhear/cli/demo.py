@@ -31,7 +31,8 @@ def demo(
         result = demonstrate(*voices)
     for name, sound in result.sounds.items():
         peak = _HOWLING_PEAK if name == "howling" else _PLAYBACK_PEAK
-        write_audio(out / f"{name}.wav", sound * peak / abs(sound).max(), SAMPLE_RATE)
+        scaled_like = result.sounds["microphone"] if name.startswith("impaired") else sound
+        write_audio(out / f"{name}.wav", sound * peak / abs(scaled_like).max(), SAMPLE_RATE)
     save(result.aid, out / "aid.json")
     save(result.binaural, out / "binaural.json")
     with atomic(out / "report.html") as temporary:

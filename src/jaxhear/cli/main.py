@@ -18,9 +18,11 @@ from jaxhear.cli import (
     denoise,
     feedback,
     fit,
+    impair,
     infer,
     listen,
     process,
+    score,
     series,
     track,
 )
@@ -43,6 +45,8 @@ app = typer.Typer(
 
 app.command()(demo.demo)
 app.command()(process.process)
+app.command()(impair.impair)
+app.command()(score.score)
 app.command()(listen.listen)
 app.command()(infer.infer)
 app.command()(fit.fit)

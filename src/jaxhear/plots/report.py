@@ -18,6 +18,10 @@ _ONE_EAR = {
     "howling": "Aided, howling without the feedback canceller",
     "aided": "Aided",
 }
+_IMPAIRED = {
+    "impaired_unaided": "Unaided, as the listener hears it",
+    "impaired_aided": "Aided, as the listener hears it",
+}
 _TWO_EARS = {
     "ears": "At the two ears",
     "binaural": "Through the binaural aid",
@@ -68,6 +72,13 @@ def demo_report(result: Demonstration, folder: Path) -> str:
         ),
         *map(play, _ONE_EAR, _ONE_EAR.values()),
         image(_spectrogram_figure(result, _ONE_EAR), "Spectrograms"),
+        heading("Listen through the hearing loss"),
+        paragraph(
+            "These two let a normal ear hear what the listener does: soft sounds vanish, strong "
+            "ones stay loud, and the spectrum is smeared. Both are on the scale of the front "
+            "microphone above, so leave the volume where that sounds like a conversation."
+        ),
+        *map(play, _IMPAIRED, _IMPAIRED.values()),
         heading("Listen with both ears"),
         paragraph(
             "Use headphones. The same sounds now reach a round head with three microphones at "

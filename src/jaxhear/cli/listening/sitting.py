@@ -22,7 +22,7 @@ from jaxhear.cli.listening.questions import (
     volume_check,
 )
 from jaxhear.listener import Choices, HearingFit, Tones, fit_hearing
-from jaxhear.models.hlc.population import AUDIOMETRIC_FREQUENCIES
+from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES
 
 STEPS = ("start", "right", "left", "tune", "result")
 
