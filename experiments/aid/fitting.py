@@ -9,18 +9,19 @@ from jaxtyping import Array, Float
 
 from experiments.aid.scenes import FITTING, RATE, TESTING, feedback_paths, listening
 from experiments.common import print_table
-from experiments.judges import haspi, hasqi
 from jaxhear import (
     Audiogram,
     Compensator,
     FeedbackLoop,
     HearingAid,
     Processor,
+    at_level,
     fit,
     process,
     sound_level,
 )
 from jaxhear.aid import Listening, percept
+from jaxhear.ear import haspi, hasqi
 
 LOSSES = ("N3", "N4", "S2")
 STEPS, QUIETER_DB = 20, 0.2
@@ -94,8 +95,9 @@ def systems(audiogram: Audiogram) -> dict[str, Processor | None]:
 def score(system: Processor | None, scene: Listening) -> list[float]:
     heard = scene.microphones if system and system.channels == 2 else scene.microphones[:, 0]
     output = np.asarray(heard if system is None else process(system, heard))[RATE:]
-    judged = scene.clean[RATE:], output, scene.audiogram
-    return [haspi(*judged), hasqi(*judged), float(sound_level(output))]
+    clean, heard_by = scene.clean[RATE:], (output, RATE, scene.audiogram)
+    scores = haspi(at_level(clean, 65.0), *heard_by), hasqi(clean, *heard_by), sound_level(output)
+    return [*map(float, scores)]
 
 
 def main() -> None:

@@ -5,10 +5,11 @@ import json
 import numpy as np
 
 from experiments.common import data_file, print_table
-from experiments.judges import for_clarity, haspi
+from experiments.judges import for_clarity
 from experiments.scene.reverberant import scenes
 from experiments.scene.rooms import FRONT_MICROPHONES, RATE
 from jaxhear import Audiogram, BinauralAid, Ears, at_level, process, read_audiogram, sound_level
+from jaxhear.ear import haspi
 from tests.reference import other_aids
 
 LISTENERS, SECONDS, TAPS = 20, 3, 220
@@ -41,9 +42,10 @@ def main() -> None:
     for name, recording in zip(names, scenes(LISTENERS, 0), strict=True):
         ears = read_audiogram(file, name)
         part = slice(recording.start, recording.start + SECONDS * RATE)
+        clean = np.stack([at_level(ear, 65.0) for ear in recording.early[part].T], axis=1)
         for label, sound in versions(recording.mixture, ears, part).items():
-            each = map(haspi, recording.early[part].T, sound.T, (ears.left, ears.right))
-            results.setdefault(label, []).append((max(each), float(sound_level(sound).mean())))
+            scores = haspi(clean, sound, RATE, ears), sound_level(sound).mean()
+            results.setdefault(label, []).append((float(scores[0]), float(scores[1])))
     rows = []
     for label, values in results.items():
         (score, level), error = np.mean(values, 0), np.std(values, 0, ddof=1)[0] / LISTENERS**0.5
