@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxhear.core.loops import outer_loop
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.levels import db_to_power
 from jaxhear.models.hlc import intelligibility as sii
@@ -90,7 +91,6 @@ def optimise_gains(audiogram: Audiogram, prices: Prices = _PRICES) -> Float[Arra
 
     size = 1 / (2 * dearness + 8 * (prices.slope + prices.compression) + _CURVATURE)
 
-    @jax.checkpoint
     def step(last_two: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         """An accelerated gradient step, projected onto the tangent of the limit on loudness."""
         before, gains = last_two
@@ -102,4 +102,4 @@ def optimise_gains(audiogram: Audiogram, prices: Prices = _PRICES) -> Float[Arra
         return (gains, jnp.maximum(wanted - far[:, None] * back, 0)), None
 
     start = jnp.broadcast_to(loss / 2, (len(speech), len(loss)))
-    return jax.lax.scan(step, (start, start), length=_STEPS)[0][1]
+    return outer_loop(step, (start, start), length=_STEPS)[0][1]

@@ -127,7 +127,9 @@ class LoudnessRestoration(GainStage, Cascade):
         SOUND_LEVELS, learned=False, default=REFERENCE_LEVEL
     )
     shares: Float[Array, "..."] = _fitted("shares", _SHARES, kw_only=True)
-    coupling: Float[Array, "..."] = _fitted("coupling", UNIT_INTERVAL, learned=False, kw_only=True)
+    coupling: Float[Array, "..."] = _fitted(
+        "coupling", UNIT_INTERVAL, learned=False, kw_only=True, repr=False
+    )
     bass: Float[Array, ""] = _fitted("bass", Bounded(60.0, 250.0), learned=False, kw_only=True)
     restraint: Float[Array, ""] = _fitted("restraint", UNIT_INTERVAL, learned=False, kw_only=True)
     soft_level: Float[Array, ""] = parameter(

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxhear.core.driver import scan
-from jaxhear.core.filter import Cascade
+from jaxhear.core.filter import Cascade, Filter
 from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.inputs import AudioLike, split_missing
-from jaxhear.core.loops import Loop, outer_loop, time_loop
+from jaxhear.core.loops import Loop, outer_loop
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike
 from jaxhear.core.numerics import select
 from jaxhear.dsp.filterbank import BankState, FilterBank, SpectralProcessor, apply_spectral_gains
@@ -279,16 +279,26 @@ def observe(
     averages, cues = frame_cues(bank, averages, level, steady, band_snr, heard)
     learned, forecast = jnp.zeros((*level.shape, LEARNED_CUES)), None
     if noise is not None:
-
-        def beside(state: HiddenMarkovState, frame: tuple) -> tuple[HiddenMarkovState, tuple]:
-            state, belief = noise.observe(state, *frame)
-            return state, (belief.power, state.level.mean, noise.expected_power(state))
-
         # Only a part of the suppressor's speech is believed, for it takes sudden noises for speech.
         speech = known * (0.03 + 0.25 * jax.nn.sigmoid(snr) ** 2)
-        belief, (posterior, offset, forecast) = time_loop(
-            Loop(cheap=True), beside, belief, (powers, speech)
-        )
+        belief, (posterior, offset, forecast) = scan(_Beside(noise), belief, (powers, speech))
         learned = learned_cues(noise, level, posterior, offset)
     cues = jnp.concatenate([cues, learned], axis=-1)
     return (averages, belief), Observed(cues, band_snr, heard, forecast)
+
+
+class _Beside(Filter):
+    """From the power and the variance of the others, to a source's power, level and forecast."""
+
+    source: HiddenMarkovSource
+
+    def init(self) -> HiddenMarkovState:
+        return self.source.init()
+
+    def step(self, state: HiddenMarkovState, frame: tuple, /) -> tuple[HiddenMarkovState, tuple]:
+        state, belief = self.source.observe(state, *frame)
+        return state, (belief.power, state.level.mean, self.source.expected_power(state))
+
+    @property
+    def fast_loop(self) -> Loop:
+        return Loop(cheap=True)
