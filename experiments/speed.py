@@ -31,7 +31,7 @@ def main(words: list[str]) -> None:
     if "peers" in sections:
         found = [comparison for module in modules for comparison in module.comparisons()]
         rows = [[c.task, 1000 * c.seconds, c.peer, c.peer_seconds / c.seconds] for c in found]
-        print_table(["task", "ms", "against", "times as fast"], rows, 1)
+        print_table(["task", "ms", "against", "times as fast"], rows, 2)
     workloads = [x for m in modules for x in m.workloads().items()] if "scaling" in sections else []
     if workloads:
         print_table(HEADER, [scaling_row(name, *work) for name, work in workloads], 1)
