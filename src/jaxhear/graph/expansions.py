@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree
 
+from jaxhear.dsp.filterbank import power
 from jaxhear.inference.gaussian import Gaussian
 
 
@@ -70,7 +71,8 @@ class Expansion(NamedTuple):
 
     def mean_square(self) -> "Expansion":
         """E|value|² in each state of the switches."""
-        return Expansion(squared(self.value), self.axes).summed(self.noise_axes)
+        squares = power(self.value) if jnp.iscomplexobj(self.value) else self.value**2
+        return Expansion(squares, self.axes).summed(self.noise_axes)
 
     def marginals(self) -> "Expansion":
         """The mean and the variance in each state of the switches."""
@@ -92,11 +94,6 @@ def added(function: Callable[..., Any], *operands: Expansion) -> Expansion:
     """As `mapped`, for a `function` that is linear in all operands together, as a sum is."""
     axes = [axis for operand in operands for axis in operand.axes]
     return mapped(function, *(operand.padded(axes) for operand in operands))
-
-
-def squared(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """|x|², with a gradient at zero."""
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
 
 
 def flatten(x: Inexact[Array, "..."], lead: int, copies: int) -> Float[Array, "copies ..."]:

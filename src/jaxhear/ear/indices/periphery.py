@@ -15,6 +15,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from scipy import signal
 
 from jaxhear.core.numerics import pad_last_axis
+from jaxhear.dsp import filterbank
 from jaxhear.dsp.levels import db_to_amplitude, power_to_db
 from jaxhear.ear.indices.signals import MODEL_RATE, RATE, Pair, cross_correlation
 
@@ -145,7 +146,7 @@ def crest(correlation: Complex[Array, "..."], turn: Array) -> Float[Array, "..."
 
 def power(values: Complex[Array, "..."]) -> Float[Array, "..."]:
     """The squared magnitude, which is never quite zero."""
-    return values.real**2 + values.imag**2 + _FLOOR
+    return filterbank.power(values) + _FLOOR
 
 
 def scaled(values: Complex[Array, "..."], factor: Array) -> Complex[Array, "..."]:
