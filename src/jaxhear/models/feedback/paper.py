@@ -189,7 +189,8 @@ class FDKF(PaperCanceller, Generative):
         noise = adaptation.process_noise if self.estimates_noise else size * self._tap_noise()
         variance = self.transition**2 * adaptation.variance + noise
         spectra = jnp.fft.rfft(frame(whitened, size, self.span)[::-1])
-        return (variance * power(spectra)).mean(1).sum() / (2 * size)
+        # One sum over both axes: JAX 0.12.2 can miscompile a sum over a single partition.
+        return jnp.sum(variance * power(spectra)) / (2 * size * (self.span + 1))
 
     def draw_start(self, key: PRNGKeyArray) -> Echo:
         path = self._draw_taps(key, self.prior / (2 * self.span))
