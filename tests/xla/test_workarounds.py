@@ -1,5 +1,6 @@
-"""Where the workarounds must stand aside: on several devices, on request, and on an untried JAX."""
+"""Where the workarounds must stand aside: off one CPU device, on request, and on an untried JAX."""
 
+import functools
 import os
 import re
 import subprocess
@@ -7,6 +8,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,10 +17,12 @@ from jaxhear import _xla
 from jaxhear._xla import correlation, plain
 
 SOURCES = """
-import jax
+import jax, warnings
 jax.__version_info__ = {version}
-from jaxhear import _xla
+with warnings.catch_warnings(record=True) as said:
+    from jaxhear import _xla
 print(*{{f.__module__ for f in (_xla.correlate, _xla.fused_scan, _xla.hoisted)}}, _xla.PLAIN)
+print(sum("not been tried on JAX" in str(each.message) for each in said))
 """
 
 FACTORISING = """
@@ -53,7 +57,51 @@ def test_a_batch_of_factorisations_ends_when_every_core_is_a_device():
 @pytest.mark.parametrize(("version", "switch"), [((0, 99, 0), "0"), ((0, 10, 2), "1")])
 def test_an_untried_jax_and_the_switch_select_the_plain_equivalents(version, switch):
     found = python("-c", SOURCES.format(version=version), JAXHEAR_PLAIN=switch)
-    assert found == ["jaxhear._xla.plain", str(switch == "1")]
+    warnings = "0" if switch == "1" else "1"
+    assert found == ["jaxhear._xla.plain", str(switch == "1"), warnings]
+
+
+def a_loop(decay, xs):
+    def step(state, x):
+        for _ in range(100):
+            state = jnp.sin(decay * state + x) * decay + x
+        return state, state
+
+    return jax.lax.scan(step, xs[0], xs)[1]
+
+
+PROGRAMS = {
+    "correlate": lambda xla, weights, xs: xla.correlate(xs.ravel(), weights),
+    "fused_scan": lambda xla, a, xs: xla.fused_scan(lambda s, x: (a * s + x, s), xs[0], xs)[1],
+    "few_kernels": lambda xla, a, xs: xla.few_kernels(lambda: a_loop(a, xs)),
+}
+TRANSFORMS = {
+    "alone": lambda f: f,
+    "vmap": lambda f: lambda *xs: jax.vmap(f)(*(jnp.stack([x] * 20) for x in xs)),
+    "grad": lambda f: jax.grad(lambda *xs: jnp.sum(f(*xs) ** 2), (0, 1)),
+}
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_gpu_and_a_tpu_get_the_loops_and_calls_of_the_plain_equivalent(name, transform):
+    def lowered(xla, platform):
+        program = TRANSFORMS[transform](functools.partial(PROGRAMS[name], xla))
+        traced = jax.jit(program).trace(jnp.ones(40), jnp.ones((7, 40)))
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        marks = r"stablehlo\.(?:while|case|convolution|custom_call|optimization_barrier)|xla_cpu"
+        return sorted(re.findall(marks, text))
+
+    for platform in ("cuda", "tpu"):
+        assert lowered(_xla, platform) == lowered(plain, platform)
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (2, 3)])
+def test_the_correlation_of_other_platforms_is_the_cpus(shape):
+    rng = np.random.default_rng(0)
+    signal, weights = (jnp.asarray(rng.normal(size=(*shape, n)), "f") for n in (50, 20))
+    found = correlation._by_convolution(signal, weights)
+    np.testing.assert_allclose(found, correlation._by_shifts(signal, weights), atol=1e-5)
 
 
 def test_the_switch_also_passes_over_a_models_kernel(monkeypatch):

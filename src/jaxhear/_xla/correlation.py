@@ -1,7 +1,8 @@
 """A short cross-correlation, as a primitive whose transposes are correlations too.
 
 XLA's own convolution is slow on a CPU when each signal of a batch has its own weights. Left to
-itself, JAX would transpose the loop below into several operations for each weight.
+itself, JAX would transpose the loop below into several operations for each weight. Other
+platforms get the convolution.
 """
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from jaxhear._xla import plain
 
 _GROUP, _VECTOR = 16, 8
 
@@ -19,6 +22,10 @@ def correlate(
     """Σ weights[k] signal[t + k], wherever all of the weights fit."""
     zero = jnp.zeros_like(signal[0] * weights[0])  # Gives both one type, under `shard_map` too.
     return _CORRELATE.bind(signal + zero, weights + zero)
+
+
+def _by_convolution(signal: Array, weights: Array) -> Array:
+    return jnp.vectorize(plain.correlate, signature="(n),(k)->(m)")(signal, weights)
 
 
 def _by_shifts(signal: Array, weights: Array) -> Array:
@@ -80,6 +87,7 @@ def _batched(operands: tuple[Array, ...], axes: tuple[int | None, ...]) -> tuple
 _CORRELATE = Primitive("correlate")
 _CORRELATE.def_impl(_by_shifts)
 _CORRELATE.def_abstract_eval(_result_type)
-mlir.register_lowering(_CORRELATE, mlir.lower_fun(_by_shifts, multiple_results=False))
+mlir.register_lowering(_CORRELATE, mlir.lower_fun(_by_convolution, multiple_results=False))
+mlir.register_lowering(_CORRELATE, mlir.lower_fun(_by_shifts, multiple_results=False), "cpu")
 ad.defbilinear(_CORRELATE, _transpose_signal, _transpose_weights)
 batching.primitive_batchers[_CORRELATE] = _batched

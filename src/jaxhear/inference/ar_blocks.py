@@ -23,8 +23,8 @@ from jaxhear.inference.matrices import outer
 from jaxhear.inference.multivariate import Canonical
 from jaxhear.inference.parallel import forgetting_steps
 
-SHORTEST = 8000
-"""On fewer samples the block form saves too little to be worth compiling."""
+SHORTEST = 1500
+"""Finding when the filter settles, and getting there, take as long as about 1000 plain steps."""
 
 _BLOCK = 64
 
