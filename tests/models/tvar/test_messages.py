@@ -9,7 +9,7 @@ from jaxhear.inference.ar_node import Canonical, MultivariateGaussian
 from jaxhear.inference.gamma import Gamma
 from jaxhear.inference.multivariate import condition
 from jaxhear.models.tvar import TVAR
-from jaxhear.models.tvar.model import TVARState, measurement_message
+from jaxhear.models.tvar.beliefs import TVARState, measurement_message
 
 ORDER, Y, NOISE_PRECISION = 2, 0.7, 4.0
 

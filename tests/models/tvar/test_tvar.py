@@ -8,7 +8,7 @@ from scipy import stats
 import jaxhear
 from jaxhear import Gaussian
 from jaxhear.models.tvar import TVAR, Gamma, compare
-from jaxhear.models.tvar.model import sweep
+from jaxhear.models.tvar.smoother import sweep
 from tests.reference import tvar_dense as dense
 
 Y = 1 + np.sin(np.arange(12.0)) + 0.4 * np.random.default_rng(0).normal(size=12)

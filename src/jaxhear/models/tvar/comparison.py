@@ -12,14 +12,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxhear.core.inputs import checked_count, in_default_precision
 from jaxhear.inference.gaussian import Gaussian
 from jaxhear.inference.multivariate import MultivariateGaussian
-from jaxhear.models.tvar.model import (
-    MAX_ITERATIONS,
-    TVAR,
-    TVARPosterior,
-    TVARState,
-    checked_series,
-    posterior_given,
-)
+from jaxhear.models.tvar.beliefs import TVARState
+from jaxhear.models.tvar.model import MAX_ITERATIONS, TVAR, checked_series
+from jaxhear.models.tvar.smoother import TVARPosterior, posterior_given
 
 
 class ModelComparison(NamedTuple):
