@@ -23,6 +23,7 @@ from jaxhear.inference.hidden_markov import HiddenMarkovSource
 from jaxhear.inference.sources import RandomWalkSource
 from jaxhear.io.audio import read_audio, write_audio
 from jaxhear.io.audiograms import read_audiogram, read_evidence
+from jaxhear.io.exporting import export
 from jaxhear.io.saving import load, save
 from jaxhear.listener import (
     Choices,
@@ -88,6 +89,7 @@ __all__ = [
     "at_level",
     "batch",
     "constrain",
+    "export",
     "fit",
     "fit_audiogram",
     "fit_hearing",

@@ -16,6 +16,7 @@ from jaxhear.cli import (
     console,
     demo,
     denoise,
+    export,
     feedback,
     fit,
     impair,
@@ -52,6 +53,7 @@ app.command()(infer.infer)
 app.command()(fit.fit)
 app.command()(audiogram.audiogram)
 app.command()(denoise.denoise)
+app.command()(export.export)
 app.command()(series.series)
 app.command()(track.track)
 app.command()(feedback.feedback)
