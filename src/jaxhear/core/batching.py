@@ -1,5 +1,6 @@
 """Mapping a function over many examples, on every device."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,13 +12,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
 from jaxhear._xla.threads import safe_devices
-from jaxhear.core.filter import Filter, loop_of
 from jaxhear.core.inputs import as_series, series_length
+from jaxhear.core.loops import outer_loop
 from jaxhear.core.module import is_traced
-
-_CPU_TILE, _SMALL_STEP_TILE = 8, 32
-"""A CPU runs fastest on as many examples at a time as fit its cache, or for a small step as fill
-its vector lanes. An accelerator takes them all."""
+from jaxhear.core.tiling import accelerator_memory, cpu_tile, tile_that_fits
 
 
 def batch(
@@ -31,10 +29,12 @@ def batch(
     Args:
         function: Of one example.
         in_axes: The batch axis of each argument, or None for one that all examples share.
-        tile: The number of examples that each device works on at a time.
+        tile: The number of examples that each device works on at a time. By default a CPU takes as
+            many as run fastest, and an accelerator as many as fit its memory.
 
     Returns:
-        The function of a batch. Any batch size works, and so does `jax.grad`.
+        The function of a batch. Any batch size works, and so does `jax.grad`. Where no tile
+        fits an accelerator, it raises a `MemoryError` that says what to do.
 
     >>> import jaxhear, numpy as np
     >>> model = jaxhear.ARKalman([[0.9]], variances=[1.0], noise_variance=0.1)
@@ -77,7 +77,7 @@ def _split(args: tuple[PyTree, ...], axes: tuple[int | None, ...]) -> tuple[PyTr
 
 
 def _map_over_devices(
-    apply: Callable[[PyTree, PyTree], PyTree], examples: PyTree, shared: PyTree, tile: int | None
+    apply: Callable[..., PyTree], examples: PyTree, shared: PyTree, tile: int | None
 ) -> PyTree:
     sizes = {leaf.shape[0] for leaf in jax.tree.leaves(examples)}
     if len(sizes) != 1 or 0 in sizes:
@@ -87,40 +87,47 @@ def _map_over_devices(
             "for clips of unequal length."
         )
     (size,) = sizes
+    available = jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.devices()[:1]
+    memory, share = accelerator_memory(), -(-size // len(available))
 
-    def traced() -> Any:
-        return eqx.filter_make_jaxpr(apply)(jax.tree.map(lambda x: x[0], examples), shared)[0]
+    def on_tile(tile: PyTree, shared: PyTree) -> PyTree:
+        each = functools.partial(apply, shared=shared)
+        if series_length(tile) > 1:
+            arrays, rest = eqx.partition(eqx.filter_vmap(each)(tile), eqx.is_array)
+        else:  # Outside `vmap`, a `cond` runs one branch and a long step is a few kernels.
+            arrays, rest = eqx.partition(each(jax.tree.map(lambda x: x[0], tile)), eqx.is_array)
+            arrays = jax.tree.map(lambda y: y[None], arrays)
+        return arrays, eqx.internal.Static(rest)
 
-    devices = safe_devices(traced) if jax.sharding.get_abstract_mesh().empty else jax.devices()[:1]
+    def traced(width: int) -> Any:
+        like = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((width, *x.shape[1:]), x.dtype), examples
+        )
+        return jax.make_jaxpr(on_tile)(like, shared).jaxpr
+
+    if tile is None and memory is None:
+        tile = cpu_tile(traced(1), (examples, shared), one_device=len(available) == 1)
+    elif tile is None:
+        tile = tile_that_fits(traced(1), examples, share, memory)
+    devices = available if len(available) == 1 else safe_devices(lambda: traced(min(tile, size)))
     per_device = -(-size // len(devices))
-    largest = tile or (
-        _cpu_tile((examples, shared)) if devices[0].platform == "cpu" else per_device
-    )
-    tiles = -(-per_device // largest)
+    tiles = -(-per_device // tile)
     width = -(-per_device // tiles)
 
     def to_tiles(x: Array) -> Array:
         repeats_of_last = [(0, len(devices) * tiles * width - size)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, repeats_of_last, mode="edge").reshape(-1, width, *x.shape[1:])
+        padded = jnp.pad(x, repeats_of_last, mode="edge")
+        return padded.reshape(len(devices) * tiles, width, *x.shape[1:])
 
     def each_tile(tiled: PyTree, shared: PyTree) -> PyTree:
-        def one_tile(tile: PyTree) -> PyTree:
-            results = eqx.filter_vmap(lambda example: apply(example, shared))(tile)
-            arrays, rest = eqx.partition(results, eqx.is_array)
-            return arrays, eqx.internal.Static(rest)
-
-        return jax.lax.map(one_tile, tiled)
+        # On an accelerator a gradient recomputes each tile, for all of their residuals may not fit.
+        loop = outer_loop if memory is not None and tiles > 1 else jax.lax.scan
+        return loop(lambda _, tile: (None, on_tile(tile, shared)), None, tiled)[1]
 
     over_tiles = each_tile if len(devices) == 1 else _sharded(each_tile, devices)
     arrays, rest = over_tiles(jax.tree.map(to_tiles, examples), shared)
     arrays = jax.tree.map(lambda y: y.reshape(len(y) * width, *y.shape[2:])[:size], arrays)
     return eqx.combine(arrays, rest.value)
-
-
-def _cpu_tile(arguments: PyTree) -> int:
-    parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Filter))
-    small = any(isinstance(part, Filter) and loop_of(part).small for part in parts)
-    return _SMALL_STEP_TILE if small else _CPU_TILE
 
 
 def _sharded(function: Callable[..., PyTree], devices: list[Any]) -> Callable[..., PyTree]:

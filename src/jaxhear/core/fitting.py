@@ -80,7 +80,8 @@ def fit(
         tolerance: The fit has converged once the loss has stayed within this fraction of its
             best for 20 steps.
         batch_size: If given, the first axis of `data` counts examples, `loss` takes one, and its
-            mean is minimised on all devices. A step is one pass over shuffled minibatches.
+            mean is minimised on all devices. A step is one pass over shuffled minibatches, and
+            its memory beyond the data is that of one minibatch.
         key: For that shuffling.
         callback: Called with the number and the loss of each step.
 
@@ -102,8 +103,8 @@ def fit(
         examples = series_length(data)
         raise ValueError(f"`batch_size` must be from 1 to {examples}, but got {batch_size}.")
     if trainable is NOTHING:
-        each = eqx.filter_jit(loss) if batch_size is None else batch(loss, in_axes=(None, 0))
-        return Fit(model, each(model, data).mean()[None], jnp.zeros((), bool))
+        whole = _whole_loss(loss, model, data, batch_size)
+        return Fit(model, whole.mean()[None], jnp.zeros((), bool))
     problem = _Problem(
         Trainable(in_default_precision(model), trainable),
         in_default_precision(data),
@@ -262,10 +263,28 @@ def _by_minibatches(problem: _Problem, search: _Search, size: int) -> _Search:
 
     examples = series_length(problem.data)
     order = jax.random.permutation(jax.random.fold_in(problem.key, search.step), examples)
-    minibatches = jnp.resize(order, (-(-examples // size), size))
-    moved, finite = jax.lax.scan(on_minibatch, search, minibatches)
-    loss = problem.objective(problem.trainable.bind(search.free), problem.data)
+    moved, finite = jax.lax.scan(on_minibatch, search, _minibatches(order, size))
+    loss = _whole_loss(problem.loss, problem.trainable.bind(search.free), problem.data, size)
     return _stepped(problem, search._replace(matters=moved.matters), *moved[:2], loss, finite.all())
+
+
+@eqx.filter_jit
+def _whole_loss(loss: Callable[..., Any], model: PyTree, data: PyTree, size: int | None) -> Array:
+    """The loss of all `data`. With a `size` it is the mean over examples, that many at a time."""
+    if size is None:
+        return loss(model, data)
+
+    def of_minibatch(indices: Array) -> Array:
+        return batch(loss, in_axes=(None, 0))(model, jax.tree.map(lambda x: x[indices], data))
+
+    examples = series_length(data)
+    losses = jax.lax.map(of_minibatch, _minibatches(jnp.arange(examples), size))
+    return jax.lax.collapse(losses, 0, 2)[:examples].mean()
+
+
+def _minibatches(order: Int[Array, " examples"], size: int) -> Int[Array, "minibatches size"]:
+    """The first examples come again to fill the last one."""
+    return jnp.resize(order, (-(-len(order) // size), size))
 
 
 def _update(
