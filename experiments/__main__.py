@@ -2,6 +2,7 @@
 
 The script hlc/speech.py has the name hlc_speech. Each runs in a process of its own, so that none
 measures another's memory. Those that refit the defaults (fit_*) and speed.py are run on their own.
+So is `python -m experiments accelerator`, which takes options.
 """
 
 import subprocess
@@ -20,6 +21,9 @@ FOLDERS = (
     "aid",
     "graph",
 )
+
+if sys.argv[1:2] == ["accelerator"]:
+    sys.exit(subprocess.call([sys.executable, "-m", "experiments.accelerator", *sys.argv[2:]]))
 
 scripts = {
     f"{folder}_{path.stem}": f"experiments.{folder}.{path.stem}"

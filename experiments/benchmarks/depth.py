@@ -25,10 +25,9 @@ import jax
 import numpy as np
 from jax.extend.mlir.dialects.stablehlo import DotDimensionNumbers
 
-import jaxhear
-from jaxhear.models.logpower import ProbabilisticFourier
+from experiments.benchmarks.workloads import RATE, WORKLOADS, output
 
-RATE, UNKNOWN_TURNS = 16000, 15
+UNKNOWN_TURNS = 15
 LAUNCH, GPU_RATE, CPU_RATE = 5e-6, 2e12, 8 * 5e9
 """The seconds of a launch, and the operations a second of a GPU and of eight CPU cores."""
 
@@ -94,47 +93,11 @@ def operations(name: str, op: Any) -> float:
     return math.prod(largest) * (2.5 * math.log2(largest[-1]) if name == "fft" else 1)
 
 
-def workloads() -> dict[str, tuple[jaxhear.Filter, Any]]:
-    """Each model with one second of sound."""
-    ear, silence = jaxhear.Audiogram.standard("N3"), np.zeros(RATE, np.float32)
-    kalman, canceller = (
-        jaxhear.ARKalman(np.zeros((2, 10)), np.ones(2), 1.0),
-        jaxhear.FeedbackCanceller(RATE),
-    )
-    processors = {
-        name: getattr(jaxhear, name)(RATE)
-        for name in ("TVAREnhancer", "Denoiser", "Beamformer", "WolaLOCO", "KalmanLOCO")
-    } | {
-        "Compensator": jaxhear.Compensator(ear, RATE),
-        "HearingAid, no canceller": jaxhear.HearingAid(ear, RATE, microphones=2, canceller=False),
-        "HearingAid": jaxhear.HearingAid(ear, RATE, microphones=2),
-        "BinauralAid": jaxhear.BinauralAid(ear, RATE),
-    }
-    fourier = ProbabilisticFourier(RATE, hop=0.016, taper=True)
-    tracker = jaxhear.LogPowerTracker(len(fourier.frequencies))
-    changing = jaxhear.ARInput(silence, coefficients=np.zeros((RATE, 2, 10), np.float32))
-    return {
-        "ARKalman, constant": (kalman, silence),
-        "ARKalman, changing": (kalman, changing),
-        "TVAR(3)": (jaxhear.TVAR(3), silence),
-        "LogPowerTracker, 16 ms hops": (tracker, fourier(silence)),
-        "FeedbackCanceller": (canceller, canceller.blocks(silence, silence)),
-    } | {
-        name: (model, model.blocks(np.zeros((RATE, *model.sample_shape))))
-        for name, model in processors.items()
-    }
-
-
 def depth_rows() -> list[list[object]]:
     """For the sound of a processor, and the free energy of any other model."""
-
-    def result(model: jaxhear.Filter, xs: Any) -> Any:
-        outputs = jaxhear.run(model, xs)[1]
-        return getattr(outputs, "audio", outputs.free_energy)
-
     rows = []
-    for name, arguments in workloads().items():
-        steps, launches, work = counts(result, *arguments)
+    for name, build in WORKLOADS.items():
+        steps, launches, work = counts(output, *build(RATE))
         batch = launches * LAUNCH / (work / CPU_RATE - work / GPU_RATE)
         rows.append(
             [name, int(steps), int(launches), work / 1e6, max(int(float(f"{batch:.1g}")), 1)]
