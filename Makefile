@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 8 --dist work
 NEWER ?= $(shell for each in python3.13 "$$(pyenv root 2>/dev/null)"/versions/3.13*/bin/python; \
 	do "$$each" -c '' 2>/dev/null && echo "$$each" && break; done)
 
-.PHONY: demo test test-slow test-all lint docs tutorials experiments
+.PHONY: demo test test-slow test-all test-between lint docs tutorials experiments
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxhear demo --out demo
@@ -18,8 +18,13 @@ test-slow: $(VENV)/.developing
 	$(PYTEST) -m slow
 
 test-all: test test-slow
-	$(if $(NEWER),$(MAKE) test test-slow PYTHON="$(NEWER)" VENV=.venv-3.13,\
+	$(if $(NEWER),$(MAKE) test test-slow test-between PYTHON="$(NEWER)" VENV=.venv-3.13,\
 		@echo "Python 3.13 is not installed, so its newer JAX was not tested.")
+
+# JAX 0.11, which neither Python installs by itself, on the code that depends on the version.
+test-between: $(VENV)/.developing
+	$(BIN)/pip install --quiet --upgrade --no-deps --target $(VENV)/between "jax==0.11.2" "jaxlib==0.11.2"
+	PYTHONPATH=$(abspath $(VENV)/between) $(PYTEST) tests/xla
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

@@ -48,6 +48,11 @@ def comparisons() -> Iterator[Comparison]:
         (forward, dynamax_free_energy, one),
         ({task: jax.grad(f) for task, f in backward.items()}, jax.grad(dynamax_free_energy), one),
         ({"128 signals through `batch`": batch(free_energy)}, jax.vmap(dynamax_free_energy), many),
+        (
+            {"the gradients of those": batch(jax.grad(free_energy))},
+            jax.vmap(jax.grad(dynamax_free_energy)),
+            many,
+        ),
     ]
     for tasks, theirs, data in groups:
         *seconds, peer = best_times(

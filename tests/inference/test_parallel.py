@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxhear
+from jaxhear.inference.matrices import invert_by_pivots
 from jaxhear.models.hlc import ZurekDeslogeLoss
 
 RNG = np.random.default_rng(0)
@@ -34,3 +35,9 @@ def test_equals_the_sequential_filter_in_value_and_gradient(model, xs):
     parallel = results(dataclasses.replace(model, parallel=True))
     for actual, expected in zip(parallel, results(model), strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_the_inverse_by_pivots_is_numpys_also_with_zeros_on_the_diagonal():
+    matrix = np.random.default_rng(0).normal(size=(7, 7)) * (1 - np.eye(7))
+    found = invert_by_pivots(jax.numpy.asarray(matrix, float))
+    np.testing.assert_allclose(found, np.linalg.inv(matrix), atol=1e-4)

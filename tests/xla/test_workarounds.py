@@ -25,12 +25,13 @@ print(*{{f.__module__ for f in (_xla.correlate, _xla.fused_scan, _xla.hoisted)}}
 print(sum("not been tried on JAX" in str(each.message) for each in said))
 """
 
-FACTORISING = """
+THREADED = """
 import faulthandler, jax, jaxhear, numpy as np
 faulthandler.dump_traceback_later(120, exit=True)
-model, blocks = jaxhear.Beamformer(16000), np.random.default_rng(0).normal(size=(16, 500, 64, 2))
-energies = jaxhear.batch(jaxhear.free_energy, in_axes=(None, 0))
-print(*(energies(model, blocks)[-1] for _ in range(20)), jaxhear.free_energy(model, blocks[-1]))
+xs, beamformer = np.random.default_rng(0).normal(size={shape}), jaxhear.Beamformer(16000)
+one = lambda x: abs({call}).sum()
+many = jaxhear.batch(one, tile=8)
+print(*(many(xs)[-1] for _ in range(20)), one(xs[-1]))
 """
 
 
@@ -48,8 +49,17 @@ def test_inputs_may_be_sharded_over_time_or_over_signals():
 
 
 @pytest.mark.slow
-def test_a_batch_of_factorisations_ends_when_every_core_is_a_device():
-    printed = python("-c", FACTORISING, JAX_NUM_CPU_DEVICES="2", PJRT_NPROC="2")
+@pytest.mark.parametrize(
+    ("call", "shape"),
+    [
+        ("jax.numpy.linalg.qr(x, mode='r')", (16, 100, 32, 32)),  # Would hang on JAX 0.10.
+        ("jaxhear.free_energy(beamformer, x)", (16, 500, 64, 2)),  # Would hang on JAX 0.11.
+    ],
+)
+def test_a_batch_of_threaded_calls_ends_when_every_core_is_a_device(call, shape):
+    printed = python(
+        "-c", THREADED.format(call=call, shape=shape), JAX_NUM_CPU_DEVICES="2", PJRT_NPROC="2"
+    )
     *batched, alone = map(float, printed)
     assert batched == pytest.approx([alone] * 20, rel=1e-5)
 

@@ -105,6 +105,25 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, t
     return (inverse, log_determinant), slopes
 
 
+def invert_by_pivots(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of any regular matrix, by Gauss-Jordan with the largest pivot in each column."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, unused = carry
+        column = _take(rows.T, k)
+        chosen = jnp.where(unused, jnp.abs(column), -1).argmax()
+        row, here = _take(rows, chosen) / _take(column, chosen), index == chosen
+        return (
+            jnp.where(here[:, None], row[None], rows - outer(column, row)),
+            unused & ~here,
+        ), chosen
+
+    start = jnp.hstack([matrix, jnp.eye(len(matrix))]), index >= 0
+    (rows, _), order = jax.lax.scan(eliminate, start, index)
+    return rows[order, len(matrix) :]
+
+
 def root(matrix: Float[Array, "n n"]) -> Root:
     """A square root of `matrix`, which may be singular."""
     size = len(matrix)

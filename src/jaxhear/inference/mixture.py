@@ -78,11 +78,11 @@ def _descend(
     size = len(prior_mean)
     identity, normal = jnp.eye(size), jnp.asarray(_standard_points(size), float)
 
-    def step(belief: tuple[Array, Array], rate: Array) -> tuple[tuple[Array, Array], Array]:
-        mean, root = belief
+    def step(belief: tuple[Array, ...], rate: Array) -> tuple[tuple[Array, ...], Array]:
+        mean, root, log_precision = belief
         whole_root = matmul(prior_root, root)
         values, gradients = likelihood(_points(prior_mean + matmul(prior_root, mean), whole_root))
-        divergence = (mean**2).sum() + (root**2).sum() - size - 2 * jnp.linalg.slogdet(root)[1]
+        divergence = (mean**2).sum() + (root**2).sum() - size + log_precision
         # In the belief's own standard deviations. Stein's lemma gives the mean Hessian.
         gradients = matmul(gradients, whole_root)
         gradient = matmul(root.T, mean) - gradients.mean(axis=0)
@@ -92,11 +92,13 @@ def _descend(
         shrinking = matmul(axes * precisions[None] ** -0.5, axes.T)
         move = rate * matmul(shrinking, matmul(shrinking, gradient))
         move *= _LONGEST_STEP / jnp.maximum(jnp.linalg.norm(move), _LONGEST_STEP)
-        belief = mean - matmul(root, move), matmul(root, shrinking)
+        log_precision += jnp.log(precisions).sum()  # of the determinant
+        belief = mean - matmul(root, move), matmul(root, shrinking), log_precision
         return belief, divergence / 2 - values.mean()
 
     rates = jnp.asarray(np.r_[_STEP_SIZES, 0.0], float)  # The last step only measures.
-    (mean, root), energies = jax.lax.scan(step, (jnp.zeros(size), identity), rates)
+    start = jnp.zeros(size), identity, jnp.zeros(())
+    (mean, root, _), energies = jax.lax.scan(step, start, rates)
     root = matmul(prior_root, root)
     return prior_mean + matmul(prior_root, mean), matmul(root, root.T), energies
 

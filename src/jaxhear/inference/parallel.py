@@ -4,6 +4,7 @@ This does more arithmetic than the sequential recursions, so it pays only on an 
 one short batch cannot fill. The matrix form is that of Särkkä and García-Fernández (2021).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxhear.core.inputs import split_missing
 from jaxhear.core.numerics import quotient
 from jaxhear.inference.companion import ARState, SourceModels, advance, transition_matrix
 from jaxhear.inference.gaussian import Gaussian
+from jaxhear.inference.matrices import invert_by_pivots
 
 _FADED = 1e-3
 _LARGEST_ERROR = 1e-2
@@ -62,9 +64,14 @@ def forgetting_steps(model: SourceModels, *, most: int) -> Int[Array, ""]:
         steps, left = carry[0], size(carry[1])
         return (steps < most) & (left > _FADED) & (eps * left**2 < _LARGEST_ERROR)
 
+    def double(carry: tuple[Array, _Stretch]) -> tuple[Array, _Stretch]:
+        """With a call to LAPACK, `batch` could not use every core on JAX 0.10 and 0.11."""
+        steps, stretch = carry
+        return 2 * steps, _join(stretch, stretch, invert_by_pivots)
+
     first = jnp.ones(()), _one_step(jnp.zeros(()), *model)
     with jax.default_matmul_precision("highest"):
-        steps, stretch = jax.lax.while_loop(goes_on, lambda c: (2 * c[0], _join(c[1], c[1])), first)
+        steps, stretch = jax.lax.while_loop(goes_on, double, first)
     steps *= jnp.log(eps) / jnp.log(jnp.maximum(size(stretch), eps))
     return jnp.where((size(stretch) <= _FADED) & (steps < most), jnp.ceil(steps).astype(int), most)
 
@@ -114,8 +121,10 @@ def _one_step(observation: Array, coefficients: Array, variances: Array, noise: 
     )
 
 
-def _join(early: _Stretch, late: _Stretch) -> _Stretch:
-    shrink = jnp.linalg.inv(jnp.eye(len(early.offset)) + early.covariance @ late.precision)
+def _join(
+    early: _Stretch, late: _Stretch, invert: Callable[[Array], Array] = jnp.linalg.inv
+) -> _Stretch:
+    shrink = invert(jnp.eye(len(early.offset)) + early.covariance @ late.precision)
     forward, backward = late.transition @ shrink, (shrink @ early.transition).T
     covariance = forward @ early.covariance @ late.transition.T + late.covariance
     precision = backward @ late.precision @ early.transition + early.precision
