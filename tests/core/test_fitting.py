@@ -90,6 +90,26 @@ def test_minibatches_reach_the_optimum_of_all_the_data():
     assert float(fitted.losses.min()) == pytest.approx(float(energy(fitted.model, data)), rel=1e-5)
 
 
+def test_a_fit_by_minibatches_never_works_on_more_than_one():
+    widths = set()
+
+    @jax.custom_batching.custom_vmap
+    def seen(x):
+        return x
+
+    @seen.def_vmap
+    def note_the_width(size, _, x):
+        widths.add(size)
+        return x, True
+
+    data = np.random.default_rng(1).normal(1, 2, (23, 8))
+    fitted = jaxhear.fit(
+        Normal(), data, loss=lambda m, x: energy(m, seen(x)), batch_size=3, steps=1
+    )
+    assert widths == {3}
+    assert float(fitted.losses[0]) == pytest.approx((data**2).mean() / 2 - 0.5, rel=1e-5)
+
+
 @pytest.mark.parametrize("field", [{"variance": 0.0}, {"weight": 1.1}, {"mean": np.nan}])
 def test_a_setting_out_of_range_fails_at_once(field):
     with pytest.raises(ValueError, match=f"Normal.{next(iter(field))} must be"):

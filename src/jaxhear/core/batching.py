@@ -87,8 +87,6 @@ def _map_over_devices(
             "for clips of unequal length."
         )
     (size,) = sizes
-    available = jax.devices() if jax.sharding.get_abstract_mesh().empty else jax.devices()[:1]
-    memory, share = accelerator_memory(), -(-size // len(available))
 
     def on_tile(tile: PyTree, shared: PyTree) -> PyTree:
         each = functools.partial(apply, shared=shared)
@@ -99,18 +97,16 @@ def _map_over_devices(
             arrays = jax.tree.map(lambda y: y[None], arrays)
         return arrays, eqx.internal.Static(rest)
 
-    def traced(width: int) -> Any:
-        like = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((width, *x.shape[1:]), x.dtype), examples
-        )
-        return jax.make_jaxpr(on_tile)(like, shared).jaxpr
+    @functools.cache
+    def traced() -> Any:
+        return jax.make_jaxpr(on_tile)(jax.tree.map(lambda x: x[:1], examples), shared).jaxpr
 
-    if tile is None and memory is None:
-        tile = cpu_tile(traced(1), (examples, shared), one_device=len(available) == 1)
-    elif tile is None:
-        tile = tile_that_fits(traced(1), examples, share, memory)
-    devices = available if len(available) == 1 else safe_devices(lambda: traced(min(tile, size)))
-    per_device = -(-size // len(devices))
+    devices = safe_devices(traced) if jax.sharding.get_abstract_mesh().empty else jax.devices()[:1]
+    per_device, memory = -(-size // len(devices)), accelerator_memory()
+    if memory is None:
+        tile = tile or cpu_tile(traced(), (examples, shared), one_device=len(devices) == 1)
+    else:
+        tile = tile or tile_that_fits(traced(), examples, per_device, memory)
     tiles = -(-per_device // tile)
     width = -(-per_device // tiles)
 

@@ -37,7 +37,7 @@ def accelerator_memory() -> float | None:
 
 def tile_that_fits(jaxpr: Any, examples: PyTree, count: int, memory: float) -> int:
     """As many of a device's `count` examples as fill half of what their data leave of `memory`."""
-    data = sum(leaf.nbytes // len(leaf) for leaf in jax.tree.leaves(examples))
+    data = sum(leaf.size * leaf.dtype.itemsize // len(leaf) for leaf in jax.tree.leaves(examples))
     held, each = count * (data + _bytes(jaxpr.outvars)), max(peak_bytes(jaxpr), 1)
     if held + each <= memory:
         return max(int(min((memory - held) / (2 * each), count)), 1)
