@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
+from jaxhear.cli.listening.headphones import Headphones
 from jaxhear.dsp.levels import REFERENCE_LEVEL
-from jaxhear.io.audio import AudioFile
+from jaxhear.io.audio import AudioFile, write_audio
 from jaxhear.io.files import PathLike
 from jaxhear.models.hlc import normal_threshold
 
@@ -30,6 +31,8 @@ _EXCERPT, _SEARCHED = 2 * SAMPLE_RATE, 60 * SAMPLE_RATE
 _EDGE = SAMPLE_RATE // 100  # Resampling turns an offset into a click at each end.
 _PAUSE_DB, _ONSET_DB = 10.0, 20.0
 _SILENCE = 1e-5
+_LEAD_IN = SAMPLE_RATE // 4
+_CONVERSATION_DB = 65.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,10 +42,12 @@ class Playback:
     Attributes:
         calibration: The level in dB SPL of a signal whose RMS is 1, or None if it is not known.
         ceiling: The level in dB SPL that no 125 ms of sound passes.
+        headphones: Their reference levels, or None to take those of a free field.
     """
 
     calibration: float | None
     ceiling: float
+    headphones: Headphones | None = None
 
     def __post_init__(self) -> None:
         if not 60 <= self.full_scale <= 140:
@@ -58,7 +63,15 @@ class Playback:
     def loudest_tones(self, frequencies: tuple[float, ...]) -> Float[np.ndarray, " frequencies"]:
         """The highest level allowed at each frequency, in whole dB HL."""
         most = min(self.ceiling, self.full_scale - _HEADROOM_DB - _SINE_CREST_DB)
-        return np.floor(most - np.asarray(normal_threshold(frequencies), float))
+        return np.floor(np.round(most - self._reference_levels(np.array(frequencies)), 3))
+
+    def equalised(self, sound: Float[np.ndarray, "*sounds samples"]) -> np.ndarray:
+        """What the headphones must play to be heard as `sound` in a free field. Fade it after."""
+        if self.headphones is None:
+            return sound
+        length = sound.shape[-1]
+        offsets = self.headphones.offset(np.fft.rfftfreq(length, 1 / SAMPLE_RATE))
+        return np.fft.irfft(np.fft.rfft(sound) * 10 ** (offsets / 20), length)
 
     def excess(self, sound: Float[np.ndarray, " samples"]) -> float:
         """The dB by which `sound` must be turned down. An RMS of 1 is `REFERENCE_LEVEL` in it."""
@@ -78,10 +91,14 @@ class Playback:
 
     def beeps(self, ear: str, frequency: float, level: float) -> Stereo:
         """The samples of three short tones at `level` dB HL."""
-        peak = level + float(normal_threshold(frequency)) + _SINE_CREST_DB - REFERENCE_LEVEL
+        peak = level + float(self._reference_levels(frequency)) + _SINE_CREST_DB - REFERENCE_LEVEL
         time = np.arange(round(_BEEP_SECONDS * SAMPLE_RATE)) / SAMPLE_RATE
         beep = faded(10 ** (peak / 20) * np.sin(2 * np.pi * frequency * time), _BEEP_RAMP_SECONDS)
         return self.samples(one_after_another([in_ear(ear, beep)] * _BEEPS, _BEEP_GAP_SECONDS))
+
+    def _reference_levels(self, hz: Float[ArrayLike, "*points"]) -> np.ndarray:
+        offset = self.headphones.offset(hz) if self.headphones else 0.0
+        return np.asarray(normal_threshold(hz), float) + offset
 
 
 def faded(sound: Float[np.ndarray, " samples"], seconds: float) -> Float[np.ndarray, " samples"]:
@@ -108,10 +125,16 @@ class Recording(NamedTuple):
     Attributes:
         name: What the page calls it.
         excerpts: Two seconds each, with an RMS of 1.
+        speech: All of it from just before the first word, at the level of conversation.
     """
 
     name: str
     excerpts: Float[np.ndarray, "excerpts samples"]
+    speech: Float[np.ndarray, " length"]
+
+    def write(self, path: Path) -> None:
+        """Save the speech, in a WAV from which `read_recording` gets all of it back."""
+        write_audio(path, np.pad(self.speech, _EDGE).astype(np.float32), SAMPLE_RATE)
 
 
 def read_recording(source: PathLike, name: str) -> Recording:
@@ -126,11 +149,13 @@ def read_recording(source: PathLike, name: str) -> Recording:
         raise ValueError(f"{source} is too short: it needs at least half a second of speech.")
     sound -= np.median(sound)
     onset = np.argmax(np.abs(sound) >= np.abs(sound).max() * 10 ** (-_ONSET_DB / 20))
-    sound = sound[min(int(onset), max(len(sound) - _EXCERPT, 0)) :]
-    excerpts = np.resize(sound, (max(len(sound) // _EXCERPT, 1), _EXCERPT))
+    start = min(int(onset), max(len(sound) - _EXCERPT, 0))
+    excerpts = np.resize(sound[start:], (max((len(sound) - start) // _EXCERPT, 1), _EXCERPT))
     rms = excerpts.std(axis=1)
     if rms.max() < _SILENCE:
         raise ValueError(f"{source} is silent, at least in its first minute.")
     spoken = rms >= rms.max() * 10 ** (-_PAUSE_DB / 20)
     centred = excerpts - excerpts.mean(axis=1, keepdims=True)
-    return Recording(name, centred[spoken] / rms[spoken, None])
+    gain = 10 ** ((_CONVERSATION_DB - REFERENCE_LEVEL) / 20) / centred[spoken].std()
+    speech = gain * sound[max(start - _LEAD_IN, 0) :]
+    return Recording(name, centred[spoken] / rms[spoken, None], speech)

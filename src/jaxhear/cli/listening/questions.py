@@ -1,5 +1,6 @@
 """What to ask next: a tone in one ear, or two settings for both with the speech through each."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxhear.cli.listening.playback import (
     SAMPLE_RATE,
     Playback,
     Recording,
+    Stereo,
     faded,
     in_ear,
     one_after_another,
@@ -47,6 +49,7 @@ _LARGEST_RISE_DB = 15.0
 _AID_RATE = 24_000
 _SETTLING = _AID_RATE // 2  # The aid first hears this much of the excerpt, unplayed.
 _FADE_SECONDS, _GAP_SECONDS = 0.25, 0.2
+_RESULT_SECONDS = 10
 _NO_LIMIT = 140.0  # A limiter would change the gains unrecorded. The ceiling takes its place.
 _TOO_SOFT_DB, _ORDINARY_EVERY = 5.0, 3
 _EVEN_STEP = np.array([4.0, 0.45])  # A tilt and a compression of about 6 dB RMS each.
@@ -58,10 +61,12 @@ class ToneHistory(NamedTuple):
     Attributes:
         answers: Each tone in turn, and whether it was heard.
         unanswered: A tone that has been played since. It stays the question until it is answered.
+        withdrawn: By Hz, the level of the last tone, wherever answers have since been taken back.
     """
 
     answers: list[tuple[Beeps, bool]]
     unanswered: Beeps | None = None
+    withdrawn: Mapping[float, float] = {}
 
     def next_tone(self, fit: HearingFit, playback: Playback) -> Beeps:
         """The most informative tone under the ceiling, or the next step on the way up to it.
@@ -69,13 +74,20 @@ class ToneHistory(NamedTuple):
         The limit on a rise is applied after the choice. Applied before, it would make a frequency
         with a high threshold look uninformative, and the test would never climb there.
         """
-        if not self.answers:
-            return FIRST_TONE
         highest = playback.loudest_tones(FREQUENCIES)
-        wanted = self.unanswered or fit.next_tone(FREQUENCIES, highest=highest)
+        given = self.unanswered if self.answers else FIRST_TONE
+        wanted = given or fit.next_tone(FREQUENCIES, highest=highest)
         frequency, level = np.asarray(wanted).tolist()
         (loudest,) = playback.loudest_tones((frequency,))
-        return Beeps(frequency, float(min(level, loudest, _reach(self.answers, frequency))))
+        after_undoing = self.withdrawn.get(frequency, np.inf) + _LARGEST_RISE_DB
+        reach = min(_reach(self.answers, frequency), after_undoing)
+        return Beeps(frequency, float(min(level, loudest, reach)))
+
+    @property
+    def last_played(self) -> dict[float, float]:
+        """By Hz, the level of the last tone, whether or not its answer stands."""
+        pending = [self.unanswered] if self.unanswered else []
+        return dict([*(tone for tone, _ in self.answers), *self.withdrawn.items(), *pending])
 
     @property
     def progress(self) -> int:
@@ -134,10 +146,27 @@ def next_pair(
 
 def volume_check(recording: Recording, playback: Playback) -> Float[np.ndarray, "samples 2"]:
     """The samples of soft speech with no gain, in the left ear and then in the right."""
-    speech = faded(_at_level(recording.excerpts[0], SPEECH_LEVELS[0]), _FADE_SECONDS)
+    speech = playback.equalised(_at_level(recording.excerpts[0], SPEECH_LEVELS[0]))
+    speech = faded(speech, _FADE_SECONDS)
     speech *= 10 ** (-playback.excess(speech) / 20)
     in_turn = [in_ear(ear, speech) for ear in EARS]
     return playback.samples(one_after_another(in_turn, _GAP_SECONDS))
+
+
+def without_and_with(
+    fits: dict[str, HearingFit], recording: Recording, playback: Playback
+) -> tuple[dict[str, Stereo], float]:
+    """The opening of the recording "unaided" and "aided", and the dB that both are turned down."""
+    speech = soxr.resample(
+        recording.speech[: _RESULT_SECONDS * SAMPLE_RATE], SAMPLE_RATE, _AID_RATE
+    )
+    filled = np.resize(speech, (1, _RESULT_SECONDS * _AID_RATE))  # One length compiles once.
+    both = np.tile(filled, (2, len(EARS), 1, 1))
+    for ear, fit in fits.items():
+        listener = fit.cautious
+        both[1, EARS.index(ear)], _ = _aided(listener, np.asarray(listener.taste), filled)
+    sounds, turned_down = _under_the_ceiling(both[..., : len(speech)], playback)
+    return dict(zip(("unaided", "aided"), sounds, strict=True)), turned_down.item()
 
 
 def _even_step(number: int, turned_down: Float[np.ndarray, " levels"]) -> Float[np.ndarray, " 3"]:
@@ -168,15 +197,21 @@ def _either_side(
         tastes = np.array([centre + step, centre - step], centre.dtype)
         both = [_aided(listener, taste, speech) for taste in tastes]
         aided[:, EARS.index(ear)], gains[ear] = map(np.stack, zip(*both, strict=True))
+    (a, b), turned_down = _under_the_ceiling(aided, playback)
+    gains = {ear: each - turned_down[:, None] for ear, each in gains.items()}
+    return Pair({"A": a, "B": b}, gains, turned_down)
+
+
+def _under_the_ceiling(
+    aided: Float[np.ndarray, "settings 2 levels samples"], playback: Playback
+) -> tuple[list[Stereo], Float[np.ndarray, " levels"]]:
+    """The samples of each setting, and the dB taken from each level in all settings and ears."""
     passages = np.apply_along_axis(soxr.resample, -1, aided, _AID_RATE, SAMPLE_RATE)
-    passages *= faded(np.ones(passages.shape[-1]), _FADE_SECONDS)
+    passages = playback.equalised(passages) * faded(np.ones(passages.shape[-1]), _FADE_SECONDS)
     turned_down = np.apply_along_axis(playback.excess, -1, passages).max(axis=(0, 1))
     passages *= 10 ** (-turned_down[:, None] / 20)
-    sounds = {
-        name: playback.samples(one_after_another(list(each.transpose(1, 2, 0)), _GAP_SECONDS))
-        for name, each in zip("AB", passages, strict=True)
-    }
-    return Pair(sounds, {ear: x - turned_down[:, None] for ear, x in gains.items()}, turned_down)
+    in_turn = [one_after_another(list(each.transpose(1, 2, 0)), _GAP_SECONDS) for each in passages]
+    return [playback.samples(sound) for sound in in_turn], turned_down
 
 
 def _at_level(excerpt: Float[np.ndarray, " samples"], level: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A `Sitting` and its page, served on this computer only and to no other page."""
 
 import json
+import mimetypes
 import socket
 import tempfile
 import threading
@@ -96,14 +97,30 @@ def _application(sitting: Sitting) -> Starlette:
     async def answer(request: Request) -> Response:
         return JSONResponse(await call(sitting.answer, request, "step", "question", "answer"))
 
+    async def skip(request: Request) -> Response:
+        return JSONResponse(await call(sitting.skip, request, "step"))
+
+    async def undo(request: Request) -> Response:
+        return JSONResponse(await call(sitting.undo, request, "step", "revision"))
+
+    async def redo(request: Request) -> Response:
+        return JSONResponse(await call(sitting.redo, request, "step", "revision"))
+
+    async def download(request: Request) -> Response:
+        name = request.path_params["name"]
+        content = await run_in_threadpool(in_turn, sitting.download, name)
+        headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+        return Response(content, headers=headers, media_type=mimetypes.guess_type(name)[0])
+
     async def recording(request: Request) -> Response:
         body = await _bounded_body(request, "application/octet-stream", MAX_RECORDING_BYTES)
         name = request.query_params.get("name", "Your recording")[:200]
         await run_in_threadpool(in_turn, _use_recording, sitting, body, name)
         return JSONResponse({})
 
-    actions = [state, sound, answer, recording]
+    actions = [state, sound, answer, skip, undo, redo, recording]
     routes = [Route(f"/api/{each.__name__}", each, methods=["POST"]) for each in actions]
+    routes += [Route("/download/{name}", download)]
     routes += [_file_route(path) for path in _PAGE.iterdir() if path.suffix in _MEDIA_TYPES]
     handlers = dict.fromkeys([HTTPException, *_STATUSES], _explain)
     return Starlette(routes=routes, exception_handlers=handlers)
@@ -131,7 +148,7 @@ def _use_recording(sitting: Sitting, content: bytes, name: str) -> None:
         path = Path(folder, "recording")
         path.write_bytes(content)
         try:
-            sitting.recording = read_recording(path, name)
+            sitting.keep(read_recording(path, name))
         except ValueError as error:
             raise ValueError(str(error).replace(str(path), name)) from None
 

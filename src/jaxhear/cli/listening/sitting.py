@@ -3,6 +3,7 @@
 import hashlib
 import shlex
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +11,24 @@ import numpy as np
 
 from jaxhear.cli import console
 from jaxhear.cli.infer import save_aids
+from jaxhear.cli.listening import downloads
+from jaxhear.cli.listening.bookmark import STEPS
+from jaxhear.cli.listening.explanation import (
+    TYPICAL_DB,
+    Thresholds,
+    describe_hearing,
+    describe_tuning,
+)
 from jaxhear.cli.listening.folder import Folder
-from jaxhear.cli.listening.playback import EARS, SAMPLE_RATE, Playback, Recording, Stereo
+from jaxhear.cli.listening.playback import (
+    DEMO_VOICE,
+    EARS,
+    SAMPLE_RATE,
+    Playback,
+    Recording,
+    Stereo,
+    read_recording,
+)
 from jaxhear.cli.listening.questions import (
     FIRST_TONE,
     FREQUENCIES,
@@ -20,14 +37,16 @@ from jaxhear.cli.listening.questions import (
     ToneHistory,
     next_pair,
     volume_check,
+    without_and_with,
 )
 from jaxhear.listener import Choices, HearingFit, Tones, fit_hearing
 from jaxhear.models.hlc.audiogram import AUDIOMETRIC_FREQUENCIES
 
-STEPS = ("start", "right", "left", "tune", "result")
-
+_DEMO_NAME = "The demo’s synthetic voice"
 _MODEL_RATE = 16_000
 _TESTED = np.isin(AUDIOMETRIC_FREQUENCIES, FREQUENCIES)
+_SAME_SCALE = ("--output-level", "100", "--limit", "99")  # The limit is 1 dB under full scale.
+_MOVED_ON = "The test has moved on, perhaps in another tab."
 
 
 class OutOfDateError(Exception):
@@ -45,6 +64,11 @@ class _Question(NamedTuple):
     asked: Beeps | Pair
 
 
+class _Result(NamedTuple):
+    sounds: dict[str, Stereo]
+    shown: dict[str, Any]
+
+
 class Sitting:
     """The test in `path`, begun or resumed. Its methods must be called one at a time.
 
@@ -54,13 +78,18 @@ class Sitting:
     Args:
         path: The folder, which is made if need be.
         playback: The calibration and the ceiling.
-        recording: The speech to tune on. It may be replaced later.
+        recording: The speech to tune on, or None for the folder's, or else the demo's.
         tones: How many tones end an ear's test.
         comparisons: How many comparisons end the tuning.
     """
 
     def __init__(
-        self, path: Path, playback: Playback, recording: Recording, tones: int, comparisons: int
+        self,
+        path: Path,
+        playback: Playback,
+        recording: Recording | None,
+        tones: int,
+        comparisons: int,
     ) -> None:
         if path.exists() and not path.is_dir():
             raise ValueError(f"{path} is a file: --out takes a folder.")
@@ -71,12 +100,31 @@ class Sitting:
                 "choose another folder with --out."
             )
         path.mkdir(parents=True, exist_ok=True)
-        self.path, self.playback, self.recording = path, playback, recording
+        self.path, self.playback = path, playback
         self.model, self._tones, self._comparisons = folder.model, tones, comparisons
+        self.command = _command(folder)
         self._ears: dict[str, _Ear] = {}
         self._pairs: dict[str, Pair] = {}
+        self._results: dict[str, _Result] = {}
         self._played: set[tuple[str, str]] = set()
+        self._lost_recording: str | None = None
+        if recording is not None:
+            self.keep(recording)
+        elif folder.recording.exists():
+            name = folder.bookmark.recording or _DEMO_NAME
+            self.recording = read_recording(folder.recording, name)
+        else:
+            self.keep(read_recording(DEMO_VOICE, _DEMO_NAME))
+            self._lost_recording = folder.bookmark.recording
         self._open()
+
+    def keep(self, recording: Recording) -> None:
+        """Use this speech from now on, as a restart would find it in the folder."""
+        folder = Folder(self.path, self.playback)
+        recording.write(folder.recording)
+        folder.mark(recording=None if recording.name == _DEMO_NAME else recording.name)
+        self.recording = read_recording(folder.recording, recording.name)
+        self._lost_recording = None
 
     def compile(self) -> None:
         """Run once all that an answer will need, so that none has to wait."""
@@ -86,38 +134,45 @@ class Sitting:
         self.playback.beeps("left", *tone)
         a, b = next_pair({"left": fit}, self.recording, self.playback, 0).gains["left"]
         fit_hearing(answers, Choices(a, b, True)).cautious.compensator(_MODEL_RATE)
+        without_and_with({"left": fit}, self.recording, self.playback)
 
     def state(self, step: str) -> dict[str, Any]:
-        """All that the page shows at one of `STEPS`."""
+        """All that the page shows at one of `STEPS`, which is where the person now is."""
         folder = self._open()
         question = self._question(folder, step)
+        if step != "start":
+            folder.mark(step=step)
+        has_result = step == "result" and _measured(self._ears)
         pair = question.asked if question and isinstance(question.asked, Pair) else None
         return {
             "step": step,
             "question": question and question.id,
             "turned_down": round(pair.turned_down.max()) if pair else 0,
+            "revision": _revision(folder),
             "resume_at": self._resume_at(folder),
+            "next": self._following(folder, step),
+            "result": self._result(folder).shown if has_result else None,
             "ears": {ear: self._summary(folder, ear) for ear in EARS},
             "comparisons": {"done": folder.comparisons, "of": self._comparisons},
             "frequencies": FREQUENCIES,
             "loudest": self.playback.loudest_tones(FREQUENCIES).tolist(),
+            "typical": TYPICAL_DB,
             "calibration": self.playback.calibration,
+            "headphones": self.playback.headphones and self.playback.headphones.name,
             "ceiling": self.playback.ceiling,
             "sample_rate": SAMPLE_RATE,
             "recording": self.recording.name,
+            "lost_recording": self._lost_recording,
             "folder": str(self.path.resolve()),
             "command": self.command,
         }
 
-    @property
-    def command(self) -> str:
-        """How to hear a recording through the model."""
-        return f"jaxhear process speech.wav aided.wav --model {shlex.quote(str(self.model))}"
-
     def sound(self, step: str, question: str, name: str) -> Stereo:
-        """The samples of "voice", or of the current question's "tone", "A" or "B"."""
+        """The samples of "voice", "unaided" or "aided", or the question's "tone", "A" or "B"."""
         if name == "voice":
             return volume_check(self.recording, self.playback)
+        if name in ("unaided", "aided"):
+            return self._result(self._open()).sounds[name]
         folder, asked = self._current(step, question)
         if name not in _sounds(asked):
             raise ValueError(f"This question has no sound {name!r}.")
@@ -138,6 +193,51 @@ class Sitting:
             folder.add_tone(step, asked, answer == "yes")
         else:
             folder.add_choice(asked.gains, answer)
+        return self.state(step)
+
+    def skip(self, step: str) -> dict[str, Any]:
+        """Leave an ear or the tuning unfinished. Returns the `state` of the step that follows."""
+        _check_is_asking(step)
+        folder = self._open()
+        folder.mark(skipped=sorted({*folder.bookmark.skipped, step}))
+        return self.state(self._following(folder, step))
+
+    def undo(self, step: str, revision: str) -> dict[str, Any]:
+        """Take back the step's last answer, if the answers are still as at `revision`."""
+        return self._take_back(Folder.undo, step, revision)
+
+    def redo(self, step: str, revision: str) -> dict[str, Any]:
+        """As `undo`, but begin the step afresh."""
+        return self._take_back(Folder.clear, step, revision)
+
+    def download(self, name: str) -> bytes:
+        """The content of one of the files that the result offers."""
+        folder = self._open()
+        result, is_calibrated = self._result(folder), self.playback.calibration is not None
+        match name:
+            case "unaided.wav" | "aided.wav":
+                return downloads.sound_file(result.sounds[name.removesuffix(".wav")])
+            case "audiogram.png":
+                return downloads.audiogram_picture(_measured(self._ears), is_calibrated)
+            case "audiogram.csv":
+                return downloads.audiogram_table(self._thresholds(folder), is_calibrated)
+            case "model.json":
+                return folder.model.read_bytes()
+        raise ValueError(f"The result has no file {name!r}.")
+
+    def _take_back(
+        self, remove: Callable[[Folder, str], None], step: str, revision: str
+    ) -> dict[str, Any]:
+        _check_is_asking(step)
+        folder = self._open()
+        if revision != _revision(folder):
+            raise OutOfDateError(_MOVED_ON)
+        if not (folder.choices if step == "tune" else folder.history(step).answers):
+            raise ValueError("There is no answer to take back.")
+        self._played.clear()
+        remove(folder, step)
+        reopened = [step] if folder.choices else [step, "tune"]
+        folder.mark(skipped=[each for each in folder.bookmark.skipped if each not in reopened])
         return self.state(step)
 
     def _open(self) -> Folder:
@@ -161,13 +261,10 @@ class Sitting:
             raise ValueError(f"The step must be one of {', '.join(STEPS)}.")
         if step in EARS and (history := folder.history(step)).progress < self._tones:
             tone = history.next_tone(self._ears[step].fit, self.playback)
-            return _Question(_id(step, folder.answers(step), tone), tone)
-        fits = {ear: fit for ear, fit in _tested(self._ears).items() if fit.measured}
-        number = folder.comparisons
+            return _Question(_id(step, folder.answers(step), history.withdrawn, tone), tone)
+        fits, number = _measured(self._ears), folder.comparisons
         if step == "tune" and fits and number < self._comparisons:
-            speech = hashlib.sha256(self.recording.excerpts.data).hexdigest()
-            key = _id([folder.answers(ear) for ear in EARS], speech, self.playback)
-            if key not in self._pairs:
+            if (key := self._speech_id(folder)) not in self._pairs:
                 self._pairs = {key: next_pair(fits, self.recording, self.playback, number)}
             return _Question(key, self._pairs[key])
         return None
@@ -176,34 +273,111 @@ class Sitting:
         folder = self._open()
         current = self._question(folder, step)
         if current is None or current.id != question:
-            raise OutOfDateError("The test has moved on, perhaps in another tab.")
+            raise OutOfDateError(_MOVED_ON)
         return folder, current.asked
 
+    def _speech_id(self, folder: Folder) -> str:
+        """It changes with anything that aided speech depends on."""
+        speech = hashlib.sha256(self.recording.excerpts.data).hexdigest()
+        return _id(_revision(folder), speech, self.playback)
+
+    def _result(self, folder: Folder) -> _Result:
+        if not (fits := _measured(self._ears)):
+            raise OutOfDateError("There is no result until an ear has heard something.")
+        if (key := self._speech_id(folder)) not in self._results:
+            sounds, turned_down = without_and_with(fits, self.recording, self.playback)
+            is_calibrated = self.playback.calibration is not None
+            shown = {
+                "hearing": describe_hearing(self._thresholds(folder), is_calibrated),
+                "tuning": describe_tuning(_added_by_choices(folder, fits)),
+                "one_sided": any(bool(fit.one_sided) for fit in fits.values()),
+                "turned_down": round(turned_down),
+            }
+            self._results = {key: _Result(sounds, shown)}
+        return self._results[key]
+
+    def _thresholds(self, folder: Folder) -> dict[str, Thresholds]:
+        return {
+            ear: Thresholds(*_at_tested(fit), len(folder.history(ear).answers))
+            for ear, fit in _measured(self._ears).items()
+        }
+
+    def _is_finished(self, folder: Folder, step: str) -> bool:
+        if step in EARS:
+            return folder.history(step).progress >= self._tones
+        is_silent = bool(folder.tones) and not _measured(self._ears)
+        return step == "tune" and (is_silent or folder.comparisons >= self._comparisons)
+
+    def _following(self, folder: Folder, step: str) -> str:
+        """The next step that is neither finished nor skipped. The ears may come in any order."""
+        if not folder.tones and step in ("tune", "result"):
+            return "right"
+        ahead = [] if step in ("tune", "result") else ["right", "left", "tune"]
+        left_out = [step, *folder.bookmark.skipped]
+        wanted = (each for each in ahead if each not in left_out)
+        return next((each for each in wanted if not self._is_finished(folder, each)), "result")
+
     def _resume_at(self, folder: Folder) -> str:
-        """The last step that was begun, or the one after it if that is finished."""
-        if folder.choices:
-            return "tune" if folder.comparisons < self._comparisons else "result"
-        for ear, following in (("left", "tune"), ("right", "left")):
-            if (history := folder.history(ear)).answers:
-                return ear if history.progress < self._tones else following
-        return "right"
+        """Where the person was, or what follows if there is nothing to do there."""
+        step = folder.bookmark.step or folder.last_answered or "right"
+        is_early = not folder.tones and step not in EARS
+        return (
+            self._following(folder, step) if is_early or self._is_finished(folder, step) else step
+        )
 
     def _summary(self, folder: Folder, ear: str) -> dict[str, Any]:
         history, (_, fit, is_contradicted) = folder.history(ear), self._ears[ear]
+        levels, sd = _at_tested(fit)
         return {
             "answers": len(history.answers),
             "done": history.progress,
             "of": self._tones,
-            "levels": console.decimals(np.asarray(fit.audiogram.levels)[_TESTED]),
-            "sd": console.decimals(np.asarray(fit.sd)[_TESTED]),
+            "levels": console.decimals(levels),
+            "sd": console.decimals(sd),
             "taste": console.decimals(fit.listener.taste),
+            "tuned": folder.is_tuned(ear),
             "contradicted": is_contradicted,
             "heard_nothing": bool(history.answers) and not fit.measured,
         }
 
 
+def _command(folder: Folder) -> str:
+    """How to put the whole recording through the model, from any directory."""
+    recording, model = folder.recording.absolute(), folder.model.absolute()
+    files = recording, recording.with_name("aided.wav"), "--model", model
+    return shlex.join(["jaxhear", "process", *map(str, files), *_SAME_SCALE])
+
+
 def _tested(ears: dict[str, _Ear]) -> dict[str, HearingFit]:
     return {side: ear.fit for side, ear in ears.items() if ear.answers}
+
+
+def _measured(ears: dict[str, _Ear]) -> dict[str, HearingFit]:
+    return {side: fit for side, fit in _tested(ears).items() if fit.measured}
+
+
+def _at_tested(fit: HearingFit) -> tuple[np.ndarray, np.ndarray]:
+    """The thresholds at the `FREQUENCIES`, and their standard deviations."""
+    return np.asarray(fit.audiogram.levels)[_TESTED], np.asarray(fit.sd)[_TESTED]
+
+
+def _added_by_choices(folder: Folder, fits: dict[str, HearingFit]) -> dict[str, np.ndarray]:
+    """The gains of each tuned ear's aid, less those that its tones alone would give."""
+    evidence, added = folder.evidence(), {}
+    for ear in filter(folder.is_tuned, fits):
+        with warnings.catch_warnings(action="ignore"):  # The whole fit has given them.
+            untuned = fit_hearing(*(each for each in evidence[ear] if isinstance(each, Tones)))
+        added[ear] = np.asarray(fits[ear].cautious.speech_gains - untuned.cautious.speech_gains)
+    return added
+
+
+def _check_is_asking(step: str) -> None:
+    if step not in (*EARS, "tune"):
+        raise ValueError("The step must be right, left or tune.")
+
+
+def _revision(folder: Folder) -> str:
+    return _id([folder.answers(ear) for ear in EARS])
 
 
 def _sounds(asked: Beeps | Pair) -> list[str]:

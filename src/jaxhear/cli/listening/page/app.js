@@ -1,14 +1,19 @@
 // What the buttons and keys do. The server chooses every question and makes every sound.
 
 import * as player from "./player.js";
-import { $, AFTER, all, nextStep, showActivity, showError, showState } from "./view.js";
+import { $, all, showActivity, showError, showState } from "./view.js";
 
 const MAX_RECORDING_BYTES = 32e6;
 const OUT_OF_DATE = 409;
+const DOUBLE_PRESS_MS = 500;
 
 let state = null;
 let heard = new Set(); // The sounds of this question that were played to their end.
 let playing = null; // The name of the sound that is on its way or playing.
+let coming = []; // The names of all the sounds that were last asked for.
+let early = null; // An answer that was given during the sound, and counts when that ends.
+let answeredAt = -Infinity;
+let remark = ""; // What became of the last press, if that is not plain to see.
 let isBusy = false; // Whether a new state is on its way.
 let stops = 0; // Whatever was asked for before the latest stop must not play.
 let queue = Promise.resolve();
@@ -26,7 +31,7 @@ function cue() {
 }
 
 function refresh() {
-  showActivity({ cue: cue(), isPlaying: Boolean(playing), canAnswer: canAnswer(), isBusy });
+  showActivity({ cue: cue(), remark, playing, early, canAnswer: canAnswer(), isBusy });
 }
 
 async function post(path, body) {
@@ -36,7 +41,7 @@ async function post(path, body) {
     headers: { "Content-Type": isFile ? "application/octet-stream" : "application/json" },
     body: isFile ? body : JSON.stringify(body),
   }).catch(() => {
-    throw new Error("The test is not running. Start “jaxhear listen” again: saved answers are kept.");
+    throw new Error("The test is not running. Start it again as you did before: your answers are kept.");
   });
   if (response.ok) return response;
   const { error } = await response.json().catch(() => ({ error: response.statusText }));
@@ -45,7 +50,8 @@ async function post(path, body) {
 
 function stop() {
   stops += 1;
-  playing = null;
+  playing = early = null;
+  remark = "";
   player.silence();
   refresh();
 }
@@ -60,7 +66,7 @@ function accept(next) {
   if (next.question !== state?.question) heard = new Set();
   state = next;
   showState(state);
-  if (hasMoved) $("title").focus();
+  if (hasMoved || document.activeElement.hidden) $("title").focus();
 }
 
 async function report(error) {
@@ -92,6 +98,7 @@ async function play(names) {
   if (isBusy) return;
   stopEverywhere();
   showError("");
+  coming = names;
   const turn = stops;
   const { step, question, sample_rate } = state;
   try {
@@ -110,21 +117,47 @@ async function play(names) {
   } catch (error) {
     if (turn === stops) await report(error);
   }
-  if (turn === stops) stop();
+  if (turn !== stops) return;
+  const given = early;
+  stop();
+  if (given && canAnswer()) await save(given);
 }
 
-async function answer(given) {
-  if (!canAnswer()) return;
+function answer(given) {
+  if (canAnswer()) return save(given);
+  const isBeingAsked = soundsOfQuestion().every((name) => heard.has(name) || coming.includes(name));
+  if (playing && isBeingAsked && performance.now() - answeredAt > DOUBLE_PRESS_MS) early = given;
+  remark = early ? "Your answer counts when the sound ends." : "That did not count. Listen first.";
+  refresh();
+}
+
+async function save(given) {
   const { step, question } = state;
+  answeredAt = performance.now();
   const saving = update(() => post("answer", { step, question, answer: given }));
   const turn = stops;
   if ((await saving) && turn === stops && state.question) await play(soundsOfQuestion());
 }
 
+async function undo() {
+  const { step, revision } = state;
+  if (isBusy || !(await update(() => post("undo", { step, revision })))) return;
+  remark = "Your last answer is undone.";
+  refresh();
+}
+
+function redo(step) {
+  stop();
+  const { revision, ears } = state;
+  const tuning = ears[step]?.tuned ? ", and the tuning that rests on them" : "";
+  const answers = step === "tune" ? "your choices" : `the ${step} ear’s answers${tuning}`;
+  if (!isBusy && confirm(`Delete ${answers}, and start again?`)) update(() => post("redo", { step, revision }));
+}
+
 function useRecording(file) {
   return update(async () => {
     if (file.size > MAX_RECORDING_BYTES) {
-      throw new Error(`${file.name} is over 32 MB. Choose a shorter one, or name it after “jaxhear listen”.`);
+      throw new Error(`${file.name} is over 32 MB. Choose a shorter one, or name it when you start the test.`);
     }
     await post(`recording?name=${encodeURIComponent(file.name)}`, file);
     return post("state", { step: state.step });
@@ -138,18 +171,27 @@ function pressKey(event) {
   all("[aria-keyshortcuts]").find((button) => matches(button) && button.offsetParent)?.click();
 }
 
+/** The second click of a double click would land on whatever the first one brought up. */
+function ignoreSecondClick(event) {
+  if (event.detail > 1 && event.target.closest("button")) event.stopPropagation();
+}
+
 for (const button of all("[data-go]")) button.onclick = () => go(button.dataset.go);
 for (const button of all("[data-play]")) button.onclick = () => play(button.dataset.play.split(" "));
 for (const button of all("[data-answer]")) button.onclick = () => answer(button.dataset.answer);
+for (const button of all("[data-redo]")) button.onclick = () => redo(button.dataset.redo);
 $("stop").onclick = stopEverywhere;
 $("voice").onclick = () => play(["voice"]);
 $("begin").onclick = () => go(state.resume_at);
-$("skip").onclick = () => go(AFTER[state.step]);
-$("next").onclick = () => go(nextStep(state));
+$("next").onclick = () => go(state.next);
+$("undo").onclick = undo;
+$("redo").onclick = () => redo(state.step);
+$("skip").onclick = () => isBusy || update(() => post("skip", { step: state.step }));
 $("file").onchange = ({ target }) => {
   if (target.files.length) useRecording(target.files[0]);
   target.value = "";
 };
+document.querySelector("main").addEventListener("click", ignoreSecondClick, { capture: true });
 document.addEventListener("keydown", pressKey);
 document.addEventListener("visibilitychange", () => document.hidden && stop()); // Escape cannot reach it.
 player.whenSilencedByAnotherTab(stop);

@@ -24,7 +24,7 @@ function axes(frequencies, unit) {
   for (let level = 0; level < LOUDEST; level += 20) {
     parts.push(
       shape("path", { class: "grid", d: `M${BOX.left} ${y(level)}H${BOX.right}` }),
-      shape("text", { class: "level", x: BOX.left - 6, y: y(level) + 4 }, level),
+      shape("text", { class: "last", x: BOX.left - 6, y: y(level) + 4 }, level),
     );
   }
   for (const hz of frequencies) {
@@ -36,7 +36,9 @@ function axes(frequencies, unit) {
   const turned = `translate(11 ${(BOX.top + BOX.bottom) / 2}) rotate(-90)`;
   return [
     ...parts,
+    shape("text", { class: "first", x: BOX.left, y: BOX.bottom + 38 }, "← Low pitch"),
     shape("text", { x: (BOX.left + BOX.right) / 2, y: BOX.bottom + 38 }, "Frequency (Hz)"),
+    shape("text", { class: "last", x: BOX.right, y: BOX.bottom + 38 }, "High pitch →"),
     shape("text", { transform: turned }, `Hearing level (${unit})`),
   ];
 }
@@ -61,6 +63,10 @@ function pastTheCeiling({ frequencies, loudest }) {
   return shape("path", { class: "untestable", d });
 }
 
+function typicalRange({ typical }) {
+  return shape("path", { class: "typical", d: `M${BOX.left} ${BOX.top}H${BOX.right}V${y(typical)}H${BOX.left}Z` });
+}
+
 function fillTable(table, { frequencies, ears }, unit) {
   const addRow = (cells, isHeader) => {
     const row = table.insertRow();
@@ -71,19 +77,23 @@ function fillTable(table, { frequencies, ears }, unit) {
       row.append(cell);
     });
   };
-  const threshold = (ear, i) =>
-    ear.answers ? `${whole(ear.levels[i])} ± ${whole(Z_95 * ear.sd[i])}` : "not tested";
+  const threshold = (ear, i) => {
+    if (ear.heard_nothing) return "nothing heard";
+    return ear.answers ? `${whole(ear.levels[i])} ± ${whole(Z_95 * ear.sd[i])}` : "not tested";
+  };
   table.replaceChildren();
   table.createCaption().textContent = `Hearing level (${unit}), with its 95% range`;
   addRow(["Hz", "Right", "Left"], true);
   frequencies.forEach((hz, i) => addRow([hz, threshold(ears.right, i), threshold(ears.left, i)]));
 }
 
-/** Draw each ear that has answers, and the one that is being tested. */
+/** Draw each ear that heard something, and the one that is being tested. */
 export function drawAudiogram(svg, table, state) {
   const unit = state.calibration === null ? "relative dB" : "dB HL";
-  const shown = Object.entries(state.ears).filter(([side, ear]) => ear.answers || side === state.step);
+  const isShown = ([side, ear]) => (ear.answers && !ear.heard_nothing) || (side === state.step && state.question);
+  const shown = Object.entries(state.ears).filter(isShown);
   svg.replaceChildren(
+    typicalRange(state),
     pastTheCeiling(state),
     ...axes(state.frequencies, unit),
     ...shown.map(([side, ear]) => curve(side, ear, state.frequencies)),
