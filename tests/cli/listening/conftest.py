@@ -19,7 +19,7 @@ def _optimised(optimised):
 
 @pytest.fixture
 def folder(tmp_path):
-    return tmp_path / "listening"
+    return tmp_path / "my listening"
 
 
 @pytest.fixture
@@ -40,8 +40,11 @@ def voice():
 def sit(folder, voice):
     """Begins or resumes the test in `folder`."""
 
-    def sit(calibration=None, ceiling=85.0, tones=30, comparisons=2):
-        return Sitting(folder, Playback(calibration, ceiling), voice, tones, comparisons)
+    def sit(
+        calibration=None, ceiling=85.0, tones=30, comparisons=2, headphones=None, recording=voice
+    ):
+        playback = Playback(calibration, ceiling, headphones)
+        return Sitting(folder, playback, recording, tones, comparisons)
 
     return sit
 
@@ -59,6 +62,25 @@ def measure():
         return ("left", "right")[channel], hz, round(level, 2)
 
     return measure
+
+
+@pytest.fixture
+def take(measure):
+    """Answers the tones of one ear, or the first `most`, and returns all that were played."""
+
+    def take(sitting, ear, thresholds, most=200):
+        played, state = [], sitting.state(ear)
+        while state["question"] and len(played) < most:
+            samples = sitting.sound(ear, state["question"], "tone")
+            assert np.abs(samples).max() < 0.9
+            played.append(measure(samples, sitting.playback.full_scale))
+            _, hz, level = played[-1]
+            state = sitting.answer(
+                ear, state["question"], "yes" if level > thresholds[hz] else "no"
+            )
+        return played
+
+    return take
 
 
 @pytest.fixture

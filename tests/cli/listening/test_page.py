@@ -1,15 +1,20 @@
 """The page in Chromium, with a simulated listener who knows only what it plays."""
 
 import base64
+import shlex
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
+from matplotlib.image import imread
 from playwright.sync_api import expect, sync_playwright
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import correlate
 
 import jaxhear
+from jaxhear.cli.listening.questions import FREQUENCIES
 
 CHROMIUM = shutil.which("chromium")
 pytestmark = [
@@ -26,6 +31,7 @@ Object.assign(window, { sounds: [], endless: false });
 const { start } = AudioBufferSourceNode.prototype, { connect } = AudioNode.prototype;
 AudioBufferSourceNode.prototype.start = function () {
   sounds.push(this.buffer);
+  window.source = this;
   this.playbackRate.value = 16;
   Object.assign(this, { loop: endless, loopStart: 0.6, loopEnd: 1.2 });
   start.call(this);
@@ -113,6 +119,15 @@ def band_area(page, ear):
 
 def fits_the_width(page):
     return page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+
+
+def flat(level):
+    return dict.fromkeys(FREQUENCIES, level)
+
+
+def loudest(sound):
+    """The dB SPL of the loudest 125 ms in either ear, when full scale is 100."""
+    return 100 + 10 * np.log10(uniform_filter1d(sound.astype(float) ** 2, 6000, axis=0).max())
 
 
 def test_a_listener_takes_the_whole_test_by_keyboard_on_a_phone(
@@ -212,3 +227,144 @@ def test_a_second_tab_can_neither_replay_nor_answer_an_old_tone(visit, serve, si
         expect(page.locator("#count")).to_have_text("1 answered")
         assert page.evaluate("sounds.length") == 1
     assert [row["heard"] for row in rows("tones")] == ["1"]
+
+
+def test_answers_can_be_early_undone_and_redone(visit, serve, sit, measure, largest_rise, rows):
+    page, played = visit(serve(sit(comparisons=3))), []
+
+    def hear(key):
+        page.keyboard.press(key)
+        assert is_asked(page)
+        played.append(measure(take_sound(page)))
+
+    def choose(key, then):
+        page.keyboard.press(key)
+        expect(page.locator("#count")).to_have_text(then)
+
+    press(page, "Begin the test")
+    expect(page.locator("#asking")).to_be_visible()
+    page.keyboard.press("y")
+    expect(page.locator("#remark")).to_contain_text("did not count")
+    page.evaluate("endless = true")
+    page.keyboard.press("p")
+    until(page, "sounds.length")
+    played.append(measure(take_sound(page)))
+    page.keyboard.press("y")
+    expect(page.locator("#remark")).to_contain_text("Noted")
+    assert rows("tones") == []
+    page.evaluate("endless = source.loop = false")
+    expect(page.locator("#count")).to_have_text("1 answered")
+    assert is_asked(page)
+    played.append(measure(take_sound(page)))
+
+    shares = []
+    for _ in range(5):
+        hear("n")
+        shares.append(page.locator("#progress").evaluate("bar => bar.position"))
+    assert np.diff(shares).min() > 0
+    before = page.locator("#numbers").text_content()
+    hear("y")
+    choose("u", then="6 answered")
+    assert page.locator("#numbers").text_content() == before
+    assert [row["heard"] for row in rows("tones")] == list("100000")
+    hear("p")
+    assert played[-1] == played[-3]
+
+    press(page, "Tune")
+    press(page, "Play both")
+    assert is_asked(page)
+    choose("a", then="Pair 2 of 3")
+    assert is_asked(page)
+    choose("u", then="Pair 1 of 3")
+    assert rows("choices") == []
+
+    page.evaluate("sounds.length = 0")
+    press(page, "Right ear")
+    for reply, left in [("dismiss", 6), ("accept", 0)]:
+        page.once("dialog", lambda dialog, reply=reply: getattr(dialog, reply)())
+        press(page, "Redo this ear")
+        expect(page.locator("#count")).to_have_text(f"{left} answered")
+        assert len(rows("tones")) == left
+    for key in "pnn":
+        hear(key)
+    assert largest_rise(played) <= 15
+
+
+def test_a_restart_returns_to_the_ear_and_the_recording(visit, serve, sit, take, voice, tmp_path):
+    def resume(title):
+        page = visit(serve(sit(tones=3, recording=None)))
+        press(page, "Resume the test")
+        expect(page.locator("#title")).to_have_text(title)
+        return page
+
+    sitting = sit(tones=3)
+    take(sitting, "left", flat(20)), take(sitting, "right", flat(20), most=1)
+    page = resume("Right ear")
+    page.locator("#skip").click()
+    expect(page.locator("#title")).to_have_text("Tune the aid")
+    page.locator("#skip").dispatch_event("click", {"detail": 2})  # The rest of a double click.
+
+    own, text = tmp_path / "mine.wav", tmp_path / "notes.wav"
+    soundfile.write(own, 0.05 * voice.excerpts[-1], 48_000)
+    text.write_text("not audio")
+    page.get_by_text("Use my own recording").scroll_into_view_if_needed()
+    page.evaluate("scrollBy(0, 300)")
+    page.get_by_label("Use my own recording").set_input_files(text)
+    expect(page.get_by_role("alert")).to_be_in_viewport(ratio=1)
+    page.get_by_label("Use my own recording").set_input_files(own)
+    expect(page.locator("#recording")).to_have_text("mine.wav.")
+    expect(resume("Tune the aid").locator("#recording")).to_have_text("mine.wav.")
+
+
+def test_an_ear_that_heard_nothing_is_not_called_ready(visit, serve, sit, take):
+    sitting = sit(tones=2)
+    take(sitting, "left", flat(200))
+    page = visit(serve(sitting))
+    press(page, "Result")
+    expect(page.locator("#title")).to_have_text("Nothing was heard")
+    expect(page.get_by_text("Keep the result")).to_be_hidden()
+
+    take(sitting, "right", flat(20))
+    press(page, "Result")
+    expect(page.locator("#title")).to_have_text("The left ear heard nothing")
+    expect(page.locator("#result .notice")).to_contain_text("see a doctor")
+    expect(page.locator("#audiogram .left")).to_have_count(0)
+    page.once("dialog", lambda dialog: dialog.accept())
+    press(page, "Redo the left ear")
+    expect(page.locator("#count")).to_have_text("0 answered")
+
+
+def test_the_result_can_be_heard_and_kept(visit, serve, sit, take, cli, folder, monkeypatch):
+    sitting = sit(ceiling=75.0, tones=8)
+    take(sitting, "left", flat(47))
+    page, heard = visit(serve(sitting)), {}
+    press(page, "Result")
+    expect(page.locator("#explanation")).to_contain_text("left ear shows a loss across the pitches")
+    expect(page.locator("#turned-down")).to_contain_text("turned down")
+    for name, button in [("unaided", "Without the aid"), ("aided", "With the aid")]:
+        press(page, button)
+        until(page, "sounds.length")
+        heard[name] = take_sound(page)
+    assert loudest(heard["unaided"]) + 3 < loudest(heard["aided"]) < 75.01
+    assert heard["aided"][:, 0].std() > 2 * heard["unaided"][:, 0].std()
+    np.testing.assert_array_equal(heard["aided"][:, 1], heard["unaided"][:, 1])  # One scale.
+    assert fits_the_width(page)
+
+    monkeypatch.chdir(folder.parent)
+    for link in page.locator("#keep a").all():
+        with page.expect_download() as download:
+            link.press("Enter")
+        download.value.save_as(download.value.suggested_filename)
+    for name, sound in heard.items():
+        np.testing.assert_allclose(soundfile.read(f"{name}.wav")[0], sound, atol=1e-6)
+    assert imread("audiogram.png").std() > 0
+    assert Path("model.json").read_text() == (folder / "model.json").read_text()
+    with pytest.warns(UserWarning, match="relative|right ear"):
+        table = jaxhear.read_audiogram("audiogram.csv")
+    shown = sitting.state("result")["ears"]["left"]["levels"]
+    np.testing.assert_allclose(table.left.levels, shown, atol=0.06)
+
+    program, *arguments = shlex.split(page.locator("#command").inner_text())
+    assert (program, cli(*arguments).status) == ("jaxhear", 0)
+    before, after = (soundfile.read(path)[0] for path in arguments[1:3])
+    assert after[:, 0].std() > 2 * before.std() and np.abs(after).max() < 1

@@ -83,12 +83,15 @@ def test_large_and_malformed_requests_get_a_reason(send, rows):
         ("state", {"step": "middle"}, "step must be"),
         ("sound", asked | {"name": "A"}, "no sound 'A'"),
         ("answer", asked | {"answer": "A"}, "yes or no"),
+        ("skip", {"step": "result"}, "right, left or tune"),
+        ("undo", {"step": "left"}, "JSON object"),
     ]:
         response = send(f"/api/{path}", body)
         assert (response.status, reason in response.text) == (400, True)
     response = send("/api/recording?name=notes.txt", b"not audio", FILE)
     assert response.status == 400
     assert json.loads(response.text)["error"].startswith("notes.txt is not audio")
+    assert send("/download/model.json").status == 409
     assert rows("tones") == []
 
 
@@ -117,6 +120,9 @@ def test_the_command_avoids_a_busy_port_and_opens_no_browser(cli, folder, monkey
     assert port != taken
     assert f"http://127.0.0.1:{port}/" in result.out
     assert "levels are relative" in result.err
+    calibrated = "listen", "--out", folder, "--port", 0, "--calibration", 105
+    assert "15 dB of loss at 4 kHz" in cli(*calibrated).err
+    assert cli(*calibrated, "--headphones", "hda200").err == ""
 
 
 @pytest.mark.parametrize(
@@ -124,6 +130,7 @@ def test_the_command_avoids_a_busy_port_and_opens_no_browser(cli, folder, monkey
     [
         (["--ceiling", "130"], "--ceiling must be from 60 to 110"),
         (["--calibration", "nan"], "--calibration must be from 60 to 140"),
+        (["--headphones", "hd600"], "--headphones takes hda200, tdh"),
         (["missing.wav"], "missing.wav does not exist"),
     ],
 )

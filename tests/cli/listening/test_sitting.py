@@ -1,11 +1,15 @@
 """The test's logic, judged by the samples that it hands out and the files that it writes."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import soundfile
 from scipy.signal import welch
 
 import jaxhear
+from jaxhear.cli.listening.headphones import read_headphones
 from jaxhear.cli.listening.playback import SAMPLE_RATE, Playback, Recording, read_recording
 from jaxhear.cli.listening.questions import next_pair
 from jaxhear.cli.listening.sitting import OutOfDateError
@@ -16,25 +20,8 @@ pytestmark = pytest.mark.slow
 N3 = {250: 35, 500: 35, 1000: 40, 2000: 50, 3000: 55, 4000: 60, 6000: 65, 8000: 65}
 MILD = dict.fromkeys(N3, 12.5)
 DEAF = dict.fromkeys(N3, 200)
-
-
-@pytest.fixture
-def take(measure):
-    """Answers the tones of one ear, or the first `most`, and returns all that were played."""
-
-    def take(sitting, ear, thresholds, most=200):
-        played, state = [], sitting.state(ear)
-        while state["question"] and len(played) < most:
-            samples = sitting.sound(ear, state["question"], "tone")
-            assert np.abs(samples).max() < 0.9
-            played.append(measure(samples, sitting.playback.full_scale))
-            _, hz, level = played[-1]
-            state = sitting.answer(
-                ear, state["question"], "yes" if level > thresholds[hz] else "no"
-            )
-        return played
-
-    return take
+# The HDA 200's reference levels of ISO 389-8, less those of ISO 389-7.
+OVER_FREE_FIELD = dict(zip(N3, [6.6, 6.6, 3.1, 5.8, 8.3, 14.9, 12.7, 4.9], strict=True))
 
 
 def choose(sitting, choice):
@@ -101,9 +88,118 @@ def test_a_resumed_test_goes_on_as_if_unbroken(sit, take, folder):
     folder.rename(folder.with_name("first"))
     assert take(sit(), "left", N3, most=5) + take(sit(), "left", N3, most=3) == unbroken
     assert sit().state("start")["resume_at"] == "left"
-    sitting = sit(tones=1)
+    shutil.rmtree(folder)
+    sitting = sit(tones=3)
     take(sitting, "left", MILD)
-    assert sitting.state("start")["resume_at"] == "tune"
+    assert sitting.state("start")["resume_at"] == "right"
+    assert sitting.skip("right")["step"] == sit(tones=3).state("start")["resume_at"] == "tune"
+
+
+def test_a_folder_from_the_second_release_resumes(sit, take, rows, folder):
+    shutil.copytree(Path(__file__).with_name("released"), folder)
+    before = rows("tones"), rows("choices")
+    sitting = sit(105.0, tones=6)
+    state = sitting.state("start")
+    assert (state["resume_at"], state["comparisons"]["done"]) == ("tune", 1)
+    assert [state["ears"][ear]["answers"] for ear in ("right", "left")] == [6, 5]
+    assert (rows("tones"), rows("choices")) == before
+    assert take(sitting, "left", MILD, most=1) == [("left", 6000, 22)]  # It awaited its answer.
+
+
+def test_undoing_restores_the_answers_and_the_model(sit, take, folder):
+    def saved():
+        return {path.name: path.read_text() for path in [*folder.glob("*.csv"), sitting.model]}
+
+    sitting = sit()
+    take(sitting, "left", MILD, most=4), take(sitting, "right", MILD, most=4)
+    for step, slip in [
+        ("left", lambda: take(sitting, "left", DEAF, most=1)),
+        ("tune", lambda: choose(sitting, "A")),
+    ]:
+        before = saved()
+        slip()
+        assert saved() != before
+        revision = sitting.state(step)["revision"]
+        question = sitting.undo(step, revision)["question"]
+        assert saved() == before
+        with pytest.raises(OutOfDateError, match="moved on"):
+            sitting.undo(step, revision)
+    with pytest.raises(OutOfDateError, match="Listen to it first"):
+        sitting.answer("tune", question, "B")
+    with pytest.raises(ValueError, match="no answer to take back"):
+        sitting.undo("tune", sitting.state("tune")["revision"])
+
+
+def test_no_order_of_undoing_redoing_and_restarting_breaks_the_rule_on_rises(
+    sit, measure, largest_rise
+):
+    rng, sitting, played, rises_cut = np.random.default_rng(0), sit(), [], 0
+    for _ in range(50):
+        state = sitting.state("left")
+        action = rng.choice(["answer", "undo", "redo", "restart"], p=[0.65, 0.22, 0.05, 0.08])
+        played.append(measure(sitting.sound("left", state["question"], "tone")))
+        if action == "restart":
+            sitting = sit()
+        elif action == "answer" or not state["ears"]["left"]["answers"]:
+            sitting.answer("left", state["question"], rng.choice(["yes", "no"], p=[0.7, 0.3]))
+        else:
+            getattr(sitting, action)("left", state["revision"])
+        rises_cut += played[-1][2] < 30 and not state["ears"]["left"]["answers"]
+    assert largest_rise(played) == 15
+    assert rises_cut  # A first tone had to start under its usual level.
+
+
+def test_redoing_an_ear_clears_it_and_the_tuning_and_leaves_the_other(sit, take, rows, folder):
+    sitting = sit(tones=3)
+    take(sitting, "left", MILD), take(sitting, "right", MILD), choose(sitting, "A")
+    kept = [row for row in rows("tones") if row["ear"] == "right"]
+    state = sitting.redo("left", sitting.skip("tune")["revision"])
+    assert (rows("tones"), rows("choices"), state["next"]) == (kept, [], "tune")
+    assert jaxhear.load(folder / "model.json").left is None
+    sitting.redo("right", state["revision"])
+    assert not [*folder.glob("*.csv"), *folder.glob("model.json")]
+    assert sit().state("start")["resume_at"] == "right"
+
+
+def test_a_recording_is_kept_or_said_to_be_lost(sit, take, voice, folder):
+    sitting = sit()
+    sitting.keep(Recording("mine.wav", voice.excerpts, voice.speech[::-1]))
+    take(sitting, "left", MILD, most=2)
+    before, after = sitting.state("tune"), sit(recording=None).state("tune")
+    assert after == before and after["recording"] == "mine.wav"
+    (folder / "kept-recording.wav").unlink()
+    state = sit(recording=None).state("tune")
+    assert (state["lost_recording"], "demo" in state["recording"]) == ("mine.wav", True)
+
+
+def test_headphones_set_the_tones_and_the_speech_and_are_saved(sit, take, cli, folder, voice):
+    def spectrum(samples):
+        hz, density = welch(samples[:, 0], SAMPLE_RATE, nperseg=4800)
+        return decibels(density[np.isin(hz, list(OVER_FREE_FIELD))])
+
+    hda200 = read_headphones("HDA 200")
+    table = read_headphones(",".join(map("{}:{}".format, hda200.frequencies, hda200.levels)))
+    sitting = sit(110.0, headphones=table)
+    # The ear is normal, but what `take` measures is against a free field.
+    played = take(sitting, "left", OVER_FREE_FIELD)
+    assert len({hz for _, hz, _ in played}) > 5
+    np.testing.assert_allclose(sitting.state("left")["ears"]["left"]["levels"], 0, atol=5)
+
+    fits = {"left": jaxhear.fit_hearing(jaxhear.Audiogram.standard("N1"))}
+    plain, equalised = (
+        next_pair(fits, voice, Playback(130.0, 110.0, each), 0) for each in (None, hda200)
+    )
+    lift = spectrum(equalised.sounds["A"]) - spectrum(plain.sounds["A"])
+    np.testing.assert_allclose(lift[:-1], list(OVER_FREE_FIELD.values())[:-1], atol=0.5)
+    np.testing.assert_array_equal(equalised.gains["left"], plain.gains["left"])
+
+    with pytest.raises(ValueError, match="begun with --calibration 110 and --headphones") as error:
+        sit(110.0)
+    named = str(error.value).split("--headphones ")[1].split(", ")[0]
+    assert read_headphones(named)[1:] == hda200[1:]
+    assert sit(110.0, headphones=read_headphones(named)).state("left")["question"] is None
+    assert cli("infer", *folder.glob("*.csv"), "--out", folder.parent / "same.json").err == ""
+    assert (folder.parent / "same.json").read_text() == (folder / "model.json").read_text()
 
 
 def test_a_rise_is_measured_from_a_tone_that_was_played_and_never_answered(
@@ -152,7 +248,7 @@ def test_an_answer_that_cannot_be_saved_can_be_given_again(sit, take, rows, monk
 
 def test_the_saved_gains_are_those_in_the_sound(sit, take, rows):
     sitting, noise = sit(120.0, 65.0, tones=5), speech_shaped_noise()
-    sitting.recording = Recording("noise", noise[None])
+    sitting.recording = Recording("noise", noise[None], noise)
     take(sitting, "left", MILD), take(sitting, "right", N3)
     sounds = choose(sitting, "B")
     assert [(row["ear"], row["choice"]) for row in rows("choices")] == [
@@ -211,6 +307,7 @@ def test_an_ear_that_heard_nothing_is_not_tuned_and_gets_no_gain(sit, take, fold
     assert not jaxhear.load(folder / "model.json").left.hearing.levels.any()
     take(sitting, "right", N3)
     assert jaxhear.load(folder / "model.json").left is None
+    assert b"left" not in sitting.download("audiogram.csv")
 
 
 def test_a_folder_that_does_not_fit_is_refused_and_left_alone(sit, take, folder):
@@ -229,6 +326,12 @@ def test_a_folder_that_does_not_fit_is_refused_and_left_alone(sit, take, folder)
         with pytest.raises(ValueError, match=message):
             sit(105.0)
         assert (folder / "tones.csv").read_text() == text
+    (folder / "tones.csv").write_text(saved)
+    for text in ("", "[]", '{"step": "left"}'):
+        (folder / "bookmark.json").write_text(text)
+        with pytest.raises(ValueError, match=r"bookmark\.json is not as"):
+            sit(105.0)
+    (folder / "bookmark.json").unlink()
     (folder / "tones.csv").unlink()
     with pytest.raises(ValueError, match="would be replaced"):
         sit(105.0)

@@ -48,13 +48,17 @@ def describe_tuning(changes: dict[str, Float[np.ndarray, "levels bands"]]) -> st
 
 
 def _shape(levels: Float[np.ndarray, " frequencies"], is_calibrated: bool) -> str:
-    worst = {pitch: levels[np.isin(FREQUENCIES, hz)].max() for pitch, hz in _PITCHES.items()}
-    if levels.max() <= TYPICAL_DB + _DOUBT_DB:
+    worst = levels.max()
+    if worst <= TYPICAL_DB + _DOUBT_DB:
         return "looks typical" if is_calibrated else "looks typical at this volume"
-    bound = max(TYPICAL_DB, levels.max() - _CLEAR_DB)
-    pitches = [pitch for pitch, level in worst.items() if level > bound]
+    by_pitch = {pitch: levels[np.isin(FREQUENCIES, hz)] for pitch, hz in _PITCHES.items()}
+    bound = max(TYPICAL_DB, worst - _CLEAR_DB)
+    pitches = [pitch for pitch, each in by_pitch.items() if each.max() > bound]
     where = "across the pitches" if len(pitches) == 3 else f"mainly at {_listed(pitches)} pitches"
-    degree = next(name for name, most in _DEGREES.items() if levels.max() <= most)
+    if worst <= TYPICAL_DB + 2 * _DOUBT_DB:
+        return f"is just outside the typical range, {where}"
+    mean = np.concatenate([by_pitch[pitch] for pitch in pitches]).mean()
+    degree = next(name for name, most in _DEGREES.items() if mean <= most)
     return f"shows a {degree} loss {where}" if is_calibrated else f"shows a loss {where}"
 
 

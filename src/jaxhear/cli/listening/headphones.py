@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from jaxhear.io.tables.cells import parse_frequency, parse_number
 from jaxhear.io.tables.text import parse_table, read_text
@@ -38,7 +38,7 @@ class Headphones(NamedTuple):
     frequencies: tuple[float, ...]
     levels: tuple[float, ...]
 
-    def offset(self, hz: Float[ArrayLike, "*points"]) -> Float[np.ndarray, "*points"]:
+    def offset(self, hz: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
         """The dB by which a sound in the coupler must exceed one in a free field to sound alike."""
         offsets = np.subtract(self.levels, np.asarray(normal_threshold(self.frequencies)))
         return np.interp(np.log(np.maximum(hz, 1)), np.log(self.frequencies), offsets)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from jaxhear.cli.listening.headphones import Headphones
 from jaxhear.dsp.levels import REFERENCE_LEVEL
@@ -22,6 +22,7 @@ Stereo = Float[np.ndarray, "samples 2"]
 _HEADROOM_DB = 1.0  # For the peaks between samples.
 _PEAKS_ABOVE_CEILING_DB = 15.0
 _METER_SECONDS = 0.125
+_RIPPLE_DB = 0.05  # The meter's window holds no whole number of a tone's cycles.
 _SINE_CREST_DB = 10 * np.log10(2)
 _BEEPS, _BEEP_SECONDS, _BEEP_RAMP_SECONDS, _BEEP_GAP_SECONDS = 3, 0.25, 0.03, 0.15
 
@@ -63,7 +64,7 @@ class Playback:
     def loudest_tones(self, frequencies: tuple[float, ...]) -> Float[np.ndarray, " frequencies"]:
         """The highest level allowed at each frequency, in whole dB HL."""
         most = min(self.ceiling, self.full_scale - _HEADROOM_DB - _SINE_CREST_DB)
-        return np.floor(np.round(most - self._reference_levels(np.array(frequencies)), 3))
+        return np.floor(most - _RIPPLE_DB - self._reference_levels(frequencies))
 
     def equalised(self, sound: Float[np.ndarray, "*sounds samples"]) -> np.ndarray:
         """What the headphones must play to be heard as `sound` in a free field. Fade it after."""
@@ -91,13 +92,14 @@ class Playback:
 
     def beeps(self, ear: str, frequency: float, level: float) -> Stereo:
         """The samples of three short tones at `level` dB HL."""
-        peak = level + float(self._reference_levels(frequency)) + _SINE_CREST_DB - REFERENCE_LEVEL
+        (reference,) = self._reference_levels((frequency,))
+        peak = level + reference + _SINE_CREST_DB - REFERENCE_LEVEL
         time = np.arange(round(_BEEP_SECONDS * SAMPLE_RATE)) / SAMPLE_RATE
         beep = faded(10 ** (peak / 20) * np.sin(2 * np.pi * frequency * time), _BEEP_RAMP_SECONDS)
         return self.samples(one_after_another([in_ear(ear, beep)] * _BEEPS, _BEEP_GAP_SECONDS))
 
-    def _reference_levels(self, hz: Float[ArrayLike, "*points"]) -> np.ndarray:
-        offset = self.headphones.offset(hz) if self.headphones else 0.0
+    def _reference_levels(self, hz: tuple[float, ...]) -> Float[np.ndarray, " frequencies"]:
+        offset = self.headphones.offset(np.array(hz)) if self.headphones else 0.0
         return np.asarray(normal_threshold(hz), float) + offset
 
 

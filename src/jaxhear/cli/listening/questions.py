@@ -203,7 +203,7 @@ def _either_side(
 
 
 def _under_the_ceiling(
-    aided: Float[np.ndarray, "settings 2 levels samples"], playback: Playback
+    aided: Float[np.ndarray, "settings 2 levels length"], playback: Playback
 ) -> tuple[list[Stereo], Float[np.ndarray, " levels"]]:
     """The samples of each setting, and the dB taken from each level in all settings and ears."""
     passages = np.apply_along_axis(soxr.resample, -1, aided, _AID_RATE, SAMPLE_RATE)
@@ -220,8 +220,8 @@ def _at_level(excerpt: Float[np.ndarray, " samples"], level: float) -> np.ndarra
 
 @eqx.filter_jit
 def _aided(
-    listener: Listener, taste: Float[ArrayLike, " 3"], speech: Float[ArrayLike, "levels samples"]
-) -> tuple[Float[Array, "levels samples"], Float[Array, "levels bands"]]:
+    listener: Listener, taste: Float[ArrayLike, " 3"], speech: Float[ArrayLike, "sounds samples"]
+) -> tuple[Float[Array, "sounds samples"], Float[Array, "levels bands"]]:
     listener = with_taste(listener, taste)
     aid = listener.compensator(_AID_RATE, limit=_NO_LIMIT)
 

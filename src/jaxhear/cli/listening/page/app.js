@@ -127,7 +127,7 @@ function answer(given) {
   if (canAnswer()) return save(given);
   const isBeingAsked = soundsOfQuestion().every((name) => heard.has(name) || coming.includes(name));
   if (playing && isBeingAsked && performance.now() - answeredAt > DOUBLE_PRESS_MS) early = given;
-  remark = early ? "Your answer counts when the sound ends." : "That did not count. Listen first.";
+  remark = early ? "Noted. It counts after the sound." : "That did not count. Listen first.";
   refresh();
 }
 
@@ -140,8 +140,8 @@ async function save(given) {
 }
 
 async function undo() {
-  const { step, revision } = state;
-  if (isBusy || !(await update(() => post("undo", { step, revision })))) return;
+  const { step } = state; // The revision is read later, as the slip may still be on its way.
+  if (!(await update(() => post("undo", { step, revision: state.revision })))) return;
   remark = "Your last answer is undone.";
   refresh();
 }

@@ -22,7 +22,7 @@ const HEARD_NOTHING =
   "Nothing seems to have been heard, so nothing is amplified. Check the headphones, or see a doctor.";
 const FREE_FIELD =
   "No headphones were named, so typical hearing is that in open air. On audiometric headphones " +
-  "a typical ear then reads about 15 dB of loss at 4 kHz.";
+  "a typical ear then reads about 15\u00a0dB of loss at 4\u00a0kHz.";
 
 const isTested = (state) => Object.values(state.ears).some((ear) => ear.answers);
 const heardSomething = (state) => Object.values(state.ears).some((ear) => ear.answers && !ear.heard_nothing);
@@ -110,16 +110,16 @@ function showResult(state) {
   write({
     explanation: result?.hearing ?? "",
     silent: `No beep seems to have reached ${other ? "either ear" : `the ${silent} ear`}.`,
-    command,
     folder,
   });
+  $("command").replaceChildren(...command.split(/(?<= )/).map((word) => item("span", word))); // It wraps by words.
 }
 
 function showSpeech(state) {
   const { turned_down } = state.result ?? state;
   const amount = `${state.result ? "" : "up to "}${turned_down} dB`;
   write({
-    "turned-down": turned_down ? `Both are turned down by ${amount}, so that neither is too loud.` : "",
+    "turned-down": turned_down ? `Both are turned down by ${amount} to protect your ears.` : "",
     lost: state.lost_recording ? `${state.lost_recording} is no longer in the folder. Choose it again.` : "",
     recording: `${state.recording}.`,
   });
