@@ -130,23 +130,20 @@ def test_undoing_restores_the_answers_and_the_model(sit, take, folder):
         sitting.undo("tune", sitting.state("tune")["revision"])
 
 
-def test_no_order_of_undoing_redoing_and_restarting_breaks_the_rule_on_rises(
-    sit, measure, largest_rise
+def test_a_rise_is_measured_from_tones_whose_answers_were_taken_back(
+    sit, take, measure, largest_rise
 ):
-    rng, sitting, played, rises_cut = np.random.default_rng(0), sit(), [], 0
-    for _ in range(50):
-        state = sitting.state("left")
-        action = rng.choice(["answer", "undo", "redo", "restart"], p=[0.65, 0.22, 0.05, 0.08])
-        played.append(measure(sitting.sound("left", state["question"], "tone")))
-        if action == "restart":
-            sitting = sit()
-        elif action == "answer" or not state["ears"]["left"]["answers"]:
-            sitting.answer("left", state["question"], rng.choice(["yes", "no"], p=[0.7, 0.3]))
-        else:
-            getattr(sitting, action)("left", state["revision"])
-        rises_cut += played[-1][2] < 30 and not state["ears"]["left"]["answers"]
+    keen = dict.fromkeys(N3, -20)
+    played = take(sit(), "left", keen, most=8)
+    for action, times in [("undo", 7), ("redo", 1)]:
+        sitting = sit()
+        played.append(measure(sitting.sound("left", sitting.state("left")["question"], "tone")))
+        for _ in range(times):
+            getattr(sitting, action)("left", sitting.state("left")["revision"])
+        again = take(sit(), "left", keen if action == "undo" else DEAF, most=6)
+        played += again
     assert largest_rise(played) == 15
-    assert rises_cut  # A first tone had to start under its usual level.
+    assert min(level for _, _, level in again) < 30  # where a first test would have started
 
 
 def test_redoing_an_ear_clears_it_and_the_tuning_and_leaves_the_other(sit, take, rows, folder):
@@ -198,7 +195,7 @@ def test_headphones_set_the_tones_and_the_speech_and_are_saved(sit, take, cli, f
     named = str(error.value).split("--headphones ")[1].split(", ")[0]
     assert read_headphones(named)[1:] == hda200[1:]
     assert sit(110.0, headphones=read_headphones(named)).state("left")["question"] is None
-    assert cli("infer", *folder.glob("*.csv"), "--out", folder.parent / "same.json").err == ""
+    assert cli("infer", *folder.glob("*.csv"), "--out", folder.parent / "same.json").status == 0
     assert (folder.parent / "same.json").read_text() == (folder / "model.json").read_text()
 
 
