@@ -137,6 +137,7 @@ def test_a_listener_takes_the_whole_test_by_keyboard_on_a_phone(
     expect(page.get_by_text("Levels are relative.")).to_be_visible()
     expect(page.get_by_text("This is no diagnosis.")).to_be_visible()
     assert fits_the_width(page)
+    assert page.locator("header").bounding_box()["height"] < 70  # It stays on one line.
     press(page, "Begin the test")
 
     for ear, onward in (("right", "Test the left ear"), ("left", "Tune the aid")):
@@ -364,7 +365,9 @@ def test_the_result_can_be_heard_and_kept(visit, serve, sit, take, cli, folder, 
     shown = sitting.state("result")["ears"]["left"]["levels"]
     np.testing.assert_allclose(table.left.levels, shown, atol=0.06)
 
-    program, *arguments = shlex.split(page.locator("#command").inner_text())
+    page.locator("#command").select_text()
+    (copied,) = page.evaluate("getSelection().toString()").splitlines()
+    program, *arguments = shlex.split(copied)
     assert (program, cli(*arguments).status) == ("jaxhear", 0)
     before, after = (soundfile.read(path)[0] for path in arguments[1:3])
     assert after[:, 0].std() > 2 * before.std() and np.abs(after).max() < 1

@@ -117,9 +117,9 @@ function showResult(state) {
 
 function showSpeech(state) {
   const { turned_down } = state.result ?? state;
-  const amount = `${state.result ? "" : "up to "}${turned_down} dB`;
+  const amount = `${state.result ? "" : "up to "}${turned_down}\u00a0dB`;
   write({
-    "turned-down": turned_down ? `Both are turned down by ${amount} to protect your ears.` : "",
+    "turned-down": turned_down ? `Both are turned down by ${amount} to limit the loudness.` : "",
     lost: state.lost_recording ? `${state.lost_recording} is no longer in the folder. Choose it again.` : "",
     recording: `${state.recording}.`,
   });
