@@ -10,13 +10,23 @@ import sys
 
 import jax
 
-from experiments.benchmarks import depth, indices, orders, release, workarounds
+from experiments.benchmarks import batches, depth, indices, orders, release, throughput, workarounds
 from experiments.benchmarks.commands import command_rows
 from experiments.benchmarks.scaling import HEADER, scaling_row
 from experiments.common import print_table
 
-SECTIONS = ("peers", "scaling", "orders", "commands", "release", "workarounds", "depth")
+SECTIONS = (
+    "peers",
+    "scaling",
+    "throughput",
+    "orders",
+    "commands",
+    "release",
+    "workarounds",
+    "depth",
+)
 MODELS = ("kernel", "tvar", "logpower", "feedback", "loco", "aid", "binaural", "indices", "graph")
+MODELS += ("batches",)
 
 
 def main(words: list[str]) -> None:
@@ -37,6 +47,9 @@ def main(words: list[str]) -> None:
         print_table(HEADER, [scaling_row(name, *work) for name, work in workloads], 1)
     if "scaling" in sections and "indices" in (models or MODELS):
         print_table(["a gradient for 10 s", "peak memory (MB)"], indices.memory_rows())
+    if "throughput" in sections:
+        print_table(throughput.HEADER, [*throughput.batch_rows()], 2)
+        print_table(batches.MEMORY_HEADER, batches.memory_rows(), 2)
     if "orders" in sections:
         print_table(orders.HEADER, orders.order_rows(), 1)
     if "commands" in sections:
