@@ -97,7 +97,7 @@ def _descend(
         return belief, divergence / 2 - values.mean()
 
     rates = jnp.asarray(np.r_[_STEP_SIZES, 0.0], float)  # The last step only measures.
-    start = jnp.zeros(size), identity, jnp.zeros(())
+    start: tuple[Array, ...] = jnp.zeros(size), identity, jnp.zeros(())
     (mean, root, _), energies = jax.lax.scan(step, start, rates)
     root = matmul(prior_root, root)
     return prior_mean + matmul(prior_root, mean), matmul(root, root.T), energies
