@@ -29,7 +29,7 @@ from jaxhear._xla.library import without_library
 KERNEL_LENGTH = 600
 """The most operations in a kernel."""
 
-LARGEST_REDUCTION = 3000
+LARGEST_REDUCTION = 4000
 """XLA hands a sum of 4096 values to a library, which a kernel cannot call."""
 
 _LARGEST_STATE, _LARGEST_OUTPUT = 4096, 127
