@@ -11,8 +11,8 @@ import multiprocessing
 import os
 import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
 from typing import Any
 from unittest.mock import patch
 
@@ -36,11 +36,19 @@ REFERENCE = CPU | dict.fromkeys(
 Timings = dict[str, dict[int, Timing]]
 
 
-def apart(settings: dict[str, str], job: Callable[..., Any], *arguments: Any) -> Any:
+@contextlib.contextmanager
+def started(settings: dict[str, str], job: Callable[..., Any], *arguments: Any) -> Iterator[Future]:
     """`job` in a new process with this environment. This one never takes a device's memory."""
-    spawn = multiprocessing.get_context("spawn")
-    with patch.dict(os.environ, settings), ProcessPoolExecutor(1, spawn) as pool:
-        return pool.submit(job, *arguments).result()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with patch.dict(os.environ, settings):
+            future = pool.submit(job, *arguments)
+        yield future
+
+
+def apart(settings: dict[str, str], job: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of such a job, once its process has ended and so given up its device."""
+    with started(settings, job, *arguments) as future:
+        return future.result()
 
 
 def difference(found: np.ndarray, wanted: np.ndarray) -> float:
@@ -111,10 +119,10 @@ def main() -> None:
         print(f"{time.time() - start:4.0f} s  {stage}", file=sys.stderr, flush=True)
 
     platform, device = apart({}, measuring.describe)
-    say("The reference, on the CPU")
-    wanted = apart(REFERENCE, measuring.values, names)
-    say(f"Outputs and gradients, on {device}")
-    found = apart(CPU if platform == "cpu" else {}, measuring.values, names)
+    say(f"Outputs and gradients, on {device}, and the reference on the CPU")
+    with started(REFERENCE, measuring.values, names) as reference:
+        found = apart(CPU if platform == "cpu" else {}, measuring.values, names)
+        wanted = reference.result()
     speeds = {}
     if platform != "cpu":
         say(f"Batches, on {device}")

@@ -64,7 +64,8 @@ def test_a_cpu_takes_long_examples_in_turn_unless_they_are_many_small_calls():
         return jax.lax.scan(lambda total, each: (total + each,) * 2, 0.0, x)[1]
 
     assert [tile(jnp.tanh, 100), tile(jnp.tanh, 100_000), tile(in_steps, 100_000)] == [8, 1, 8]
-    assert tile(lambda x: jaxhear.free_energy(MODEL, x), 32_000) == 1
+    two_sources = jaxhear.ARKalman(np.zeros((2, 10)), np.ones(2), 0.1)
+    assert tile(lambda x: jaxhear.free_energy(two_sources, x), 32_000) == 1
 
 
 def test_examples_in_turn_give_what_a_vmap_gives():

@@ -1,7 +1,9 @@
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -54,7 +56,7 @@ def test_an_error_in_the_output_a_gradient_or_a_batch_fails():
 
 
 def test_with_an_accelerator_both_devices_are_timed_and_a_failure_is_named(tmp_path, monkeypatch):
-    def apart(settings, job, *arguments):
+    def result(settings, job, *arguments):
         if job is measuring.describe:
             return "gpu", "a stand-in"
         on_cpu, ones = settings.get("JAX_PLATFORMS") == "cpu", np.ones(3)
@@ -62,8 +64,11 @@ def test_with_an_accelerator_both_devices_are_timed_and_a_failure_is_named(tmp_p
             return {name: Values(ones, [ones]) for name in arguments[0] if on_cpu or name == KALMAN}
         return {name: {1: Timing(1, 2 if on_cpu else 3, ones)} for name in arguments[0]}
 
+    def started(*job):
+        return nullcontext(SimpleNamespace(result=lambda: result(*job)))
+
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(command, "apart", apart)
+    monkeypatch.setattr(command, "started", started)
     monkeypatch.setattr(sys, "argv", ["", "--only", "Denoiser"])
     with pytest.raises(SystemExit, match=r"differ from the CPU: Denoiser\.$"):
         command.main()

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -69,7 +70,7 @@ def test_a_failure_leaves_the_old_file(tmp_path, monkeypatch):
 
     (path := tmp_path / "aid.npz").write_text("old")
     with pytest.raises(TypeError, match="Only a Processor can be exported, but got TVAR"):
-        jaxhear.export(jaxhear.TVAR(1), path)
+        inspect.unwrap(jaxhear.export)(jaxhear.TVAR(1), path)  # The tests enforce annotations.
     monkeypatch.setattr(np, "savez_compressed", full_disk)
     with pytest.raises(OSError, match="No space"):
         jaxhear.export(limiter(), path)
