@@ -45,14 +45,21 @@ def describe() -> tuple[str, str]:
 
 
 def values(names: list[str]) -> dict[str, Values]:
-    """Of each model that runs. The last ones take longest to compile, and so start first."""
+    """Of each model that runs. The last ones take longest to compile, and so start first.
 
-    def evaluate(name: str) -> Values:
-        blend = functools.partial(_blend, *_workload(name))
-        outputs, gradients = zip(*map(blend, np.eye(2)), strict=True)
-        return Values(np.asarray(outputs[0]), [*map(np.asarray, gradients)])
+    They run one at a time, for programs that run at once can hang on a CPU, as a `batch` can.
+    """
 
-    return _on_threads(evaluate, names[::-1])
+    def compile_blend(name: str) -> Any:
+        return _blend.lower(*_workload(name), np.ones(2)).compile()
+
+    def evaluate(name: str, compiled: Any) -> Values:
+        first, second = (jax.device_get(compiled(*_workload(name), w)) for w in np.eye(2))
+        return Values(first[0], [first[1], second[1]])
+
+    programs = _on_threads(compile_blend, names[::-1])
+    found = {name: _attempt(evaluate, name, compiled) for name, compiled in programs.items()}
+    return {name: each for name, each in found.items() if each is not None}
 
 
 def timings(
@@ -117,7 +124,7 @@ def _workload(name: str) -> Workload:
     return WORKLOADS[KALMAN if name == DENSE else name](_samples(name))
 
 
-@eqx.filter_jit
+@jax.jit
 def _blend(model: jaxhear.Filter, xs: Any, weights: Float[Array, " 2"]) -> tuple[Array, Array]:
     """The output and a weighted sum of the two gradients, so that one program gives them all."""
 
