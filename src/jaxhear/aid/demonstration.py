@@ -23,6 +23,9 @@ from jaxhear.scenes.spatial import free_field_scene, measured_scene
 SAMPLE_RATE = 16000
 SNR = 5.0
 TONES, COMPARISONS = 60, 16
+WORN_BEFORE = 4.0
+"""The seconds for which the aid is on before its clips start. Until its canceller has learned the
+path, in the first half second, it whistles."""
 
 _TASTE = (-2.0, 2.0, 0.15)
 _TONE_NOISE_DB, _CHOICE_NOISE_DB, _LAPSES = 4.0, 2.0, 0.02
@@ -51,7 +54,7 @@ class Demonstration(NamedTuple):
         interview: Their answers and the fit.
         aid, binaural: The aids that were made from the fit, for one ear and for two.
         sounds: By name, at 100 dB SPL for an RMS of 1. Those of two ears have two channels.
-        times: Of each reading of the canceller, in seconds.
+        times: Of each reading of the canceller, in seconds since the aid was switched on.
         added_stable_gain: Those readings in dB.
     """
 
@@ -132,9 +135,11 @@ def _simulate(
         HearingAid(None, SAMPLE_RATE, microphones=2, compensation=stage, canceller=canceller)
         for canceller in (True, False)
     )
-    howling = np.asarray(process(FeedbackLoop(unprotected, paths), sound))
-    aided, stable_gain = map(np.asarray, _wear(FeedbackLoop(aid, paths), sound))
-    return aid, howling, aided, stable_gain
+    before = round(WORN_BEFORE * SAMPLE_RATE)
+    heard = np.concatenate([sound[-before:], sound])
+    howling = np.asarray(process(FeedbackLoop(unprotected, paths), heard))
+    aided, stable_gain = map(np.asarray, _wear(FeedbackLoop(aid, paths), heard))
+    return aid, howling[before:], aided[before:], stable_gain
 
 
 @eqx.filter_jit

@@ -21,15 +21,18 @@ from jaxhear.cli import (
     impair,
     infer,
     listen,
+    live,
     process,
     score,
     series,
     track,
 )
-from jaxhear.cli.options import StrictGroup
+from jaxhear.cli.options import Device, StrictGroup
 
 QUICK_COMPILING = "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"
 """JAX 0.10 then compiles in as little as a third of the time. JAX 0.12 ignores it."""
+
+_CHOICES_OF_DEVICE = "JAX_PLATFORMS", "JAX_PLATFORM_NAME", "JAX_DEFAULT_DEVICE"
 
 _COMPLAINT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 """How JAX's warning begins when it cannot use an entry. It then compiles as if it had no cache."""
@@ -43,11 +46,18 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
+
+@app.callback()
+def _options_of_every_command(device: Device = None) -> None:
+    pass
+
+
 app.command()(demo.demo)
 app.command()(process.process)
 app.command()(impair.impair)
 app.command()(score.score)
 app.command()(listen.listen)
+app.command()(live.live)
 app.command()(infer.infer)
 app.command()(fit.fit)
 app.command()(audiogram.audiogram)
@@ -64,6 +74,9 @@ def main() -> None:
         if each.name in ("SIGHUP", "SIGTERM") and signal.getsignal(each) != signal.SIG_IGN:
             signal.signal(each, _unwind)
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
+    # A GPU runs one signal more slowly than a CPU, and JAX would reserve most of its memory.
+    if not any(map(os.environ.get, _CHOICES_OF_DEVICE)):
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
     _keep_compiled_code()
     invoke(sys.argv[1:])
 

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import enum
+import os
 import re
 from collections import Counter
 from pathlib import Path
@@ -11,7 +12,15 @@ from typer.core import TyperGroup, TyperOption
 
 
 class StrictGroup(TyperGroup):
-    """Commands that refuse a second value for an option, where Typer would drop the first."""
+    """Commands that refuse a second value for an option, where Typer would drop the first.
+
+    The group's own options may also follow the name of a command.
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        for command in self.commands.values():
+            command.params = [*command.params, *self.params]
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
@@ -44,6 +53,37 @@ class Rule(enum.StrEnum):
     camfit_linear = "camfit-linear"
     fig6 = "fig6"
     optimised = "optimised"
+
+
+class Platform(enum.StrEnum):
+    cpu = "cpu"
+    gpu = "gpu"
+
+
+VOLUMES = -40.0, 20.0
+"""The least and the most, in dB."""
+
+
+def use_device(context: typer.Context, platform: Platform | None) -> None:
+    """Have JAX compute there, whatever the environment says. It must not have been imported."""
+    if platform is None:
+        return
+    if context.meta.setdefault("device", platform) != platform:
+        raise typer.BadParameter("it names both the CPU and the GPU")
+    for name in ("JAX_PLATFORM_NAME", "JAX_DEFAULT_DEVICE"):
+        os.environ.pop(name, None)
+    os.environ["JAX_PLATFORMS"] = "cpu" if platform == "cpu" else ""  # JAX then prefers a GPU.
+    if platform == "gpu":
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        import jax
+
+        try:
+            jax.devices("gpu")
+        except RuntimeError:
+            raise ValueError(
+                "--device gpu was given, but JAX finds no GPU. It needs an NVIDIA driver and the "
+                "extra `cuda`: pip install 'jaxhear[cuda]'."
+            ) from None
 
 
 def sound_level(value: float | None) -> float | None:
@@ -87,6 +127,15 @@ Subtype = Annotated[
 ]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="In a folder, also redo the finished files.")
+]
+Device = Annotated[
+    Platform | None,
+    typer.Option(
+        case_sensitive=False,
+        callback=use_device,
+        expose_value=False,
+        help="Where to compute.  [default: cpu, unless JAX_PLATFORMS is set]",
+    ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 

@@ -1,0 +1,1 @@
+"""`jaxhear live` against a real audio server."""

@@ -1,0 +1,1 @@
+"""The parts of `jaxhear live`. Only `soundcard` and `terminal` touch anything outside."""

@@ -1,0 +1,162 @@
+"""The audio devices, through sounddevice and PortAudio."""
+
+import collections
+import contextlib
+import gc
+import sys
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+if TYPE_CHECKING:
+    from jaxhear.cli.realtime.headset import Headset
+
+_SWITCH_SECONDS = 0.0002
+"""For how long the display may keep Python from the sound. The default is 5 ms."""
+
+
+def _sounddevice() -> Any:
+    try:
+        import sounddevice
+    except ImportError:
+        raise ValueError("This needs the extra `live`: pip install 'jaxhear[live]'.") from None
+    except OSError:
+        raise ValueError("This needs PortAudio. On Debian: apt install libportaudio2.") from None
+    return sounddevice
+
+
+def describe_devices() -> str:
+    """A table of every device, with the defaults marked."""
+    library = _sounddevice()
+    rows = [f"{'':>3}{'in':>4}{'out':>5}{'Hz':>8}  name"]
+    for each in library.query_devices():
+        defaults = zip(("input", "output"), library.default.device, strict=True)
+        rows.append(
+            "{index:>3}{max_input_channels:>4}{max_output_channels:>5}{default_samplerate:>8.0f}"
+            "  {name}, ".format(**each)
+            + library.query_hostapis(each["hostapi"])["name"]
+            + "".join(f" (default {kind})" for kind, index in defaults if index == each["index"])
+        )
+    return "\n".join(rows) if rows[1:] else "There is no audio device."
+
+
+class Device(NamedTuple):
+    """One direction of an audio device.
+
+    Attributes:
+        number, name: As they are listed.
+        kind: "input" or "output".
+        channels: The most that it has.
+        rate: Its own, in Hz.
+    """
+
+    number: int
+    name: str
+    kind: str
+    channels: int
+    rate: int
+
+    @classmethod
+    def find(cls, wanted: str | None, kind: str) -> "Device":
+        """By its number or a part of its name, or else the system's default."""
+        library = _sounddevice()
+        try:
+            key = int(wanted) if wanted and wanted.isdecimal() else wanted
+            found = library.query_devices(key, kind)
+        except (ValueError, OverflowError, library.PortAudioError) as error:
+            cause = f"There is no default {kind} device" if wanted is None else error
+            raise ValueError(f"--{kind}: {cause}. `jaxhear live --list` shows them.") from None
+        channels, rate = found[f"max_{kind}_channels"], round(found["default_samplerate"])
+        return cls(found["index"], found["name"], kind, channels, rate)
+
+    def takes(self, rate: int) -> bool:
+        library = _sounddevice()
+        try:
+            getattr(library, f"check_{self.kind}_settings")(self.number, 1, samplerate=rate)
+        except library.PortAudioError:
+            return False
+        return True
+
+
+def common_rate(microphone: Device, headphones: Device, preferred: int | None) -> int:
+    """The first that both take of a `preferred` rate, the headphones' own and the microphone's."""
+    for rate in (preferred, headphones.rate, microphone.rate):
+        if rate and microphone.takes(rate) and headphones.takes(rate):
+            return rate
+    raise ValueError(
+        f"{microphone.name} ({microphone.rate} Hz) and {headphones.name} ({headphones.rate} Hz) "
+        "cannot be opened at one rate. Close what else uses them, or give both the same rate in "
+        "the system's settings."
+    )
+
+
+class Block(NamedTuple):
+    """What passed through the devices at one time.
+
+    Attributes:
+        captured, played: The samples, on the devices' own scales.
+        late: Whether sound was lost before it.
+    """
+
+    captured: Float[np.ndarray, "samples microphones"]
+    played: Float[np.ndarray, "samples 2"]
+    late: bool
+
+
+class Duplex:
+    """A `Headset` between two devices.
+
+    Args:
+        headset: Is called on PortAudio's thread.
+        channels: Those of the input that feed it.
+
+    Attributes:
+        blocks: Those that have been played, for another thread to take.
+        failure: What stopped the headset, if anything has.
+    """
+
+    def __init__(self, headset: "Headset", channels: list[int]) -> None:
+        self.headset, self._channels = headset, channels
+        self.blocks: collections.deque[Block] = collections.deque()
+        self.failure: Exception | None = None
+
+    def callback(self, source: Any, target: Any, _size: int, _time: Any, status: Any) -> None:
+        """Fill `target`. It starts as whatever was in the memory, which must never be played."""
+        target.fill(0)
+        if self.failure:
+            return
+        try:
+            captured, late = source[:, self._channels], bool(status)
+            played = self.headset(captured, late)
+        except Exception as error:
+            self.failure = error
+            return
+        target[:] = played[:, : target.shape[1]]
+        self.blocks.append(Block(captured, played, late))
+
+    @contextlib.contextmanager
+    def running(self, microphone: Device, headphones: Device) -> Iterator[Any]:
+        """Play until the block ends. Gives sounddevice's stream."""
+        library, headset = _sounddevice(), self.headset
+        gc.freeze()  # A collection that walked all of JAX would take several blocks.
+        with contextlib.ExitStack() as stack:
+            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(_SWITCH_SECONDS)
+            try:
+                stream = library.Stream(
+                    headset.sample_rate,
+                    headset.size,
+                    device=(microphone.number, headphones.number),
+                    channels=(max(self._channels) + 1, min(headphones.channels, 2)),
+                    dtype="float32",
+                    latency=2 * headset.size / headset.sample_rate,
+                    callback=self.callback,
+                )
+                stack.callback(stream.close)
+                stream.start()
+            except library.PortAudioError as error:
+                names = f"{microphone.name} and {headphones.name}"
+                raise ValueError(f"{names} cannot be opened: {error.args[0]}.") from None
+            yield stream
