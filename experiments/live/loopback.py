@@ -48,6 +48,7 @@ def main(minutes: float, block: float) -> None:
     summary, playing = json.loads(printed), np.flatnonzero(card[:, 1])
     starts = range(playing[0] + round(FADE_IN_SECONDS * RATE), playing[-1] - RATE, RATE)
     delays = np.array([delay(*card[start : start + RATE, :2].T) for start in starts])
+    print(delays.round(1))  # DEBUG
     tenth = max(len(delays) // 10, 1)
     print_table(
         ["measure", "value"],

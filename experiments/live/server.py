@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-RATE = 48000
+RATE = 44100  # What PortAudio takes for such a device's own, so that nothing is resampled.
 PATIENCE = 300.0
 """The seconds after which any wait gives up."""
 
@@ -39,6 +39,7 @@ channel_map={_CARD} norewinds=1
 _ALSA = """
 pcm.microphone {{ type pulse server "unix:{folder}/socket" device card.monitor }}
 pcm.headphones {{ type pulse server "unix:{folder}/socket" device card }}
+pcm.default {{ type asym capture.pcm microphone playback.pcm headphones }}
 """
 
 

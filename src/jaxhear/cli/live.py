@@ -116,8 +116,8 @@ def live(
         "the system's volume low.",
         file=sys.stderr,
     )
-    duplex = soundcard.Duplex(headset, channels)
-    _wear(duplex, source, target, math.inf if seconds is None else seconds, record, as_json)
+    duplex = soundcard.Duplex(headset, source, target, channels)
+    _wear(duplex, math.inf if seconds is None else seconds, record, as_json)
 
 
 def _require(option: str, value: float, least: float, most: float, unit: str) -> None:
@@ -126,7 +126,7 @@ def _require(option: str, value: float, least: float, most: float, unit: str) ->
 
 
 def _wear(
-    duplex: Any, source: Any, target: Any, seconds: float, record: Path | None, as_json: bool
+    duplex: Any, seconds: float, record: Path | None, as_json: bool
 ) -> None:
     """Play until the end, and report. A lost device still leaves the recording so far."""
     from jaxhear.cli.realtime.monitor import KEYS, Monitor
@@ -135,8 +135,8 @@ def _wear(
     rate, width = duplex.headset.sample_rate, duplex.headset.channels + 2
     writer = audio_writer(record, rate, width) if record else contextlib.nullcontext(lambda _: None)
     print(KEYS if sys.stdin.isatty() else "Press Ctrl+C to stop.", file=sys.stderr, flush=True)
-    with writer as write, duplex.running(source, target) as stream:
-        monitor = Monitor(duplex, stream, write)
+    with writer as write, duplex:
+        monitor = Monitor(duplex, write)
         with contextlib.suppress(KeyboardInterrupt):
             monitor.watch(seconds)
     if as_json:
@@ -144,4 +144,5 @@ def _wear(
     else:
         print(monitor.summary_in_words())
     if monitor.lost:
-        raise OSError(f"The sound has stopped: {source.name} or {target.name} was lost.")
+        names = f"{duplex.microphone.name} or {duplex.headphones.name}"
+        raise OSError(f"The sound has stopped, because the device {names} was lost.")

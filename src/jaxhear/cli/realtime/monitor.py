@@ -28,7 +28,6 @@ class Monitor:
 
     Args:
         duplex: What to watch.
-        stream: Its stream from sounddevice.
         record: Is given each stretch of the microphones and then the headphones, as channels.
 
     Attributes:
@@ -36,11 +35,9 @@ class Monitor:
         lost: Whether the devices have stopped.
     """
 
-    def __init__(self, duplex: Duplex, stream: Any, record: Callable[[np.ndarray], None]) -> None:
-        self._duplex, self._stream, self._record = duplex, stream, record
-        self._headset = duplex.headset
+    def __init__(self, duplex: Duplex, record: Callable[[np.ndarray], None]) -> None:
+        self._duplex, self._headset, self._record = duplex, duplex.headset, record
         self._round_trip = RoundTrip(self._headset.sample_rate)
-        self._reported = float(sum(stream.latency))
         self.seconds, self.dropouts, self.lost = 0.0, 0, False
         self._levels = "", ""
         self._was_late, self._nothing_heard = False, True
@@ -71,11 +68,10 @@ class Monitor:
 
     def look(self) -> None:
         """Take the blocks that were played since the last look."""
-        if self._duplex.failure:
-            raise self._duplex.failure
+        is_there = self._duplex.keep_going()
         blocks = [self._duplex.blocks.popleft() for _ in range(len(self._duplex.blocks))]
         self._idle_turns = 0 if blocks else self._idle_turns + 1
-        self.lost = not self._stream.active or self._idle_turns >= _LOST_TURNS
+        self.lost = not is_there or self._idle_turns >= _LOST_TURNS
         if self._idle_turns == _STALLED_TURNS:
             console.warn("The devices have stopped taking sound. Waiting for them.")
         if not blocks:
@@ -89,7 +85,7 @@ class Monitor:
         """The seconds from the microphone to the ear: measured, or else as the devices report."""
         headset = self._headset
         if headset.round_trip is None:
-            return self._reported + headset.latency / headset.sample_rate
+            return self._duplex.reported_delay + headset.latency / headset.sample_rate
         return (headset.round_trip + headset.latency) / headset.sample_rate
 
     def status(self) -> str:

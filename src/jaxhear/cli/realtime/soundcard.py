@@ -1,10 +1,8 @@
 """The audio devices, through sounddevice and PortAudio."""
 
 import collections
-import contextlib
 import gc
 import sys
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -46,7 +44,7 @@ class Device(NamedTuple):
     """One direction of an audio device.
 
     Attributes:
-        number, name: As they are listed.
+        number, name, system: As they are listed. The system is such as ALSA.
         kind: "input" or "output".
         channels: The most that it has.
         rate: Its own, in Hz.
@@ -54,6 +52,7 @@ class Device(NamedTuple):
 
     number: int
     name: str
+    system: str
     kind: str
     channels: int
     rate: int
@@ -69,7 +68,8 @@ class Device(NamedTuple):
             cause = f"There is no default {kind} device" if wanted is None else error
             raise ValueError(f"--{kind}: {cause}. `jaxhear live --list` shows them.") from None
         channels, rate = found[f"max_{kind}_channels"], round(found["default_samplerate"])
-        return cls(found["index"], found["name"], kind, channels, rate)
+        system = library.query_hostapis(found["hostapi"])["name"]
+        return cls(found["index"], found["name"], system, kind, channels, rate)
 
     def takes(self, rate: int) -> bool:
         library = _sounddevice()
@@ -106,57 +106,80 @@ class Block(NamedTuple):
 
 
 class Duplex:
-    """A `Headset` between two devices.
+    """A `Headset` between two devices. As a context, it plays.
 
     Args:
         headset: Is called on PortAudio's thread.
-        channels: Those of the input that feed it.
+        microphone, headphones: The devices.
+        channels: Those of the microphone that feed the headset.
 
     Attributes:
         blocks: Those that have been played, for another thread to take.
-        failure: What stopped the headset, if anything has.
+        reported_delay: The seconds that the devices say they add.
     """
 
-    def __init__(self, headset: "Headset", channels: list[int]) -> None:
-        self.headset, self._channels = headset, channels
+    def __init__(
+        self, headset: "Headset", microphone: Device, headphones: Device, channels: list[int]
+    ) -> None:
+        self.headset, self.microphone, self.headphones = headset, microphone, headphones
+        self._channels = channels
         self.blocks: collections.deque[Block] = collections.deque()
-        self.failure: Exception | None = None
+        self.reported_delay = 0.0
+        self._failure: Exception | None = None
+        self._is_behind = False
 
-    def callback(self, source: Any, target: Any, _size: int, _time: Any, status: Any) -> None:
+    def __enter__(self) -> "Duplex":
+        library, headset = _sounddevice(), self.headset
+        gc.freeze()  # A collection that walked all of JAX would take several blocks.
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        try:
+            self._stream = library.Stream(
+                headset.sample_rate,
+                headset.size,
+                device=(self.microphone.number, self.headphones.number),
+                channels=(max(self._channels) + 1, min(self.headphones.channels, 2)),
+                dtype="float32",
+                latency=2 * headset.size / headset.sample_rate,
+                callback=self._callback,
+            )
+            self._stream.start()
+        except library.PortAudioError as error:
+            names = f"{self.microphone.name} and {self.headphones.name}"
+            raise ValueError(f"{names} cannot be opened: {error.args[0]}.") from None
+        self.reported_delay = sum(self._stream.latency)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stream.close()
+
+    def keep_going(self) -> bool:
+        """Whether the devices are still there. Call it often, from the thread that opened them.
+
+        After a late block, ALSA keeps the sound that was captured meanwhile, so each dropout would
+        add to the delay for good. Starting again throws it away.
+        """
+        if self._failure:
+            raise self._failure
+        if self._is_behind:
+            try:
+                self._stream.abort(ignore_errors=False)
+                self._is_behind = False
+                self._stream.start()
+            except _sounddevice().PortAudioError:
+                return False
+        return self._stream.active
+
+    def _callback(self, source: Any, target: Any, _size: int, _time: Any, status: Any) -> None:
         """Fill `target`. It starts as whatever was in the memory, which must never be played."""
         target.fill(0)
-        if self.failure:
+        self._is_behind |= self.microphone.system == "ALSA" and status.output_underflow
+        if self._failure:
             return
         try:
-            captured, late = source[:, self._channels], bool(status)
+            captured, late = source[:, self._channels], bool(status) or self._is_behind
             played = self.headset(captured, late)
         except Exception as error:
-            self.failure = error
+            self._failure = error
             return
         target[:] = played[:, : target.shape[1]]
         self.blocks.append(Block(captured, played, late))
-
-    @contextlib.contextmanager
-    def running(self, microphone: Device, headphones: Device) -> Iterator[Any]:
-        """Play until the block ends. Gives sounddevice's stream."""
-        library, headset = _sounddevice(), self.headset
-        gc.freeze()  # A collection that walked all of JAX would take several blocks.
-        with contextlib.ExitStack() as stack:
-            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
-            sys.setswitchinterval(_SWITCH_SECONDS)
-            try:
-                stream = library.Stream(
-                    headset.sample_rate,
-                    headset.size,
-                    device=(microphone.number, headphones.number),
-                    channels=(max(self._channels) + 1, min(headphones.channels, 2)),
-                    dtype="float32",
-                    latency=2 * headset.size / headset.sample_rate,
-                    callback=self.callback,
-                )
-                stack.callback(stream.close)
-                stream.start()
-            except library.PortAudioError as error:
-                names = f"{microphone.name} and {headphones.name}"
-                raise ValueError(f"{names} cannot be opened: {error.args[0]}.") from None
-            yield stream

@@ -5,6 +5,8 @@ import os
 import select
 import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TextIO
 
 
 @contextlib.contextmanager
@@ -45,6 +47,19 @@ def status() -> Iterator[Callable[[str], None]]:
     from rich.live import Live
     from rich.text import Text
 
-    console = Console(stderr=True, highlight=False)
-    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
-        yield lambda text: live.update(Text(text), refresh=True)
+    with _only_our_messages() as screen:
+        console = Console(file=screen, highlight=False)
+        live = Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False)
+        with live:
+            yield lambda text: live.update(Text(text), refresh=True)
+
+
+@contextlib.contextmanager
+def _only_our_messages() -> Iterator[TextIO]:
+    """A copy of standard error, which is itself muted. ALSA would write there through the status."""
+    with os.fdopen(os.dup(2), "w") as screen, Path(os.devnull).open("w") as nowhere:
+        try:
+            os.dup2(nowhere.fileno(), 2)
+            yield screen
+        finally:
+            os.dup2(screen.fileno(), 2)
