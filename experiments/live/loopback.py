@@ -1,6 +1,6 @@
 """The delay and the dropouts of `jaxhear live`, through a loopback.
 
-    python -m experiments.live.loopback --minutes 10 --block 12
+    python -m experiments.live.loopback --minutes 10 --block 16
 
 Noise plays in the room of a private audio server, and the one-microphone aid for N3 runs there. The
 server records the room and the headphones on one clock, and each second of that gives a delay.
@@ -23,7 +23,7 @@ BAND = np.arange(1000, 6000)
 
 
 def delay(room: Float[np.ndarray, " second"], ear: Float[np.ndarray, " second"]) -> float:
-    """In ms, by cross-correlation once the aid's frequency shift is undone. NaN if none is clear."""
+    """In ms, by cross-correlation once the aid's frequency shift is undone. NaN if unclear."""
     cross = np.fft.rfft(ear)[BAND + round(DEFAULT_SHIFT)] * np.fft.rfft(room)[BAND].conj()
     envelope = np.abs(np.fft.ifft(cross / (np.abs(cross) + 1e-30), RATE))
     return 1000 * envelope.argmax() / RATE if envelope.max() > 10 * envelope.mean() else np.nan
@@ -48,7 +48,6 @@ def main(minutes: float, block: float) -> None:
     summary, playing = json.loads(printed), np.flatnonzero(card[:, 1])
     starts = range(playing[0] + round(FADE_IN_SECONDS * RATE), playing[-1] - RATE, RATE)
     delays = np.array([delay(*card[start : start + RATE, :2].T) for start in starts])
-    print(delays.round(1))  # DEBUG
     tenth = max(len(delays) // 10, 1)
     print_table(
         ["measure", "value"],
@@ -72,5 +71,5 @@ def main(minutes: float, block: float) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--minutes", type=float, default=10.0)
-    parser.add_argument("--block", type=float, default=12.0, help="in ms")
+    parser.add_argument("--block", type=float, default=16.0, help="in ms")
     main(**vars(parser.parse_args()))

@@ -27,6 +27,16 @@ def double():
 
 main()
 """
+A_COMMAND_THAT_SHOWS_ITS_PLATFORMS = """
+import os
+from jaxhear.cli.main import app, main
+
+@app.command()
+def where():
+    print(os.environ.get("JAX_PLATFORMS"))
+
+main()
+"""
 A_COMMAND_THAT_IS_SIGNALLED = """
 import signal, sys
 from jaxhear.cli.main import app, main
@@ -86,6 +96,33 @@ def test_a_signal_leaves_no_partial_file(tmp_path, arguments, status, files):
     command = sys.executable, "-c", A_COMMAND_THAT_IS_SIGNALLED, "write", *arguments.split()
     assert subprocess.run(command, cwd=tmp_path).returncode == status
     assert [path.name for path in tmp_path.iterdir()] == files
+
+
+def where(arguments, **variables):
+    inherited = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
+    command = sys.executable, "-c", A_COMMAND_THAT_SHOWS_ITS_PLATFORMS, *arguments.split()
+    return subprocess.run(command, env=inherited | variables, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "variables", "platforms"),
+    [
+        ("where", {}, "cpu"),
+        ("where", {"JAX_PLATFORMS": "cuda,cpu"}, "cuda,cpu"),
+        ("where", {"JAX_PLATFORM_NAME": "gpu"}, "None"),
+        ("where --device cpu", {"JAX_PLATFORMS": "cuda"}, "cpu"),
+        ("--device CPU where", {"JAX_PLATFORMS": "cuda"}, "cpu"),
+    ],
+)
+def test_a_command_uses_the_cpu_unless_told_otherwise(arguments, variables, platforms):
+    assert where(arguments, **variables).stdout == f"{platforms}\n"
+
+
+def test_a_missing_gpu_is_an_error_and_so_are_two_devices():
+    result = where("where --device gpu", CUDA_VISIBLE_DEVICES="")
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "Error: --device gpu was given, but JAX finds no GPU" in result.stderr
+    assert "both the CPU and the GPU" in where("--device cpu where --device gpu").stderr
 
 
 @pytest.fixture

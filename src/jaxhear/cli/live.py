@@ -30,14 +30,16 @@ def live(
     ] = None,
     block: Annotated[
         float, typer.Option(metavar="MS", help="Longer blocks give more delay and fewer dropouts.")
-    ] = 12.0,
+    ] = 16.0,
     volume: Annotated[float, typer.Option(metavar="DB", help="To which the sound fades in.")] = 0.0,
     ceiling: Annotated[
         float, typer.Option(metavar="DB", help="dB SPL that no 125 ms of sound pass.")
     ] = 85.0,
     calibration: Annotated[
         float | None,
-        typer.Option(metavar="DB", help="dB SPL of an RMS of 1 in the headphones, as for `listen`."),
+        typer.Option(
+            metavar="DB", help="dB SPL of an RMS of 1 in the headphones, as for `listen`."
+        ),
     ] = None,
     input_level: options.InputLevel = 100.0,
     rule: Annotated[
@@ -125,9 +127,7 @@ def _require(option: str, value: float, least: float, most: float, unit: str) ->
         raise ValueError(f"{option} must be from {least:g} to {most:g} {unit}, not {value:g}.")
 
 
-def _wear(
-    duplex: Any, seconds: float, record: Path | None, as_json: bool
-) -> None:
+def _wear(duplex: Any, seconds: float, record: Path | None, as_json: bool) -> None:
     """Play until the end, and report. A lost device still leaves the recording so far."""
     from jaxhear.cli.realtime.monitor import KEYS, Monitor
     from jaxhear.io.audio import audio_writer
@@ -135,10 +135,11 @@ def _wear(
     rate, width = duplex.headset.sample_rate, duplex.headset.channels + 2
     writer = audio_writer(record, rate, width) if record else contextlib.nullcontext(lambda _: None)
     print(KEYS if sys.stdin.isatty() else "Press Ctrl+C to stop.", file=sys.stderr, flush=True)
-    with writer as write, duplex:
+    with writer as write:
         monitor = Monitor(duplex, write)
-        with contextlib.suppress(KeyboardInterrupt):
+        with contextlib.suppress(KeyboardInterrupt), duplex:
             monitor.watch(seconds)
+        monitor.take_blocks()
     if as_json:
         console.print_json(monitor.summary())
     else:

@@ -64,7 +64,7 @@ VOLUMES = -40.0, 20.0
 """The least and the most, in dB."""
 
 
-def use_device(context: typer.Context, platform: Platform | None) -> None:
+def use_device(context: Any, platform: Platform | None) -> None:
     """Have JAX compute there, whatever the environment says. It must not have been imported."""
     if platform is None:
         return

@@ -37,7 +37,7 @@ def build_aid(ear: Any, rate: int, microphones: int, denoise: bool) -> Processor
     else:
         aid = ear if denoise else _with(ear, scene=None, suppressor=None)
     if not isinstance(aid, Aid):
-        console.warn(f"The saved {type(aid).__name__} has no feedback canceller.")
+        console.warn(f"The saved {type(aid).__name__} is no aid, so feedback is not cancelled.")
         return aid
     donor = ear if getattr(ear, "canceller", None) else HearingAid(None, rate, compensation=False)
     return _with(aid, canceller=donor.canceller, shift=donor.shift)

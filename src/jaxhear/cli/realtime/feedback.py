@@ -17,6 +17,9 @@ _BAND = 600.0, 7000.0
 _LEAST_PEAK = 7.0
 """In standard deviations of the correlation."""
 
+_LEAKAGE = 1e-8
+"""Bins this far below the strongest may hold only the shape of the window, and are not whitened."""
+
 
 class RoundTrip:
     """Generalised cross-correlation with the phase transform (Knapp and Carter, 1976).
@@ -57,7 +60,8 @@ class RoundTrip:
         size = fft.next_fast_len(len(captured) + len(played), real=True)
         heard, sent = (fft.rfft(x * tukey(len(x), 0.1), size) for x in (captured, played))
         cross, hz = sent * heard.conj(), fft.rfftfreq(size, 1 / self._rate)
-        phases = cross / (np.abs(cross) + 1e-30) * ((_BAND[0] < hz) & (hz < _BAND[1]))
-        by_delay = np.abs(fft.irfft(phases, size)[self._longest :: -1])
-        stands_out = by_delay.max() > _LEAST_PEAK * np.sqrt(np.mean(by_delay**2))
-        return int(by_delay.argmax()) if stands_out else None
+        in_band, sizes = (_BAND[0] < hz) & (hz < _BAND[1]), np.abs(cross)
+        phases = in_band * cross / (sizes + _LEAKAGE * sizes.max() + 1e-30)
+        by_delay = np.abs(fft.irfft(phases, size, norm="forward")[self._longest :: -1])
+        by_chance = max(np.mean(by_delay**2), 2 * in_band.sum())
+        return int(by_delay.argmax()) if by_delay.max() > _LEAST_PEAK * by_chance**0.5 else None

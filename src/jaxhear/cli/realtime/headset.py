@@ -18,7 +18,7 @@ _LEAD_SECONDS = 0.001
 
 
 class Ramp:
-    """A value that moves to its `target` at a steady `speed` for each sample, and so never clicks."""
+    """A value that moves to its `target` at a steady `speed` for each sample, with no click."""
 
     def __init__(self, value: float, target: float, speed: float) -> None:
         self.value, self.target, self.speed = value, target, speed
@@ -102,7 +102,7 @@ class Headset:
     def _mixed(
         self, heard: Float[np.ndarray, "samples microphones"]
     ) -> Float[np.ndarray, "samples 2"]:
-        """The aids keep running while they are out, and the sound that passes them has their lag."""
+        """The aids keep running while they are out. The unaided sound is given their lag."""
         line = np.vstack([self._unaided, heard[:, self._fronts] * self._worn])
         unaided, self._unaided = line[: self.size], line[self.size :]
         aided, played = unaided.copy(), self._feeding_back()

@@ -48,7 +48,8 @@ class Monitor:
         with terminal.keyboard() as pressed, terminal.status() as show:
             while self.seconds < seconds and not self.lost and self.press(pressed()):
                 time.sleep(_TURN_SECONDS)
-                self.look()
+                self._check_devices()
+                self.take_blocks()
                 show(self.status())
 
     def press(self, keys: str) -> bool:
@@ -66,19 +67,12 @@ class Monitor:
                 return False
         return True
 
-    def look(self) -> None:
-        """Take the blocks that were played since the last look."""
-        is_there = self._duplex.keep_going()
-        blocks = [self._duplex.blocks.popleft() for _ in range(len(self._duplex.blocks))]
-        self._idle_turns = 0 if blocks else self._idle_turns + 1
-        self.lost = not is_there or self._idle_turns >= _LOST_TURNS
-        if self._idle_turns == _STALLED_TURNS:
-            console.warn("The devices have stopped taking sound. Waiting for them.")
-        if not blocks:
-            return
-        captured, played, late = zip(*blocks, strict=True)
-        self._count_dropouts(late)
-        self._meter(np.vstack(captured), np.vstack(played))
+    def take_blocks(self) -> None:
+        """Account for those that have been played since the last call."""
+        if blocks := [self._duplex.blocks.popleft() for _ in range(len(self._duplex.blocks))]:
+            captured, played, late = zip(*blocks, strict=True)
+            self._count_dropouts(late)
+            self._meter(np.vstack(captured), np.vstack(played))
 
     @property
     def delay(self) -> float:
@@ -115,6 +109,12 @@ class Monitor:
             f"Ran for {self.seconds:.0f} s in blocks of {block:.0f} ms, with {self.dropouts} "
             f"dropout(s) and a delay of {self._delay_in_words()}."
         )
+
+    def _check_devices(self) -> None:
+        self._idle_turns = 0 if self._duplex.blocks else self._idle_turns + 1
+        self.lost = not self._duplex.keep_going() or self._idle_turns >= _LOST_TURNS
+        if self._idle_turns == _STALLED_TURNS:
+            console.warn("The devices have stopped taking sound. Waiting for them.")
 
     def _delay_in_words(self) -> str:
         source = "reported by the devices" if self._headset.round_trip is None else "measured"

@@ -131,7 +131,6 @@ class Duplex:
     def __enter__(self) -> "Duplex":
         library, headset = _sounddevice(), self.headset
         gc.freeze()  # A collection that walked all of JAX would take several blocks.
-        sys.setswitchinterval(_SWITCH_SECONDS)
         try:
             self._stream = library.Stream(
                 headset.sample_rate,
@@ -147,9 +146,12 @@ class Duplex:
             names = f"{self.microphone.name} and {self.headphones.name}"
             raise ValueError(f"{names} cannot be opened: {error.args[0]}.") from None
         self.reported_delay = sum(self._stream.latency)
+        self._usual_interval = sys.getswitchinterval()
+        sys.setswitchinterval(_SWITCH_SECONDS)
         return self
 
     def __exit__(self, *_: object) -> None:
+        sys.setswitchinterval(self._usual_interval)
         self._stream.close()
 
     def keep_going(self) -> bool:

@@ -56,7 +56,7 @@ def status() -> Iterator[Callable[[str], None]]:
 
 @contextlib.contextmanager
 def _only_our_messages() -> Iterator[TextIO]:
-    """A copy of standard error, which is itself muted. ALSA would write there through the status."""
+    """A copy of standard error, which is itself muted: ALSA would write over the status."""
     with os.fdopen(os.dup(2), "w") as screen, Path(os.devnull).open("w") as nowhere:
         try:
             os.dup2(nowhere.fileno(), 2)
