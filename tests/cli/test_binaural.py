@@ -4,7 +4,7 @@ import pytest
 
 import jaxhear
 from jaxhear import Audiogram, BinauralAid, Compensator, Ears, process, read_audio, write_audio
-from jaxhear.cli.devices import build_binaural, with_rule
+from jaxhear.cli.devices import Settings, build_binaural, with_rule
 
 RATE = 16000
 N3, S2 = map(Audiogram.standard, ("N3", "S2"))
@@ -50,13 +50,13 @@ def test_a_saved_aid_keeps_its_own_rate(cli):
 
 def test_the_options_reach_the_device(capsys):
     write_audio("paths.wav", SOUND[:8, :3], RATE)
-    loop, _ = build_binaural([N3, None], RATE, (2, 1), True, "paths.wav", 90.0)
+    loop, _ = build_binaural([N3, None], RATE, (2, 1), Settings(True, None, "paths.wav", 90.0))
     np.testing.assert_array_equal(loop.path.responses[0], SOUND[:8, :3])
     expected = BinauralAid(Ears(N3, None), RATE, microphones=(2, 1), limit=90.0)
     assert eqx.tree_equal(loop.device, expected)
     assert with_rule(expected, "fig6").compensation.left.rule == "fig6"
     ears = [Compensator(N3, RATE, limit=110.0), jaxhear.HearingAid(S2, RATE, limit=100.0)]
-    assert build_binaural(ears, RATE, (1, 1), True, None, None)[0].limiter.level == 100
+    assert build_binaural(ears, RATE, (1, 1), Settings(True, None, None, None))[0].limiter.level == 100
     assert "both get the lower" in capsys.readouterr().err
 
 

@@ -134,6 +134,11 @@ def test_a_rerun_skips_only_what_was_made_in_the_same_way(cli, command, more, ch
         ("process in.wav in.wav --audiogram N3", "also an input"),
         ("process in.wav out.wav --audiogram N9", "N1 to N7"),
         ("process in.wav out.wav --audiogram N3 --rule dsl", "nal-rp"),
+        ("process in.wav out.wav --audiogram N3 --programme party", "speech-in-noise"),
+        ("process in.wav out.wav --audiogram N3 --programme music --no-denoise", "leaves out"),
+        ("process in.wav out.wav --audiogram N3 --plot kinds.wav", "figure format"),
+        ("process in.wav out.wav --audiogram N3 --plot kinds.png --no-denoise", "has none"),
+        ("process . out.wav --audiogram N3 --plot kinds.png", "one file"),
         ("process gone.wav out.wav --audiogram N3", "gone.wav does not exist"),
         ("process in.wav out.txt --audiogram N3", "audio format"),
         ("process in.wav out.wav --audiogram N3 --mics 0,1", "1 channel"),
@@ -162,3 +167,13 @@ def test_audiogram_prints_and_draws_both_ears(cli, tmp_path):
     assert result["right"] == {"frequencies": [500, 4000], "levels": [30, 60]}
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert cli("audiogram", "ears.csv").out.splitlines()[-1].split() == ["4000", "0.0", "60.0"]
+
+
+def test_a_fixed_programme_is_heard_and_drawn_and_the_scale_is_stated(cli):
+    command = "process in.wav out.wav --audiogram N3 --programme MUSIC".split()
+    result = cli(*command, "--plot", "kinds.svg")
+    plain = process(Compensator(Audiogram.standard("N3"), RATE), NOISE)
+    np.testing.assert_allclose(read_audio("out.wav").samples[:, 0], plain / 10, atol=1e-5)
+    assert "speech-in-noise" in Path("kinds.svg").read_text()
+    assert "20 dB lower" in result.out and "--output-level 100 gives the same scale" in result.out
+    assert "scale" not in cli(*command, "--output-level", 100).out

@@ -6,13 +6,15 @@ applies its own settings to the sound at the louder ear.
 
 import abc
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Complex, Float
 
+from jaxhear.aid.programme import Programme, ProgrammeState, Setting
 from jaxhear.core.driver import advance, scan
 from jaxhear.core.filter import Filter
 from jaxhear.core.identifiability import Needs, of_stage
@@ -20,8 +22,10 @@ from jaxhear.core.inputs import split_missing
 from jaxhear.core.loops import Loop, plain_loop
 from jaxhear.core.module import OUTPUT_LOSS
 from jaxhear.core.processor import Processor
+from jaxhear.core.summary import summary
 from jaxhear.dsp.filterbank import BankState, SpectralProcessor, apply_gain, power
-from jaxhear.dsp.levels import SILENCE
+from jaxhear.dsp.framing import delay
+from jaxhear.dsp.levels import REFERENCE_LEVEL, SILENCE, db_to_power
 from jaxhear.dsp.limiter import Limited, Limiter
 from jaxhear.dsp.offset import Offset, remove_offset, remove_offsets
 from jaxhear.models.feedback import CancellerInput
@@ -41,6 +45,8 @@ class AidState(NamedTuple):
         analysis, synthesis: The filter bank's, for each signal that it takes and for each ear.
         loudspeakers: The last block of output, which is being played.
         offsets: What is known of each microphone's constant offset.
+        programme: Its state, if the aid has one.
+        beside_beam: The front microphone's samples that wait for the beam, to be mixed with it.
     """
 
     stages: Any
@@ -48,6 +54,8 @@ class AidState(NamedTuple):
     synthesis: BankState
     loudspeakers: Float[Array, "*batch ears block"]
     offsets: Offset
+    programme: ProgrammeState | None = None
+    beside_beam: Float[Array, "*batch lag"] | None = None
 
     @property
     def loudspeaker(self) -> Float[Array, "*batch block"]:
@@ -60,18 +68,42 @@ class AidState(NamedTuple):
         return BankState(self.analysis.history[..., 0, :], self.synthesis.overlap[..., 0, :], None)
 
 
-class Aided(NamedTuple):
-    """A block of output.
+class _Block(NamedTuple):
+    """The fields into which an `Aided` unpacks."""
+
+    audio: Float[Array, "..."]
+    stages: Any
+    free_energy: Float[Array, "*time"]
+
+
+class Aided(_Block):
+    """A block of output. It unpacks into its first three attributes.
 
     Attributes:
         audio: The samples for the loudspeaker, or with a last axis for the left and the right.
         stages: Each stage's own output.
         free_energy: The sum of the stages' own.
+        programme: The `probabilities` of the kinds of scene and the depths that they set, or None.
     """
 
-    audio: Float[Array, "..."]
-    stages: Any
-    free_energy: Float[Array, "*time"]
+    programme: Setting | None = None
+
+    def __repr__(self) -> str:
+        return summary(self)
+
+    def _replace(self, /, **changes: Any) -> "Aided":  # type: ignore[override]
+        programme = changes.pop("programme", self.programme)
+        result = super()._replace(**changes)
+        result.programme = programme
+        return result
+
+
+# JAX would take it for a plain named tuple, and rebuild it from the three that unpack.
+jax.tree_util.register_pytree_with_keys(
+    Aided,
+    lambda x: ([(GetAttrKey(name), getattr(x, name)) for name in (*x._fields, "programme")], None),
+    lambda _, values: Aided(*values[:-1])._replace(programme=values[-1]),
+)
 
 
 class Aid(SpectralProcessor):
@@ -80,16 +112,20 @@ class Aid(SpectralProcessor):
         cancellers → beamformer → analysis → scene → suppressor → compensation → shift
                    → synthesis → limiter
 
-    An aid for one ear may have a beamformer, and one for two ears a scene model.
+    An aid for one ear may have a beamformer, and one for two ears a scene model. The programme
+    hears the sound before and after that stage, and sets how deeply it and the suppressor act.
     """
 
     if TYPE_CHECKING:  # Each subclass declares its fields, in the order in which they are saved.
         canceller: Filter | None
         compensation: Any
         limiter: Limiter
+        programme: Programme | None
+
+    ADDED_FIELDS: ClassVar = {"programme": None}
 
     def __check_init__(self) -> None:
-        stages = self.stages._asdict()
+        stages = self.stages._asdict() | {"programme": self.programme}
         if isinstance(stages["compensation"], Ears):
             ears = stages.pop("compensation").measured()
             stages |= {f"{side} compensation": stage for side, stage in ears.items()}
@@ -123,6 +159,7 @@ class Aid(SpectralProcessor):
         Under an aid's gain, the likeliest `device_level` may cancel less than the default does.
         """
         needs = {name: OUTPUT_LOSS for name in self.stages._fields if name != "canceller"}
+        needs |= {"programme": OUTPUT_LOSS}
         own = {} if self.canceller is None else of_stage(self, "canceller")
         return (
             needs | own | {"canceller.tuning.device_level": LOOP_LOSS, "compensation": PREFERENCES}
@@ -140,12 +177,15 @@ class Aid(SpectralProcessor):
         bank = self.bank.init()._replace(offset=None)
         if isinstance(states.get("beamformer"), BeamState):
             states["beamformer"] = states["beamformer"]._replace(offsets=None)
+        beam = getattr(self, "beamformer", None) if self.programme else None
         return AidState(
             self.stages._replace(**states),
-            _copies(bank, self.channels if self._is_binaural else 1),
+            _copies(bank, self.channels if self._is_binaural else 2 if beam else 1),
             _copies(bank, self.output_channels),
             jnp.zeros((self.output_channels, self.block_size)),
             Offset(*jnp.zeros((3, self.channels))),
+            self.programme and self.programme.init(),
+            beam and jnp.zeros(beam.latency),
         )
 
     def step(self, state: AidState, block: Float[Array, "block ..."]) -> tuple[AidState, Aided]:
@@ -174,12 +214,20 @@ class Aid(SpectralProcessor):
             signals = _missing_as(signals, run("canceller", heard, _at_each_microphone).audio)
         if stages.get("beamformer"):
             beam = run("beamformer", signals.transpose(0, 2, 1)).audio
-            signals = _missing_as(signals.sum(axis=1), beam)[:, None]
+            beam = _missing_as(signals.sum(axis=1), beam)
+            if self.programme:
+                waiting, front = delay(state.beside_beam, split_missing(signals[:, 0])[0])
+                state, signals = state._replace(beside_beam=waiting), jnp.stack([beam, front], 1)
+            else:
+                signals = beam[:, None]
+        elif not self._is_binaural:
+            signals = signals[:, :1]
 
-        samples, observed = split_missing(signals if self._is_binaural else signals[:, :1])
+        samples, observed = split_missing(signals)
         analysis, spectra = _each(self.bank.analyse, state.analysis, samples)
         complete = observed.all(axis=2)
-        ears = unaided = spectra[:, self._fronts]
+        ears = spectra[:, self._fronts]
+        unaided = ears if self._is_binaural else spectra[:, -1:]
         if stages.get("scene"):
             ears = run("scene", jnp.where(complete[..., None], spectra, jnp.nan)).spectra
         is_heard = complete[:, slice(None) if stages.get("scene") else self._fronts].any(axis=1)
@@ -188,8 +236,17 @@ class Aid(SpectralProcessor):
             output = run(name, jnp.where(is_heard[:, None], powers, jnp.nan), loop)
             return _by_ear(output, ears) if isinstance(output, Ears) else output.gain[:, None]
 
+        setting = None
+        if self.programme:
+            both = jnp.stack([power(x).mean(axis=1) for x in (unaided, ears)], axis=1)
+            both *= db_to_power(self.reference_level - REFERENCE_LEVEL)
+            both = jnp.where(is_heard[:, None, None], both, jnp.nan)
+            inferred, setting = scan(self.programme, state.programme, both)
+            state = state._replace(programme=inferred)
+            ears = _mixed(unaided, ears, setting.directional)
         if stages["suppressor"]:
-            ears = apply_gain(ears, gain("suppressor", power(ears).mean(axis=1)))
+            cleaned = apply_gain(ears, gain("suppressor", power(ears).mean(axis=1)))
+            ears = cleaned if setting is None else _mixed(ears, cleaned, setting.suppressor)
         louder, gains = _louder_ear(ears), jnp.ones_like(ears)
         if stages["compensation"]:
             gains = gain("compensation", louder, _scan_ears if self._is_binaural else scan)
@@ -204,11 +261,11 @@ class Aid(SpectralProcessor):
             audio = run("limiter", (audio, louder, gains), _limit_ears).audio
         else:
             audio = run("limiter", audio[:, 0]).audio[:, None]
-        state = AidState(
-            state.stages._make(states.values()), analysis, synthesis, audio[-1], offsets
-        )
+        state = state._replace(analysis=analysis, synthesis=synthesis, loudspeakers=audio[-1])
+        state = state._replace(stages=state.stages._make(states.values()), offsets=offsets)
         audio = audio.transpose(0, 2, 1).reshape(len(audio), self.block_size, *self.output_shape)
-        return state, Aided(audio, state.stages._make(outputs.values()), _energy(outputs))
+        aided = Aided(audio, state.stages._make(outputs.values()), _energy(outputs))
+        return state, aided._replace(programme=setting)
 
     @property
     def _is_binaural(self) -> bool:
@@ -254,6 +311,15 @@ def _at_each_microphone(canceller: Filter, states: Any, heard: CancellerInput) -
 def _missing_as(before: Float[Array, "*shape"], after: Float[Array, "*shape"]) -> Array:
     """`after`, with a NaN wherever `before` has one."""
     return jnp.where(jnp.isfinite(before), after, jnp.nan)
+
+
+def _mixed(
+    before: Complex[Array, "time ears bins"],
+    after: Complex[Array, "time ears bins"],
+    depth: Float[Array, " time"],
+) -> Complex[Array, "time ears bins"]:
+    """The sound through a stage that acts to this `depth`, from 0 to 1."""
+    return before + apply_gain(after - before, depth[:, None, None])
 
 
 def _by_ear(outputs: Ears, like: Complex[Array, "time 2 bins"]) -> Complex[Array, "time 2 bins"]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 
 from jaxhear.aid.chain import Aid
+from jaxhear.aid.programme import Programme
 from jaxhear.core.filter import Filter
 from jaxhear.core.inputs import checked_count
 from jaxhear.core.module import FloatLike, as_float
@@ -22,6 +23,9 @@ from jaxhear.models.scene.model import MAX_MICROPHONES
 
 Choice = Filter | bool | None
 """True for the default stage, False or None for none, or a stage of your own."""
+
+ProgrammeChoice = Programme | str | bool | None
+"""As a `Choice`, or "auto" to infer the kind of scene, or the name of a kind to fix it."""
 
 ATTENUATION_AFTER_SCENE = 15.0
 """The `max_attenuation` in dB of the default suppressor, where a scene model comes before it."""
@@ -60,6 +64,9 @@ class HearingAid(Aid):
         suppressor, compensation, shift: Each takes the power in the bins of
             `FilterBank(sample_rate)` and gives their `gain`, which may be complex. By default the
             shift is there only with a canceller, which it helps.
+        programme: Sets how deeply the beamformer and the suppressor act. "auto" infers the kind of
+            scene, one of `Programme.KINDS` fixes it, and with False they always act in full. The
+            default is "auto", or False if either stage is your own.
         limit: The level in dB SPL that no output sample passes.
         reference_level: The level in dB SPL of an RMS of 1, in and out.
         **settings: For the default compensation, such as `release`, as in a `Compensator`.
@@ -76,6 +83,7 @@ class HearingAid(Aid):
     compensation: Filter | None
     shift: Filter | None
     limiter: Limiter
+    programme: Programme | None
     bank: FilterBank
     microphones: int = eqx.field(static=True)
 
@@ -91,6 +99,7 @@ class HearingAid(Aid):
         suppressor: Choice = True,
         compensation: Choice = True,
         shift: Choice = True,
+        programme: ProgrammeChoice = True,
         limit: FloatLike = DEFAULT_LIMIT,
         reference_level: FloatLike = REFERENCE_LEVEL,
         **settings: Any,
@@ -117,6 +126,8 @@ class HearingAid(Aid):
         )
         self.shift = _choose(shift, lambda: SpectralShift(bank) if self.canceller else None)
         self.limiter = Limiter(**blocks, **calibration, level=as_float(limit))
+        steered = (beamformer, self.beamformer), (suppressor, self.suppressor)
+        self.programme = _programme(programme, bank, steered)
 
     def __check_init__(self) -> None:
         if self.microphones not in (1, 2):
@@ -144,6 +155,20 @@ class HearingAid(Aid):
 
 def _choose(choice: Choice, default: Callable[[], Any]) -> Any:
     return default() if choice is True else None if choice is False else choice
+
+
+def _programme(
+    choice: ProgrammeChoice, bank: FilterBank, steered: tuple[tuple[Choice, Any], ...]
+) -> Programme | None:
+    """`steered` has the choice of each stage that it would act on, and that stage."""
+    if choice is True:
+        are_defaults = [chosen is True for chosen, stage in steered if stage is not None]
+        choice = "auto" if are_defaults and all(are_defaults) else None
+    if isinstance(choice, str):
+        return Programme(bank, choice)
+    if choice and not isinstance(choice, Programme):
+        raise ValueError(f"`programme` takes a name, a `Programme` or False, not {choice!r}.")
+    return choice or None
 
 
 class BinauralStages(NamedTuple):
@@ -188,6 +213,7 @@ class BinauralAid(Aid):
         suppressor, shift: As in a `HearingAid`. Each gives one gain for both ears.
         compensation: As in a `HearingAid`, or `Ears` with a stage for each. Both see the power at
             the louder ear.
+        programme: As in a `HearingAid`, for the scene stage and the suppressor.
         limit: The level in dB SPL that no output sample passes.
         reference_level: The level in dB SPL of an RMS of 1, in and out.
         **settings: For the default compensation, such as `release`, as in a `Compensator`.
@@ -205,6 +231,7 @@ class BinauralAid(Aid):
     compensation: Ears | None
     shift: Filter | None
     limiter: Limiter
+    programme: Programme | None
     bank: FilterBank
     microphones: tuple[int, int] = eqx.field(static=True)
 
@@ -220,16 +247,20 @@ class BinauralAid(Aid):
         suppressor: Choice = True,
         compensation: Choice | Ears = True,
         shift: Choice = True,
+        programme: ProgrammeChoice = True,
         limit: FloatLike = DEFAULT_LIMIT,
         reference_level: FloatLike = REFERENCE_LEVEL,
         **settings: Any,
     ) -> None:
         self.microphones, self.bank = _counts(microphones), FilterBank(sample_rate)
         self.scene = SceneModel(self.bank, self.microphones) if scene is True else scene or None
+        steered = (scene, self.scene), (suppressor, suppressor or None)
+        self.programme = _programme(programme, self.bank, steered)
         if suppressor is True and self.scene is not None:
             suppressor = NoiseSuppressor(self.bank, max_attenuation=ATTENUATION_AFTER_SCENE)
         shared: dict[str, Any] = {"canceller": canceller, "suppressor": suppressor, "shift": shift}
         shared |= {"rule": rule, "limit": limit, "reference_level": reference_level}
+        shared |= {"programme": False}
         left, right = (
             None
             if ear is None and hearing is not None and own is not False

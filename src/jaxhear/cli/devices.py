@@ -2,12 +2,12 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from jaxhear.aid import BinauralAid, HearingAid
+from jaxhear.aid import BinauralAid, HearingAid, Programme
 from jaxhear.cli import console
 from jaxhear.core.processor import Processor
 from jaxhear.dsp.filterbank import FilterBank
@@ -22,6 +22,19 @@ from jaxhear.models.hlc import Adjusted, Audiogram, Compensator, Ears, prescribe
 from jaxhear.scenes.loop import FeedbackLoop
 
 _LONGEST_NOISE = 120.0  # seconds, of all channels together
+
+
+class Settings(NamedTuple):
+    """The options of `process` that change a device. None leaves it as it is.
+
+    Attributes:
+        denoise, programme, feedback_path, limit: As the command takes them.
+    """
+
+    denoise: bool
+    programme: str | None
+    feedback_path: str | None
+    limit: float | None
 
 
 def load_ears(
@@ -108,9 +121,7 @@ def build_device(
     ear: Audiogram | Processor | None,
     rate: int,
     microphones: int,
-    denoise: bool,
-    feedback_path: str | None,
-    limit: float | None,
+    settings: Settings,
 ) -> tuple[Processor, float]:
     """The processor for one ear, and the level in dB SPL that an RMS of 1 has inside it.
 
@@ -118,7 +129,7 @@ def build_device(
     An ear that was not measured wears no aid, and its sound passes only the limiter.
     """
     if ear is None:
-        level: Any = DEFAULT_LIMIT if limit is None else limit
+        level: Any = DEFAULT_LIMIT if settings.limit is None else settings.limit
         return Limiter(rate, FilterBank(rate).block_size, level=level), REFERENCE_LEVEL
     device: Any = Compensator(ear, rate) if isinstance(ear, Audiogram) else ear
     if isinstance(device, Compensator):
@@ -127,7 +138,7 @@ def build_device(
             None,
             rate,
             microphones=microphones,
-            canceller=feedback_path is not None,
+            canceller=settings.feedback_path is not None,
             compensation=parts.compensation,
         )
         device = eqx.tree_at(lambda aid: aid.limiter, device, parts.limiter)
@@ -140,16 +151,14 @@ def build_device(
         raise ValueError(
             f"The saved {_name(device)} has {device.channels} microphone(s): {remedy}."
         )
-    return _with_options(device, denoise, feedback_path, limit)
+    return _with_options(device, settings)
 
 
 def build_binaural(
     ears: list[Any],
     rate: int,
     microphones: tuple[int, int],
-    denoise: bool,
-    feedback_path: str | None,
-    limit: float | None,
+    settings: Settings,
 ) -> tuple[Processor, float]:
     """As `build_device`, for both ears at once. A saved device with two outputs runs as it is."""
     device = ears[0]
@@ -159,14 +168,14 @@ def build_binaural(
         if len({(x.sample_rate, float(x.reference_level)) for x in limiters}) > 1:
             raise ValueError("The two ears' models differ in sample rate or reference level.")
         lower = min(limiters, key=lambda limiter: float(limiter.level))
-        if limit is None and any(x.level != lower.level for x in limiters):
+        if settings.limit is None and any(x.level != lower.level for x in limiters):
             console.warn(f"The ears' limits differ: both get the lower, {lower.level:g} dB SPL.")
         device = BinauralAid(
             None,
             lower.sample_rate,
             microphones=microphones,
-            canceller=feedback_path is not None,
-            scene=denoise,
+            canceller=settings.feedback_path is not None,
+            scene=settings.denoise,
             compensation=Ears(left and left.compensation, right and right.compensation),
         )
         device = eqx.tree_at(lambda aid: aid.limiter, device, lower)
@@ -176,7 +185,7 @@ def build_binaural(
             f"The saved {_name(device)} has {counts} microphone(s) at the left and the right ear: "
             "give as many in --left-mics and --right-mics."
         )
-    return _with_options(device, denoise, feedback_path, limit)
+    return _with_options(device, settings)
 
 
 def _one_ear(ear: Any, rate: int) -> Compensator | HearingAid | None:
@@ -192,14 +201,14 @@ def _one_ear(ear: Any, rate: int) -> Compensator | HearingAid | None:
     return ear
 
 
-def _with_options(
-    device: Processor, denoise: bool, feedback_path: str | None, limit: float | None
-) -> tuple[Processor, float]:
+def _with_options(device: Processor, settings: Settings) -> tuple[Processor, float]:
+    denoise, programme, feedback_path, limit = settings
     if isinstance(device, HearingAid | BinauralAid):
-        device = _adjusted(device, denoise, feedback_path is not None, limit)
-    elif limit is not None or not denoise:
+        device = _adjusted(device, settings)
+    elif limit is not None or programme or not denoise:
         raise ValueError(
-            f"--limit and --no-denoise apply to a hearing aid, not to a {_name(device)}."
+            "--programme, --limit and --no-denoise apply to a hearing aid, not to a "
+            f"{_name(device)}."
         )
     reference = float(getattr(device, "reference_level", REFERENCE_LEVEL))
     if feedback_path is not None:
@@ -211,10 +220,14 @@ def _name(model: Any) -> str:
     return type(model).__name__
 
 
-def _adjusted(aid: Any, denoise: bool, in_loop: bool, limit: float | None) -> Processor:
-    noise_stages = [name for name in ("scene", "suppressor") if hasattr(aid, name)]
+def _adjusted(aid: Any, settings: Settings) -> Processor:
+    denoise, programme, feedback_path, limit = settings
+    noise_stages = [name for name in ("scene", "suppressor", "programme") if hasattr(aid, name)]
     changes: dict[str, Any] = {} if denoise else dict.fromkeys(noise_stages)
-    changes |= {} if in_loop else {"canceller": None, "shift": None}
+    changes |= {"canceller": None, "shift": None} if feedback_path is None else {}
+    if programme:
+        kept = {x: getattr(aid.programme, x) for x in ("depths", "glide") if aid.programme}
+        changes["programme"] = Programme(aid.bank, str(programme), **kept)
     if limit is not None:
         changes["limiter"] = dataclasses.replace(aid.limiter, level=limit)
     return eqx.tree_at(

@@ -46,6 +46,16 @@ class Rule(enum.StrEnum):
     optimised = "optimised"
 
 
+class Programme(enum.StrEnum):
+    auto = "auto"
+    quiet = "quiet"
+    speech_in_noise = "speech-in-noise"
+    speech_elsewhere = "speech-elsewhere"
+    noise = "noise"
+    music = "music"
+    alarm = "alarm"
+
+
 def sound_level(value: float | None) -> float | None:
     if value is not None and not 0 <= value <= 200:
         raise typer.BadParameter("a level must be from 0 to 200 dB SPL")

@@ -34,6 +34,18 @@ def process(
     listener: options.Listener = None,
     ear: options.EarChoice = options.Ear.both,
     no_denoise: Annotated[bool, typer.Option("--no-denoise", help="No noise reduction.")] = False,
+    programme: Annotated[
+        options.Programme | None,
+        typer.Option(
+            case_sensitive=False,
+            metavar="KIND",
+            help=f"The kind of scene: {', '.join(options.Programme)}. The default is auto, or a "
+            "--model's own.",
+        ),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="PNG", help="Draw the posterior over the kind of scene.")
+    ] = None,
     mics: options.Mics = None,
     left_mics: Annotated[
         str | None,
@@ -62,6 +74,8 @@ def process(
         raise ValueError("--map names the columns of an --audiogram file, not of a --model.")
     if model and listener:
         raise ValueError("--listener chooses within an --audiogram file, not within a --model.")
+    if programme and no_denoise:
+        raise ValueError("--programme sets the noise reduction, which --no-denoise leaves out.")
     pair = None if mics is None else options.parse_mics(mics)
     sides = _parse_sides(left_mics, right_mics)
     if pair and sides:
@@ -70,11 +84,16 @@ def process(
     from jaxhear.cli import devices
     from jaxhear.cli.jobs import Job, for_each_file
     from jaxhear.io.audio import AudioFile, split_channel
-    from jaxhear.io.files import check_output
+    from jaxhear.io.files import check_figure_output, check_output
     from jaxhear.io.rendering import MeanSquares, Route
 
+    inputs = audiogram, model, feedback_path and split_channel(feedback_path)[0]
     if target.is_file():
-        check_output(target, audiogram, model, feedback_path and split_channel(feedback_path)[0])
+        check_output(target, *inputs)
+    if plot:
+        if (recording := split_channel(source)[0]).is_dir():
+            raise ValueError(f"--plot draws one file, but {recording} is a folder.")
+        check_figure_output(plot, recording, *inputs)
     mapping = options.parse_map(columns)
     ears = devices.load_ears(audiogram, model, listener, mapping, ear, linked=bool(sides))
     if rule is not None:
@@ -87,11 +106,11 @@ def process(
 
     @functools.cache
     def built(rate: int) -> list[tuple[Any, float]]:
-        settings = not no_denoise, feedback_path, limit
+        settings = devices.Settings(not no_denoise, programme, feedback_path, limit)
         if sides:
             left, right = map(len, sides.values())
-            return [devices.build_binaural(ears, rate, (left, right), *settings)]
-        return [devices.build_device(each, rate, 2 if pair else 1, *settings) for each in ears]
+            return [devices.build_binaural(ears, rate, (left, right), settings)]
+        return [devices.build_device(each, rate, 2 if pair else 1, settings) for each in ears]
 
     def routes_for(file: AudioFile) -> list[Route]:
         for option, channels in sides.items():
@@ -108,7 +127,20 @@ def process(
         before, after = _level(powers.input, input_level), _level(powers.output, output_level)
         return f"{output}: input {before}, output {after}"
 
+    if plot:
+        from jaxhear.cli import programmes
+
+        programmes.with_programmes(routes := routes_for(file := AudioFile(source)))
     for_each_file(source, target, Job(routes_for, subtype, describe), overwrite=overwrite)
+    if plot:
+        programmes.draw(plot, file, routes)
+    if difference := output_level - input_level:
+        print(
+            f"The same sound is written {abs(difference):g} dB "
+            f"{'lower' if difference > 0 else 'higher'} than it is read: an RMS of 1 is "
+            f"{input_level:g} dB SPL in the input and {output_level:g} in the output. "
+            f"--output-level {input_level:g} gives the same scale."
+        )
 
 
 def _parse_sides(left: str | None, right: str | None) -> dict[str, tuple[int, ...]]:
