@@ -55,6 +55,16 @@ class Rule(enum.StrEnum):
     optimised = "optimised"
 
 
+class Programme(enum.StrEnum):
+    auto = "auto"
+    quiet = "quiet"
+    speech_in_noise = "speech-in-noise"
+    speech_elsewhere = "speech-elsewhere"
+    noise = "noise"
+    music = "music"
+    alarm = "alarm"
+
+
 class Platform(enum.StrEnum):
     cpu = "cpu"
     gpu = "gpu"
