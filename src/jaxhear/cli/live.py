@@ -50,6 +50,10 @@ def live(
     ear: options.EarChoice = options.Ear.both,
     mics: options.Mics = None,
     no_denoise: Annotated[bool, typer.Option("--no-denoise", help="No noise reduction.")] = False,
+    programme: Annotated[
+        options.Programme | None,
+        typer.Option(case_sensitive=False, metavar="KIND", help="As for `process`."),
+    ] = None,
     seconds: Annotated[float | None, typer.Option(help="Stop after so long.")] = None,
     record: Annotated[
         Path | None,
@@ -67,6 +71,8 @@ def live(
         raise ValueError(
             "Give either --model, or --audiogram with any --listener and --map. Try --audiogram N3."
         )
+    if programme and no_denoise:
+        raise ValueError("--programme sets the noise reduction, which --no-denoise leaves out.")
     _require("--block", block, 1, 500, "ms")
     _require("--volume", volume, *options.VOLUMES, "dB")
     _require("--seconds", seconds or 0, 0, math.inf, "s")
@@ -102,7 +108,9 @@ def live(
     rate = soundcard.common_rate(source, target, aids.own_rate(ears[0] or ears[-1]))
     sides = [_SIDES[ear]] if len(ears) == 1 else [[0], [1]]
     with console.progress("Compiling the aid"), console.warnings_about(None):
-        built = [x and aids.build_aid(x, rate, len(channels), not no_denoise) for x in ears]
+        built = [
+            x and aids.build_aid(x, rate, len(channels), not no_denoise, programme) for x in ears
+        ]
         headset = Headset(
             list(zip(built, sides, strict=True)),
             block / 1000,

@@ -100,9 +100,10 @@ def test_the_ceiling_leaves_quieter_sound_as_it_is():
 
 def test_the_round_trip_is_found_and_followed_and_not_made_up():
     played, room = np.random.default_rng(0).normal(size=(2, 2 * RATE))
-    finder = RoundTrip(RATE)
+    finder = RoundTrip(RATE, SIZE)
     finder.listen(room, played)
     finder.listen(room, 0 * played)
+    finder.listen(room, room)
     hum = np.sin(2 * np.pi * 50 * np.arange(4 * RATE) / RATE)
     finder.listen(1 + hum, 1 + hum)
     assert finder.samples is None
@@ -114,12 +115,12 @@ def test_the_round_trip_is_found_and_followed_and_not_made_up():
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_canceller_stops_a_howl_behind_a_sound_cards_delay():
-    aid = build_aid(jaxhear.Audiogram.standard("N3"), RATE, 1, denoise=False)
+    aid = build_aid(jaxhear.Audiogram.standard("N3"), RATE, 1, True, "music")
     path, delay = synthetic_path(RATE, peak=-5.0), 3 * SIZE + 37
     room = 0.003 * np.random.default_rng(0).normal(size=(400, SIZE))
 
     def last_second(leak, finds):
-        headset, finder = wearing((aid, [0, 1])), RoundTrip(RATE)
+        headset, finder = wearing((aid, [0, 1])), RoundTrip(RATE, SIZE)
         played, ringing = np.zeros(delay), np.zeros(len(path) - 1)
         for block in room:
             feedback, ringing = lfilter(leak * path, 1, played[-delay:][:SIZE], zi=ringing)
@@ -127,11 +128,14 @@ def test_the_canceller_stops_a_howl_behind_a_sound_cards_delay():
             played = np.append(played, headset(captured[:, None])[:, 0])
             finder.listen(captured, played[-SIZE:])
             headset.round_trip = finder.samples if finds else None
+        assert headset.scene == ("music", 1)
         return played[-RATE:], finder.samples
 
     (clean, nothing), (howling, _) = last_second(0, True), last_second(1, False)
     cancelled, found = last_second(1, True)
-    print("LEVELS", np.std(howling - clean) / clean.std(), np.std(cancelled - clean) / clean.std())  # DEBUG
+    print(
+        "LEVELS", np.std(howling - clean) / clean.std(), np.std(cancelled - clean) / clean.std()
+    )  # DEBUG
     assert nothing is None and 0 <= found - delay < 0.002 * RATE
     assert np.std(howling - clean) > clean.std()
     assert np.std(cancelled - clean) < 0.2 * clean.std()

@@ -64,10 +64,8 @@ class Card:
     def start(self):
         self.starts += 1
 
-    def abort(self, **_):
+    def close(self):
         pass
-
-    close = abort
 
     @property
     def active(self):
@@ -77,8 +75,10 @@ class Card:
                 return event == "stalled"
             self.played.append(np.ones((self.size, 2), np.float32))
             source = np.full((self.size, 1), self.level, np.float32)
+            delay = 0.09 if event == "delayed" else 0.03
+            times = SimpleNamespace(inputBufferAdcTime=1.0, outputBufferDacTime=1.0 + delay)
             status = Status(output_underflow=event == "late")
-            self.callback(source, self.played[-1], self.size, None, status)
+            self.callback(source, self.played[-1], self.size, times, status)
         return True
 
 
@@ -103,15 +103,21 @@ def test_it_lists_the_devices(cli, card):
 
 
 def test_a_late_block_gives_silence_a_message_and_a_fresh_start(live, card):
-    card.events = {205: "late"}
+    card.events = {209: "late"}
     result = live("--seconds", 4, "--json")
     assert "levels are relative" in result.err and "A block was late at 3 s" in result.err
     summary = json.loads(result.out)
     assert (summary["dropouts"], summary["block_size"], card.starts) == (1, 256, 2)
     assert summary["delay"] == pytest.approx(0.03 + Amplifier(16000).latency / 16000)
     peaks = np.abs(card.played).max(axis=(1, 2))
-    assert peaks[[204, -1]] == pytest.approx(0.01, rel=1e-5) and peaks.max() < 0.0101
-    assert not peaks[205:210].any() and 0 < peaks[210] < 1e-4
+    assert peaks[[208, -1]] == pytest.approx(0.01, rel=1e-5) and peaks.max() < 0.0101
+    assert not peaks[209:211].any() and 0 < peaks[211] < 1e-4
+
+
+def test_a_longer_delay_gives_a_fresh_start_and_is_accepted_if_it_stays(live, card):
+    card.events = dict.fromkeys(range(50, 500), "delayed")
+    assert "a delay of 90 ms" in live("--seconds", 6).out
+    assert card.starts == 3 and card.played[-1].min() == pytest.approx(0.01, rel=1e-5)
 
 
 @pytest.mark.parametrize("event", ["lost", "stalled"])
@@ -157,7 +163,11 @@ def test_keys_on_a_terminal(live, card, monkeypatch):
     assert [" ".join(text.split()[1:4:2]) for text in shown] == [
         *("in +0", "in -4", "out -4", "out -2", "out +20", "in +20")
     ]
-    assert "microphone  40 dB" in shown[0] and "reported by the devices" in shown[0]
+    assert (
+        "microphone  40 dB" in shown[0]
+        and "30 ms (reported)" in shown[0]
+        and "scene" not in shown[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxhear.aid import HearingAid
 from jaxhear.aid.chain import Aid, AidState
 from jaxhear.cli import console
-from jaxhear.cli.devices import build_device
+from jaxhear.cli.devices import Settings, build_binaural, build_device
 from jaxhear.core.driver import advance
 from jaxhear.core.filter import loop_of
 from jaxhear.core.inputs import in_default_precision
@@ -28,14 +28,18 @@ def own_rate(ear: Any) -> int | None:
     return None if isinstance(ear, Audiogram | Compensator | None) else ear.sample_rate
 
 
-def build_aid(ear: Any, rate: int, microphones: int, denoise: bool) -> Processor:
+def build_aid(
+    ear: Any, rate: int, microphones: int, denoise: bool, programme: str | None = None
+) -> Processor:
     """The aid of `jaxhear process` at this `rate`, with a canceller."""
     if own_rate(ear) not in (None, rate):
         ear = _gains_of(ear, rate)
+    settings = Settings(denoise, programme, feedback_path=None, limit=None)
     if getattr(ear, "output_channels", 1) == 1:
-        aid, _ = build_device(ear, rate, microphones, denoise, None, None)
+        aid, _ = build_device(ear, rate, microphones, settings)
     else:
-        aid = ear if denoise else _with(ear, scene=None, suppressor=None)
+        left, right = map(ear.nearest_outputs.count, (0, 1))
+        aid, _ = build_binaural([ear], rate, (left, right), settings)
     if not isinstance(aid, Aid):
         console.warn(f"The saved {type(aid).__name__} is no aid, so feedback is not cancelled.")
         return aid
@@ -70,6 +74,9 @@ class RunningAid:
     Args:
         aid: Any processor. Whatever its own reference level, an RMS of 1 is 100 dB SPL here.
         size: The samples in each call, which are a whole number of the aid's blocks.
+
+    Attributes:
+        scenes: The latest probability of each kind of scene, or None if the aid has no programme.
     """
 
     def __init__(self, aid: Processor, size: int) -> None:
@@ -80,6 +87,7 @@ class RunningAid:
         self._parameters = jax.device_put(self._parameters)
         self._advance = _compiled(structure)
         self._unknown = np.full((size, aid.output_channels), np.nan, np.float32)
+        self.scenes: Array | None = None
         self._state = first = _first_state(aid)
         self(np.zeros((size, aid.channels), np.float32), None)
         self._state = first
@@ -91,7 +99,7 @@ class RunningAid:
     ) -> Float[np.ndarray, "samples ears"]:
         """The next output. `played` is the sound whose feedback the `microphones` now hold."""
         signals = microphones, self._unknown if played is None else played
-        self._state, audio = self._advance(
+        self._state, audio, self.scenes = self._advance(
             self._parameters, self._state, *((self._scale * x).astype(np.float32) for x in signals)
         )
         return np.asarray(audio, float) / self._scale
@@ -110,19 +118,24 @@ def _compiled(structure: Any) -> Callable[..., Any]:
     def run(parameters: list[Array], leaves: list[Array], heard: Array, played: Array) -> Any:
         aid = structure.unflatten(parameters)
 
-        def step(state: Any, blocks: tuple[Array, Array]) -> tuple[Any, Array]:
+        def step(state: Any, blocks: tuple[Array, Array]) -> tuple[Any, Any]:
             microphones, ears = blocks
             if isinstance(state, AidState):
                 known = jnp.where(jnp.isnan(ears.T), state.loudspeakers, ears.T)
                 state = state._replace(loudspeakers=known)
             state, output = advance(aid, state, microphones.reshape(-1, *aid.sample_shape))
-            return state, output.audio
+            setting = getattr(output, "programme", None)
+            return state, (output.audio, setting and setting.probabilities)
 
         state = jax.tree.structure(aid.init()).unflatten(leaves)
         blocks = tuple(
             x.astype(float).reshape(-1, aid.block_size, x.shape[1]) for x in (heard, played)
         )
-        state, audio = time_loop(loop_of(aid), step, state, blocks)
-        return jax.tree.leaves(state), audio.reshape(played.shape)
+        state, (audio, scenes) = time_loop(loop_of(aid), step, state, blocks)
+        return jax.tree.leaves(state), audio.reshape(played.shape), jax.tree.map(_last, scenes)
 
     return run
+
+
+def _last(steps: Array) -> Array:
+    return steps[-1]

@@ -24,14 +24,18 @@ _LEAKAGE = 1e-8
 class RoundTrip:
     """Generalised cross-correlation with the phase transform (Knapp and Carter, 1976).
 
+    Args:
+        sample_rate: In Hz.
+        shortest: The fewest samples that a round trip can take, which is one block.
+
     Attributes:
         samples: The last delay on which two windows in a row agreed, or None.
     """
 
-    def __init__(self, sample_rate: int) -> None:
+    def __init__(self, sample_rate: int, shortest: int) -> None:
         self.samples: int | None = None
         self._rate, self._window = sample_rate, round(_WINDOW_SECONDS * sample_rate)
-        self._longest = round(LONGEST_ROUND_TRIP * sample_rate)
+        self._shortest, self._longest = shortest, round(LONGEST_ROUND_TRIP * sample_rate)
         self._captured, self._played = np.zeros(0), np.zeros(self._longest)
         self._candidate: int | None = None
 
@@ -63,5 +67,6 @@ class RoundTrip:
         in_band, sizes = (_BAND[0] < hz) & (hz < _BAND[1]), np.abs(cross)
         phases = in_band * cross / (sizes + _LEAKAGE * sizes.max() + 1e-30)
         by_delay = np.abs(fft.irfft(phases, size, norm="forward")[self._longest :: -1])
+        by_delay[: self._shortest] = 0
         by_chance = max(np.mean(by_delay**2), 2 * in_band.sum())
         return int(by_delay.argmax()) if by_delay.max() > _LEAST_PEAK * by_chance**0.5 else None

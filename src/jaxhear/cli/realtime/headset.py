@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxhear.aid.programme import KINDS
 from jaxhear.cli.realtime.aids import RunningAid
 from jaxhear.cli.realtime.ceiling import Ceiling
 from jaxhear.cli.realtime.feedback import LONGEST_ROUND_TRIP
@@ -98,6 +99,14 @@ class Headset:
         self._played[self._places(0)] = sound
         self._now += self.size
         return (sound * 10 ** ((REFERENCE_LEVEL - self.full_scale) / 20)).astype(np.float32)
+
+    @property
+    def scene(self) -> tuple[str, float] | None:
+        """The likeliest kind of scene and its probability, if the first aid has a programme."""
+        if (scenes := self._aids[0][0].scenes) is None:
+            return None
+        probabilities = np.asarray(scenes)
+        return KINDS[probabilities.argmax()], float(probabilities.max())
 
     def _mixed(
         self, heard: Float[np.ndarray, "samples microphones"]

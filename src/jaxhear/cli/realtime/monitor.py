@@ -17,7 +17,7 @@ from jaxhear.cli.realtime.soundcard import Duplex
 KEYS = "Keys: space switches the aid in and out, + and - change the volume, q quits."
 
 _TURN_SECONDS, _VOLUME_STEP_DB = 0.1, 2.0
-_STALLED_TURNS, _LOST_TURNS = 20, 150
+_STALLED_TURNS, _LOST_TURNS = 20, 100
 """These count turns, and not the clock, which also runs while the whole machine stands still."""
 
 _SECONDS_BETWEEN_WARNINGS, _SECONDS_OF_NOTHING = 10.0, 3.0
@@ -37,7 +37,7 @@ class Monitor:
 
     def __init__(self, duplex: Duplex, record: Callable[[np.ndarray], None]) -> None:
         self._duplex, self._headset, self._record = duplex, duplex.headset, record
-        self._round_trip = RoundTrip(self._headset.sample_rate)
+        self._round_trip = RoundTrip(self._headset.sample_rate, self._headset.size)
         self.seconds, self.dropouts, self.lost = 0.0, 0, False
         self._levels = "", ""
         self._was_late, self._nothing_heard = False, True
@@ -90,6 +90,7 @@ class Monitor:
             f"volume {headset.volume.target:+g} dB   "
             f"microphone {heard:>6}   headphones {played:>6}\n"
             f"Delay {self._delay_in_words()}   dropouts {self.dropouts}"
+            + ("   scene {} ({:.0%})".format(*scene) if (scene := headset.scene) else "")
         )
 
     def summary(self) -> dict[str, Any]:
@@ -112,12 +113,13 @@ class Monitor:
 
     def _check_devices(self) -> None:
         self._idle_turns = 0 if self._duplex.blocks else self._idle_turns + 1
-        self.lost = not self._duplex.keep_going() or self._idle_turns >= _LOST_TURNS
+        self.lost = self._idle_turns >= _LOST_TURNS
+        self._duplex.keep_going()
         if self._idle_turns == _STALLED_TURNS:
             console.warn("The devices have stopped taking sound. Waiting for them.")
 
     def _delay_in_words(self) -> str:
-        source = "reported by the devices" if self._headset.round_trip is None else "measured"
+        source = "reported" if self._headset.round_trip is None else "measured"
         return f"{1000 * self.delay:.0f} ms ({source})"
 
     def _count_dropouts(self, late: tuple[bool, ...]) -> None:

@@ -1,7 +1,9 @@
 """The audio devices, through sounddevice and PortAudio."""
 
 import collections
+import contextlib
 import gc
+import math
 import sys
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +15,9 @@ if TYPE_CHECKING:
 
 _SWITCH_SECONDS = 0.0002
 """For how long the display may keep Python from the sound. The default is 5 ms."""
+
+_REPORTS, _JITTER_SECONDS = 40, 0.01
+"""The devices' reports of their delay are noisy, so this many make one."""
 
 
 def _sounddevice() -> Any:
@@ -115,7 +120,7 @@ class Duplex:
 
     Attributes:
         blocks: Those that have been played, for another thread to take.
-        reported_delay: The seconds that the devices say they add.
+        reported_delay: The seconds that the devices say they now add.
     """
 
     def __init__(
@@ -126,62 +131,78 @@ class Duplex:
         self.blocks: collections.deque[Block] = collections.deque()
         self.reported_delay = 0.0
         self._failure: Exception | None = None
-        self._is_behind = False
+        self._is_behind = self._has_gap = False
+        self._hoards, self._usual_delay = microphone.system == "ALSA", math.inf
+        self._delays: list[float] = []
 
     def __enter__(self) -> "Duplex":
-        library, headset = _sounddevice(), self.headset
         gc.freeze()  # A collection that walked all of JAX would take several blocks.
         try:
-            self._stream = library.Stream(
-                headset.sample_rate,
-                headset.size,
-                device=(self.microphone.number, self.headphones.number),
-                channels=(max(self._channels) + 1, min(self.headphones.channels, 2)),
-                dtype="float32",
-                latency=2 * headset.size / headset.sample_rate,
-                callback=self._callback,
-            )
-            self._stream.start()
-        except library.PortAudioError as error:
+            self._open()
+        except _sounddevice().PortAudioError as error:
             names = f"{self.microphone.name} and {self.headphones.name}"
             raise ValueError(f"{names} cannot be opened: {error.args[0]}.") from None
         self.reported_delay = sum(self._stream.latency)
         self._usual_interval = sys.getswitchinterval()
         sys.setswitchinterval(_SWITCH_SECONDS)
+        with contextlib.suppress(_sounddevice().PortAudioError):  # `keep_going` tries again.
+            self._stream.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         sys.setswitchinterval(self._usual_interval)
         self._stream.close()
 
-    def keep_going(self) -> bool:
-        """Whether the devices are still there. Call it often, from the thread that opened them.
+    def keep_going(self) -> None:
+        """Open the devices again if they have stopped or are behind. Call it often.
 
         After a late block, ALSA keeps the sound that was captured meanwhile, so each dropout would
-        add to the delay for good. Starting again throws it away.
+        add to the delay for good. Closing the devices throws it away.
         """
         if self._failure:
             raise self._failure
-        if self._is_behind:
-            try:
-                self._stream.abort(ignore_errors=False)
-                self._is_behind = False
+        if len(self._delays) >= _REPORTS:
+            self.reported_delay, self._delays = float(np.median(self._delays)), []
+            self._is_behind |= self._hoards and self._delay_has_grown()
+        if self._is_behind or not self._stream.active:
+            self._stream.close()
+            self._is_behind, self._has_gap, self._delays = False, True, []
+            with contextlib.suppress(_sounddevice().PortAudioError):  # Then no blocks come.
+                self._open()
                 self._stream.start()
-            except _sounddevice().PortAudioError:
-                return False
-        return self._stream.active
 
-    def _callback(self, source: Any, target: Any, _size: int, _time: Any, status: Any) -> None:
+    def _open(self) -> None:
+        self._stream = _sounddevice().Stream(
+            self.headset.sample_rate,
+            self.headset.size,
+            device=(self.microphone.number, self.headphones.number),
+            channels=(max(self._channels) + 1, min(self.headphones.channels, 2)),
+            dtype="float32",
+            latency=2 * self.headset.size / self.headset.sample_rate,
+            callback=self._callback,
+        )
+
+    def _callback(self, source: Any, target: Any, _size: int, time: Any, status: Any) -> None:
         """Fill `target`. It starts as whatever was in the memory, which must never be played."""
         target.fill(0)
-        self._is_behind |= self.microphone.system == "ALSA" and status.output_underflow
+        if time.inputBufferAdcTime and time.outputBufferDacTime > time.inputBufferAdcTime:
+            self._delays.append(time.outputBufferDacTime - time.inputBufferAdcTime)
+        self._is_behind |= self._hoards and status.output_underflow
         if self._failure:
             return
+        late, self._has_gap = bool(status) or self._is_behind or self._has_gap, False
         try:
-            captured, late = source[:, self._channels], bool(status) or self._is_behind
+            captured = source[:, self._channels]
             played = self.headset(captured, late)
         except Exception as error:
             self._failure = error
             return
         target[:] = played[:, : target.shape[1]]
         self.blocks.append(Block(captured, played, late))
+
+    def _delay_has_grown(self) -> bool:
+        """As after a slow start, which ALSA does not flag. A delay that recurs is soon accepted."""
+        slack = self.headset.size / self.headset.sample_rate + _JITTER_SECONDS
+        has_grown = self.reported_delay > self._usual_delay + slack
+        self._usual_delay = min(self._usual_delay + slack * has_grown, self.reported_delay)
+        return has_grown
