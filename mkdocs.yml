@@ -34,6 +34,7 @@ nav:
   - Guides:
       - commands.md
       - listen.md
+      - live.md
       - evidence.md
       - scale.md
       - audio.md
