@@ -58,6 +58,8 @@ STORIES = {
     "voice / noise": 0.5,
     "alarm / noise": 0.3,
 }
+ALIKE = {"music": 3.0, "noise": 2.0}
+"""The two that are the hardest to tell apart, of which there are more."""
 
 Signal = Float[np.ndarray, " samples"]
 
@@ -103,11 +105,11 @@ class Days:
         self.places, self.music, self.steady, self.events = places, music, *map(read, (STEADY, EVENTS))
 
     def draw(
-        self, seed: int, channels: list[int]
+        self, seed: int, channels: list[int], stories: dict[str, float]
     ) -> tuple[Float[np.ndarray, "samples channels"], Int[np.ndarray, " samples"], str]:
         """What the microphones hear, the index of the kind of scene at each sample, and the story."""
         self.rng = rng = np.random.default_rng(seed)
-        story = rng.choice([*STORIES], p=np.divide([*STORIES.values()], sum(STORIES.values())))
+        story = rng.choice([*stories], p=np.divide([*stories.values()], sum(stories.values())))
         names, places = story.replace("/", "").split(), self.places[rng.integers(len(self.places))]
         change = int(rng.uniform(1, 6) * RATE * (len(names) == 2) * ("/" in story or rng.random() < 0.6))
         late, level = np.arange(SAMPLES) >= change, rng.uniform(52, 80)
@@ -140,6 +142,8 @@ class Days:
         if name == "noise":
             return self._noise()
         sound = self._excerpt({"music": self.music, "event": self.events}.get(name, self.talkers))
+        if name == "music" and rng.random() < 0.5:
+            sound = sum(self._wavering(sound) for _ in range(rng.integers(1, 4)))
         if name in ("ahead", "voice") and rng.random() < (0.5 if alone else 0.3):  # A long pause.
             start = rng.uniform(1.5, 7) * RATE
             edges = start + np.cumsum([0, 0.03, rng.uniform(0.4, 3), 0.03]) * RATE
@@ -148,11 +152,24 @@ class Days:
 
     def _noise(self) -> Signal:
         kind = self.rng.random()
-        if kind < 0.12:
+        if kind < 0.2:
             return sum(self._excerpt(self.talkers) for _ in range(self.rng.integers(4, 9)))
         if kind < 0.3:
             return self._coloured(self._white(), 0.99)
-        return self._coloured(self._excerpt(self.steady), 0.95)
+        noise = self._coloured(self._excerpt(self.steady), 0.95)
+        if kind < 0.55:  # Traffic: an engine whose speed drifts, and a level that comes and goes.
+            drift = np.interp(np.arange(SAMPLES), np.linspace(0, SAMPLES, 6), self.rng.random(6))
+            firing = np.cumsum(self.rng.uniform(25, 90) * (1 + 0.3 * drift)) / RATE % 1
+            engine = self._coloured(firing - 0.5, 0.9) * self.rng.uniform(0.2, 1)
+            return (self._coloured(noise, 0.97) + engine) * (0.5 + drift[::-1])
+        return noise
+
+    def _wavering(self, sound: Signal) -> Signal:
+        """With a vibrato, and a little late, as from one more player of a part."""
+        rng, places = self.rng, np.arange(SAMPLES)
+        rate, depth = 2 * np.pi * rng.uniform(4.5, 7) / RATE, rng.uniform(0.003, 0.02)
+        late = depth / rate * np.sin(rate * places + rng.uniform(0, 7)) + rng.uniform(0, 800)
+        return np.interp(places - late, places, sound).astype("f")
 
     def _alarm(self) -> Signal:
         """A tone that is steady, swept or in two pitches, with overtones or not, and may beep."""

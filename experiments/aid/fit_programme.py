@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 from sklearn.mixture import GaussianMixture
 
 import jaxhear
-from experiments.aid.days import RATE, Days, Places, music_in
+from experiments.aid.days import ALIKE, RATE, STORIES, Days, Places, music_in
 from experiments.common import print_table
 from jaxhear.aid.cues import INTERVAL, first_cues, next_cues
 from jaxhear.aid.programme import DEPTHS, KINDS, KindModel
@@ -27,7 +27,8 @@ from jaxhear.dsp.filterbank import power
 BANK = jaxhear.FilterBank(RATE)
 SIZE = round(INTERVAL * RATE)
 MICROPHONES = {1: [[0]], 2: [[0, 2], [0, 1], [3, 5]], 6: [[*range(6)]]}
-CLIPS = {1: 1000, 2: 1000, 6: 500}
+CLIPS = {1: (900, 350), 2: (1250, 170), 6: (200, 0)}
+"""For each number of microphones, those of all the `STORIES`, and those that are `ALIKE`."""
 PARTS, STEPS, BATCH = 8, 1200, 32
 WANTED = np.float32([*DEPTHS.values()])
 
@@ -57,9 +58,13 @@ def cues_of(powers: Float[Array, "time 2 bins"]) -> Float[Array, "time cues"]:
     return jax.lax.scan(lambda *both: next_cues(*both, hertz), first_cues(hertz), powers)[1]
 
 
-def labelled(days: Days, seeds: range, microphones: int) -> tuple[Cues, Kinds]:
-    choices = MICROPHONES[microphones]
-    clips = (days.draw(100_000 * microphones + x, choices[x % len(choices)]) for x in seeds)
+def labelled(
+    days: Days, seeds: range, microphones: int, stories: dict[str, float] = STORIES
+) -> tuple[Cues, Kinds]:
+    """One microphone is not taught to find a talker in music, for it would find some in strings."""
+    choices, first = MICROPHONES[microphones], 100_000 * microphones
+    stories = stories | ({"music ahead": 0} if microphones == 1 else {})
+    clips = (days.draw(first + x, choices[x % len(choices)], stories) for x in seeds)
     pairs = [(cues_of(powers_of(sound)), kinds[SIZE - 1 :: SIZE]) for sound, kinds, _ in clips]
     return tuple(map(np.stack, zip(*pairs, strict=True)))
 
@@ -88,11 +93,11 @@ def by_likelihood(cues: Cues, kinds: Kinds) -> KindModel:
 
 
 def urgency(kinds: Kinds) -> Float[Array, "clips time"]:
-    """The first second of an alarm, or of a talker in noise, counts three times."""
+    """The first second of an alarm, or of a talker in noise, counts three times, and music twice."""
     second = round(1 / INTERVAL)
     is_new = kinds != jnp.pad(kinds[:, :-second], [(0, 0), (second, 0)], constant_values=-1)
     is_urgent = (kinds == KINDS.index("alarm")) | (kinds == KINDS.index("speech-in-noise"))
-    return 1.0 + 2.0 * (is_new & is_urgent)
+    return 1.0 + 2.0 * (is_new & is_urgent) + (kinds == KINDS.index("music"))
 
 
 def loss(model: KindModel, cues: Cues, kinds: Kinds) -> Float[Array, ""]:
@@ -148,11 +153,12 @@ def main(music: str, other_music: str) -> None:
     rng = np.random.default_rng(0)
     places = [Places.draw(rng) for _ in range(200)]
     days = Days(places[:170], music_in(Path(music)), slice(200))
-    parts = [labelled(days, range(count), microphones) for microphones, count in CLIPS.items()]
+    parts = [labelled(days, range(count), n) for n, (count, _) in CLIPS.items()]
+    parts += [labelled(days, range(-more, 0), n, ALIKE) for n, (_, more) in CLIPS.items() if more]
     keep(model := fitted(*map(np.concatenate, zip(*parts, strict=True))))
 
     days = Days(places[170:], music_in(Path(other_music)), slice(200, 226))
-    rows = [[n, *report(model, *labelled(days, range(-CLIPS[n] // 5, 0), n))] for n in CLIPS]
+    rows = [[n, *report(model, *labelled(days, range(5000, 5200), n))] for n in CLIPS]
     print_table(["microphones", *KINDS], rows)
 
 
