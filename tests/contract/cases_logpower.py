@@ -30,5 +30,6 @@ CASES = {
     "HiddenMarkovSource": Case(source, powers),
     "LogPowerTracker": Case(tracker, coefficients),
     "NoiseSuppressor": Case(lambda: logpower.NoiseSuppressor(FilterBank(8000)), powers),
+    "RefinedSuppressor": Case(lambda: logpower.RefinedSuppressor(FilterBank(8000)), powers),
     "Denoiser": Case(lambda: logpower.Denoiser(8000, noise=source()), noise(128)),
 }

@@ -5,7 +5,7 @@ fourier.py is its front end. The rest goes beyond the paper: suppressor.py with 
 denoiser.py with its network.py.
 """
 
-from jaxhear.models.logpower.denoiser import Denoiser
+from jaxhear.models.logpower.denoiser import Denoiser, RefinedSuppressor
 from jaxhear.models.logpower.fourier import Coefficients, ProbabilisticFourier
 from jaxhear.models.logpower.suppressor import NoiseSuppressor
 from jaxhear.models.logpower.tracker import (
@@ -29,6 +29,7 @@ __all__ = [
     "LogPowerWalk",
     "NoiseSuppressor",
     "ProbabilisticFourier",
+    "RefinedSuppressor",
     "SmoothedLogPower",
     "Transition",
     "paper_preset",

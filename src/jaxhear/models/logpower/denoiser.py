@@ -3,8 +3,10 @@
 The first is the suppressor. In the second, a network corrects its ln(speech / noise).
 """
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -13,21 +15,23 @@ from jaxhear.core.driver import scan
 from jaxhear.core.filter import Cascade, Filter
 from jaxhear.core.identifiability import Needs, of_stage
 from jaxhear.core.inputs import AudioLike, split_missing
-from jaxhear.core.loops import Loop, outer_loop
+from jaxhear.core.loops import Loop, outer_loop, plain_loop, when
 from jaxhear.core.module import OUTPUT_LOSS, FloatLike
-from jaxhear.core.numerics import select
 from jaxhear.dsp.filterbank import BankState, FilterBank, SpectralProcessor, apply_spectral_gains
 from jaxhear.inference.hidden_markov import HiddenMarkovSource, HiddenMarkovState
 from jaxhear.models.logpower.network import (
+    CUES,
     GROUP,
     LEARNED_CUES,
     Averages,
     BandNetwork,
+    Features,
     Hidden,
     fine_bands,
     frame_cues,
     learned_cues,
     no_averages,
+    stride,
 )
 from jaxhear.models.logpower.suppressor import (
     DIGITAL_SILENCE,
@@ -40,19 +44,33 @@ from jaxhear.models.logpower.suppressor import (
 )
 
 
+class NetworkState(NamedTuple):
+    """What the network carries from frame to frame.
+
+    Attributes:
+        hidden: The state of its recurrences.
+        steering: What that state adds to the features of each frame.
+        wait: The frames until their next step.
+    """
+
+    hidden: Hidden
+    steering: Features
+    wait: Float[Array, ""]
+
+
 class RefinementState(NamedTuple):
     """What the second stage carries from frame to frame.
 
     Attributes:
         averages: Those behind the cues.
         noise: The belief about the learned noise, if there is one.
-        hidden: The network's.
+        network: Its state.
         expected: The power that is predicted for the next frame, or zero if there is none.
     """
 
     averages: Averages
     noise: HiddenMarkovState | None
-    hidden: Hidden
+    network: NetworkState
     expected: Float[Array, " bins"]
 
 
@@ -97,7 +115,7 @@ class Denoiser(SpectralProcessor, Cascade):
     Args:
         sample_rate: In Hz.
         low_latency: For a delay of 8 ms in place of 32, counting the wait for a block. This is the
-            suppressor alone.
+            hearing aid's `RefinedSuppressor`, and it takes no `noise`.
         max_attenuation: The most dB by which any frequency is turned down.
         noise: Some seconds of the noise alone at this sample rate, or a source learned from them.
         network: With False, the suppressor alone, which is quicker and removes less.
@@ -123,10 +141,9 @@ class Denoiser(SpectralProcessor, Cascade):
         noise: HiddenMarkovSource | AudioLike | None = None,
         network: bool = True,
     ) -> None:
-        timing = {} if low_latency else {"hop": 0.016, "delay": 0.032}
-        bank = FilterBank(sample_rate, **timing)
+        bank = _bank(sample_rate, low_latency)
         self.suppressor = NoiseSuppressor(bank, max_attenuation=max_attenuation)
-        self.network = BandNetwork.fitted() if network and not low_latency else None
+        self.network = BandNetwork.fitted(low_latency) if network else None
         if isinstance(noise, HiddenMarkovSource):
             self.noise = noise.for_bank(bank)
         else:
@@ -137,8 +154,10 @@ class Denoiser(SpectralProcessor, Cascade):
             raise ValueError(f"`network` cannot be a {type(self.network).__name__}.")
         if self.noise is None:
             return
-        if self.network is None:
-            raise ValueError("`noise` needs the network: not `low_latency` or `network=False`.")
+        if self.network is None or stride(self.bank) > 1:
+            raise ValueError(
+                "`noise` needs the network at 32 ms: not `low_latency` or `network=False`."
+            )
         if not isinstance(self.noise, HiddenMarkovSource) or self.noise.bank != self.bank:
             raise ValueError("`noise` must be a HiddenMarkovSource in the denoiser's bank.")
 
@@ -165,6 +184,53 @@ class Denoiser(SpectralProcessor, Cascade):
         return state, Denoised(audio, suppression.gain, suppression.free_energy)
 
 
+class RefinedSuppressor(Cascade, NoiseSuppressor):
+    """A `NoiseSuppressor` whose ln(speech / noise) the denoiser's network corrects.
+
+    It is the `Denoiser` without its filter bank, so it can be a stage of an aid: it takes the power
+    in each bin, and gives a `Suppression`. In the aid's bank the network's recurrences step on
+    every fourth frame, and the rest of it on each. It keeps speech, and turns down all else: music
+    and alarms too. Its state is a pair, of the suppressor's and the network's.
+
+    Args:
+        bank: Whose frames it takes: `FilterBank(sample_rate)`, or a `Denoiser`'s.
+        max_attenuation: The most dB by which a gain is down.
+
+    >>> import jaxhear, numpy as np
+    >>> suppressor = RefinedSuppressor(jaxhear.FilterBank(16000))
+    >>> jaxhear.run(suppressor, np.ones((10, 257)))[1].gain.shape
+    (10, 257)
+    """
+
+    network: BandNetwork
+
+    def __init__(self, bank: FilterBank, *, max_attenuation: FloatLike = MAX_ATTENUATION) -> None:
+        if bank not in (_bank(bank.sample_rate, short) for short in (False, True)):
+            raise ValueError(
+                "The network was fitted in the default `FilterBank`, and in one with hop=0.016 and "
+                "delay=0.032. In another, use a `NoiseSuppressor`."
+            )
+        super().__init__(bank, max_attenuation=max_attenuation)
+        self.network = BandNetwork.fitted(low_latency=stride(bank) > 1)
+
+    def init(self) -> Any:
+        return self._stages().init()
+
+    def cascade(self, state: Any, powers: Float[Array, "time bins"]) -> tuple[Any, Suppression]:
+        return self._stages().cascade(state, powers)
+
+    def _stages(self) -> "Refined":
+        def parts(model: NoiseSuppressor) -> list[Any]:
+            return [getattr(model, field.name) for field in dataclasses.fields(NoiseSuppressor)]
+
+        alone = eqx.tree_at(parts, NoiseSuppressor(self.bank), parts(self))
+        return Refined(alone, self.network, None)
+
+
+def _bank(sample_rate: int, low_latency: bool) -> FilterBank:
+    return FilterBank(sample_rate, **({} if low_latency else {"hop": 0.016, "delay": 0.032}))
+
+
 class Refined(Cascade):
     """A suppressor with the gain of its corrected ln(speech / noise). Its state is a pair.
 
@@ -184,24 +250,36 @@ class Refined(Cascade):
             return self.suppressor.init(), None
         belief, batch = (None, ()) if self.noise is None else (self.noise.init(), (2,))
         hidden = self.network.init(*batch)
+        network = NetworkState(hidden, jnp.zeros_like(hidden.groups), jnp.zeros(()))
         unknown = jnp.zeros(len(self.suppressor.bank.frequencies))
-        return self.suppressor.init(), RefinementState(no_averages(), belief, hidden, unknown)
+        return self.suppressor.init(), RefinementState(no_averages(), belief, network, unknown)
 
     def cascade(self, state: Any, powers: Float[Array, "time bins"]) -> tuple[Any, Suppression]:
         first, suppression = scan(self.suppressor, state[0], powers)
         if (network := self.network) is None:
             return (first, None), suppression
 
-        def step(hidden: Hidden, frame: Observed) -> tuple[Hidden, Array]:
-            if self.noise is None:
-                return select(frame.heard, network(hidden, frame.cues), (hidden, 0))
-            unaided = frame.cues.at[:, -LEARNED_CUES:].set(0)
-            after, both = network(hidden, jnp.stack([frame.cues, unaided]))
-            return select(frame.heard, (after, both.mean(axis=0)), (hidden, 0))
-
         bank, snr = self.suppressor.bank, suppression.speech - suppression.noise
+
+        def step(past: NetworkState, frame: Observed) -> tuple[NetworkState, Array]:
+            cues = frame.cues
+            if self.noise is not None:
+                cues = jnp.stack([cues, cues.at[:, -LEARNED_CUES:].set(0)])
+            features = network.encode(cues)
+
+            def recur(slow: tuple[Hidden, Features]) -> tuple[Hidden, Features]:
+                hidden = network.recur(slow[0], features)
+                return hidden, network.mixer(hidden.groups)
+
+            hidden, steering = when(frame.heard & (past.wait == 0), recur, past[:2])
+            wait = jnp.where(past.wait == 0, stride(bank), past.wait) - 1
+            correction = network.decode(steering, features).reshape(-1, len(frame.snr)).mean(axis=0)
+            now = NetworkState(hidden, steering, jnp.where(frame.heard, wait, past.wait))
+            return now, jnp.where(frame.heard, correction, 0)
+
         cue_state, frames = observe(bank, self.noise, state[1][:2], powers, suppression)
-        hidden, correction = outer_loop(step, state[1].hidden, frames)
+        loop = outer_loop if len(powers) > 1 else plain_loop
+        after, correction = loop(step, state[1].network, frames)
         better = _corrected(bank, snr, frames.snr, correction)
         gain = suppression.gain * (self.suppressor.gain(better) / self.suppressor.gain(snr))
 
@@ -211,7 +289,7 @@ class Refined(Cascade):
         predicted = noise + jax.nn.sigmoid(better) ** 2 * known
         expected, energy = _score(bank, state[1].expected, predicted, known, frames.heard)
         refined = Suppression(gain, suppression.noise + better, suppression.noise, energy)
-        return (first, RefinementState(*cue_state, hidden, expected)), refined
+        return (first, RefinementState(*cue_state, after, expected)), refined
 
 
 def _score(
@@ -277,7 +355,7 @@ def observe(
     snr = suppression.speech - suppression.noise
     steady, band_snr = bands.of_bins(suppression.noise), bands.of_bins(snr)
     averages, cues = frame_cues(bank, averages, level, steady, band_snr, heard)
-    learned, forecast = jnp.zeros((*level.shape, LEARNED_CUES)), None
+    learned, forecast = jnp.zeros((*level.shape, CUES - cues.shape[2])), None
     if noise is not None:
         # Only a part of the suppressor's speech is believed, for it takes sudden noises for speech.
         speech = known * (0.03 + 0.25 * jax.nn.sigmoid(snr) ** 2)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxhear.core.loops import plain_loop
 from jaxhear.core.module import Module, parameter
 from jaxhear.core.numerics import matmul
 from jaxhear.dsp.filterbank import FilterBank
@@ -25,6 +26,14 @@ GROUP = 4
 
 SHARED, PASSED = 8, 4
 """A group shows this many of its features to the whole spectrum, and to each neighbour."""
+
+PERIOD = 0.016
+"""The seconds between steps of the recurrences, whatever the hop of the bank."""
+
+
+def stride(bank: FilterBank) -> int:
+    """The frames of this bank to each step of the recurrences."""
+    return max(round(PERIOD / bank.hop), 1)
 
 
 class FineBands(NamedTuple):
@@ -64,17 +73,19 @@ class Averages(NamedTuple):
         recent, usual: In each band, over 50 ms and 1.5 s.
         overall: The logarithm of the mean power of all bands, over 3 s.
         frames: The number heard.
+        last: In each band, that of the last frame alone.
     """
 
     recent: Float[Array, "*time bands"]
     usual: Float[Array, "*time bands"]
     overall: Float[Array, "*time"]
     frames: Float[Array, "*time"]
+    last: Float[Array, "*time bands"]
 
 
 def no_averages() -> Averages:
     """Before the first frame."""
-    return Averages(*jnp.zeros((2, FINE_BANDS)), *jnp.zeros(2))
+    return Averages(*jnp.zeros((2, FINE_BANDS)), *jnp.zeros(2), jnp.zeros(FINE_BANDS))
 
 
 def frame_cues(
@@ -84,11 +95,15 @@ def frame_cues(
     noise: Float[Array, "time bands"],
     snr: Float[Array, "time bands"],
     heard: Bool[Array, " time"],
-) -> tuple[Averages, Float[Array, "time bands 5"]]:
-    """The next averages, and cues from each band's log-power and the suppressor's view of it."""
+) -> tuple[Averages, Float[Array, "time bands cues"]]:
+    """The next averages, and cues from each band's log-power and the suppressor's view of it.
+
+    There are five, and in a bank with a `stride` above one three more that show onsets: a long
+    frame hides them, and they cannot wait for the recurrences.
+    """
     present = fine_bands(bank).centres < bank.sample_rate / 2
 
-    def update(past: Averages, frame: tuple[Array, Array, Array]) -> tuple[Averages, Averages]:
+    def update(past: Averages, frame: tuple[Array, Array, Array]) -> tuple[Averages, tuple]:
         level, overall, heard = frame
         recent, usual, slow = (
             jnp.where(heard, jnp.maximum(bank.hop / time, 1 / (past.frames + 1)), 0)
@@ -101,11 +116,12 @@ def frame_cues(
             past.usual + usual * (level - past.usual),
             start + jnp.log(1 - slow + slow * jnp.exp(change)),
             past.frames + jnp.where(heard, 1, 0.0),
+            jnp.where(heard, level, past.last),
         )
-        return now, now
+        return now, (now, jnp.where(past.frames > 0, level - past.last, 0))
 
     overall = jax.nn.logsumexp(level[:, 2 : _SINGLE + 32], axis=1) - np.log(FINE_BANDS).item()
-    averages, means = jax.lax.scan(update, averages, (level, overall, heard))
+    averages, (means, rise) = plain_loop(update, averages, (level, overall, heard))
     cues = [
         (level - means.overall[:, None]) / 3 + 1.3,
         (level - noise) / 2.5 - 0.4,
@@ -113,7 +129,19 @@ def frame_cues(
         (level - means.usual) / 2,
         level - means.recent,
     ]
+    if stride(bank) > 1:
+        cues += [
+            1.5 * rise,
+            *(_around(jnp.where(present[None], x, 0)) for x in (3 * rise, cues[4])),
+        ]
     return averages, _limited(cues, present)
+
+
+def _around(values: Float[Array, "time bands"]) -> Float[Array, "time bands"]:
+    """The mean over each band's group and, at half the weight, the two beside it."""
+    means = values.reshape(len(values), -1, GROUP).mean(axis=2)
+    means = jnp.hstack([means[:, :1], means, means[:, -1:]])
+    return jnp.repeat(means[:, 1:-1] / 2 + (means[:, :-2] + means[:, 2:]) / 4, GROUP, axis=1)
 
 
 def learned_cues(
@@ -169,8 +197,14 @@ class Hidden(NamedTuple):
     groups: Float[Array, "*batch groups narrow"]
 
 
+Features = Float[Array, "*batch groups narrow"]
+
+
 class BandNetwork(Module):
     """One recurrence over the whole spectrum, which informs another in each group of bands.
+
+    The recurrences step once in each `PERIOD`. The encoder and the decoder work on every frame, so
+    in a bank with a shorter hop the slow state steers a quick path from the cues to the correction.
 
     `fit` leaves its weights alone unless `trainable` lists them: one clip cannot identify so many.
     """
@@ -184,9 +218,9 @@ class BandNetwork(Module):
     decoder: BandLayer
 
     @classmethod
-    def fitted(cls) -> "BandNetwork":
-        """The one that experiments/logpower/fit_denoiser.py wrote."""
-        return shipped(cls, "fitted/network.npz")
+    def fitted(cls, low_latency: bool = False) -> "BandNetwork":
+        """The one that experiments/logpower/fit_denoiser.py wrote for this delay."""
+        return shipped(cls, f"fitted/{'low_latency' if low_latency else 'network'}.npz")
 
     def init(self, *batch: int) -> Hidden:
         """At rest."""
@@ -199,8 +233,18 @@ class BandNetwork(Module):
         self, hidden: Hidden, cues: Float[Array, "*batch bands cues"]
     ) -> tuple[Hidden, Float[Array, "*batch bands"]]:
         """The next state and the corrections, for one frame."""
-        batch, groups = cues.shape[:-2], cues.shape[-2] // GROUP
-        features = jax.nn.relu(self.encoder(cues.reshape(*batch, groups, -1)))
+        features = self.encode(cues)
+        hidden = self.recur(hidden, features)
+        return hidden, self.decode(self.mixer(hidden.groups), features)
+
+    def encode(self, cues: Float[Array, "*batch bands cues"]) -> Features:
+        """What each group makes of its own cues."""
+        groups = cues.shape[-2] // GROUP
+        return jax.nn.relu(self.encoder(cues.reshape(*cues.shape[:-2], groups, -1)))
+
+    def recur(self, hidden: Hidden, features: Features) -> Hidden:
+        """One step of both recurrences."""
+        *batch, groups, _ = features.shape
         summary = jax.nn.relu(self.summary(features[..., :SHARED].reshape(*batch, -1)))
         spectrum = self.spectrum(hidden.spectrum, summary)
         context = self.context(spectrum).reshape(*batch, groups, -1)
@@ -208,6 +252,8 @@ class BandNetwork(Module):
         padding = [(0, 0)] * len(batch) + [(1, 1), (0, 0)]
         passed = jnp.pad(features[..., SHARED : SHARED + PASSED], padding)
         inputs = [features, context, passed[..., :-2, :], passed[..., 2:, :]]
-        local = self.groups(hidden.groups, jnp.concatenate(inputs, axis=-1))
-        correction = self.decoder(jax.nn.relu(self.mixer(local) + features))
-        return Hidden(spectrum, local), correction.reshape(*batch, -1)
+        return Hidden(spectrum, self.groups(hidden.groups, jnp.concatenate(inputs, axis=-1)))
+
+    def decode(self, steering: Features, features: Features) -> Float[Array, "*batch bands"]:
+        """The corrections, from a frame's `features` and the `mixer` of the groups' last state."""
+        return self.decoder(jax.nn.relu(steering + features)).reshape(*features.shape[:-2], -1)
