@@ -73,8 +73,8 @@ def test_no_measured_room_or_direction_gets_a_warning(data):
 @pytest.mark.parametrize("name", ["hrir/az000", "rooms/cafeteria/A"])
 def test_mistakes_show_with_a_talker_ahead_of_a_measured_head(data, name):
     samples = at_the_microphones(data, measured(data)[name][0])
-    for ears in ([(4, 2, 0), (5, 3, 1)], [(4, 0)]):
-        assert ["rear first" in x for x in warnings(samples, ears)] == [True] * len(ears)
+    for ears in ([(4, 2, 0), (5, 3, 1)], [(4, 0), (5, 1)]):
+        assert ["rear first" in x for x in warnings(samples, ears)] == [True, True]
     for signs, said in (([-1, 1, 1, 1, 1, 1], "channel 0 "), ([1, -1] * 3, "channels 1, 3, 5 ")):
         (found,) = warnings(samples * signs)
         assert f"{said}seems inverted" in found

@@ -113,10 +113,8 @@ def check_microphones(
     samples, observed = split_missing(jax.lax.stop_gradient(blocks))
     complete = observed.all(axis=2)
     centred = jnp.where(complete[..., None], samples - samples[..., :1], 0)
-    centred -= centred.mean(axis=2, keepdims=True)
-    products = jnp.mean(centred[:, :, None] * centred[:, None], axis=3)
-    powers = jnp.mean(centred**2, axis=2)
-    faulty = are_dead(powers, counts) | copies(products, powers).any(axis=2)
+    powers = centred.var(axis=2)
+    faulty = are_dead(powers, counts) | copies(centred).any(axis=2)
 
     def update(past: CheckState, block: tuple[Array, Array]) -> tuple[CheckState, tuple]:
         faulty, loudest = block
@@ -151,13 +149,17 @@ def are_dead(
 
 
 def copies(
-    products: Float[Array | np.ndarray, "time microphones microphones"],
-    powers: Float[Array | np.ndarray, "time microphones"],
+    blocks: Float[Array | np.ndarray, "time microphones block"],
 ) -> Bool[Array | np.ndarray, "time microphones microphones"]:
-    """Whether each microphone is a multiple of each earlier one, from their mean products."""
-    sizes = powers**0.5
+    """Whether each microphone is a multiple of each earlier one.
+
+    It compares the steps between samples, for the bass alone is much the same at two neighbours.
+    """
+    steps = blocks[..., 1:] - blocks[..., :-1]
+    products = (steps[:, :, None] * steps[:, None]).sum(axis=3)
+    sizes = (steps**2).sum(axis=2) ** 0.5
     is_alike = abs(products) > math.sqrt(1 - COPY) * sizes[..., None] * sizes[:, None]
-    return is_alike & np.tri(powers.shape[1], k=-1, dtype=bool)[None]
+    return is_alike & np.tri(blocks.shape[1], k=-1, dtype=bool)[None]
 
 
 def _preferences(counts: tuple[int, ...]) -> Float[np.ndarray, "ears microphones"]:

@@ -21,9 +21,10 @@ _LAGS = np.arange(-150, 151) * 1e-6
 _ALIKE = 0.5
 """The agreement in phase, from -1 to 1, beyond which two channels are compared."""
 
-_REAR_FIRST, _SWAPPED = 55e-6, 15e-6
-"""Delays in seconds. Along a case behind the ear, sound from ahead was measured to take 58 to 76 µs
-from the front microphone to the rear one, and sound from elsewhere at most 52 µs the other way."""
+_REAR_FIRST, _BOTH_REAR_FIRST, _SWAPPED = 55e-6, 48e-6, 15e-6
+"""Delays in seconds. Behind the ears of two measured heads, sound from ahead takes 52 to 77 µs from
+the front microphone to the rear one. From elsewhere it takes at most 53 µs the other way at one
+ear, and 44 µs at both."""
 
 
 class Survey(NamedTuple):
@@ -52,8 +53,8 @@ def microphone_warnings(
     """A sentence for each channel that is missing, dead, a copy, inverted or out of order.
 
     The first three are judged by the aid's own rules. The order is judged from the direction that
-    most of the sound comes from, which is taken to be ahead. Microphones less than about 15 mm
-    apart in all are too close to show that they are listed rear first.
+    most of the sound comes from, which is taken to be ahead. Where it passes an ear's microphones
+    in less than about 50 µs, a list that is rear first cannot be told from a source behind.
 
     Args:
         chunks: The whole recording in pieces, as from `AudioFile.chunks`. A NaN is missing.
@@ -89,8 +90,7 @@ def _surveyed(
     complete = np.isfinite(frames).all(axis=2, keepdims=True)
     frames = np.where(complete, frames, 0)
     frames -= frames.mean(axis=2, keepdims=True)
-    products = frames @ frames.transpose(0, 2, 1)
-    powers = products.diagonal(axis1=1, axis2=2)
+    powers = np.mean(frames**2, axis=2)
     spectra = frame_spectra(frames, hann(frames.shape[2])).transpose(2, 1, 0)
     roots = np.sqrt(np.abs(spectra))
     scaled = spectra / np.where(roots > 0, roots, 1)
@@ -98,7 +98,7 @@ def _surveyed(
         float(np.sum(powers.any(axis=1) | ~complete.all(axis=(1, 2)))),
         np.sum(~complete[..., 0], axis=0, dtype=float),
         np.sum(are_dead(powers, counts) & complete[..., 0], axis=0, dtype=float),
-        np.sum(copies(products, powers), axis=0, dtype=float),
+        np.sum(copies(frames), axis=0, dtype=float),
         scaled @ scaled.conj().transpose(0, 2, 1),
         roots @ roots.transpose(0, 2, 1),
     )
@@ -151,6 +151,7 @@ def _disorder(
 ) -> Iterator[str]:
     """Warnings about the order of each ear's working microphones."""
     best, lead = agreement.max(axis=0), _LAGS[agreement.argmax(axis=0)]
+    are_both = len(groups) == 2 and all(x and lead[x[0], x[-1]] < -_BOTH_REAR_FIRST for x in groups)
     for own, other in zip(groups, groups[::-1], strict=True):
         if len(own) < 2:
             continue
@@ -158,14 +159,14 @@ def _disorder(
         nearest = best[np.ix_(own, own)].min()
         if own is not other and other and best[np.ix_(own, other)].max() > nearest + _ALIKE:
             yield f"It seems that {channels} are not all at one ear: check the two lists."
-        elif nearest > _ALIKE and lead[front, rear] < -_REAR_FIRST:
+        elif nearest > _ALIKE and (are_both or lead[front, rear] < -_REAR_FIRST):
             yield (
                 f"Sound reaches channel {names[rear]} before channel {names[front]}. Unless it "
                 f"comes from behind, {channels} are listed rear first: list them front first."
             )
         elif nearest > _ALIKE and len(own) == 3:
             steps = lead[own[:-1], own[1:]]
-            if steps.min() < -_SWAPPED and steps.max() > _REAR_FIRST:
+            if steps.min() < -_SWAPPED and steps.max() > _BOTH_REAR_FIRST:
                 yield f"It seems that {channels} are in the wrong order: list them front to rear."
 
 
