@@ -29,14 +29,18 @@ SECONDS = 8.0
 ONLY_NOISE_REDUCTION = {"canceller": False, "compensation": False}
 
 
+def talkers() -> list[str]:
+    """Those that no fit has heard."""
+    return [f"corpus/talkers/{x.stem}" for x in sorted(data_file("corpus/talkers").iterdir())[226:]]
+
+
 def scenes(
     count: int, seed: int, *, interferers: int = 1, **settings: object
 ) -> Iterator[Recording]:
     """The kinds of interferer take turns. Every recording has the same length."""
     rng = np.random.default_rng(seed)
-    talkers = [f"corpus/talkers/{x.stem}" for x in sorted(data_file("corpus/talkers").iterdir())]
     for index in range(count):
-        talker, other = rng.choice(talkers[226:], 2, replace=False)
+        talker, other = rng.choice(talkers(), 2, replace=False)
         sounds = np.roll([NOISES[index // 3 % len(NOISES)], other, MUSIC], -index)[:interferers]
         seconds = SECONDS - settings.get("lead", 2.0)
         yield record(rng, talker, list(sounds), seconds=seconds, **settings)

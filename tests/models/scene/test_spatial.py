@@ -7,6 +7,7 @@ import scipy
 from jaxhear.models.scene import spatial
 
 MICROPHONES, BINS = (3, 2), 4
+ALL = np.ones(5, bool)
 
 
 def draw(rng, *shape):
@@ -15,12 +16,17 @@ def draw(rng, *shape):
 
 @jax.jit
 def infer(frames, y, talker, rest):
-    def covariance(frames):
-        return jax.vmap(lambda x: spatial.outer(spatial.differences(x, MICROPHONES)))(frames).sum(0)
+    def channels(x):
+        return spatial.differences(x, MICROPHONES, jax.numpy.asarray(ALL))
 
-    filters = spatial.wiener_filters(jax.vmap(covariance)(frames), MICROPHONES, 0 * rest)
-    estimates, distances = spatial.separate(filters, spatial.differences(y, MICROPHONES))
-    return estimates, spatial.frame_energy(filters, distances, talker, rest)
+    def covariance(frames):
+        return jax.vmap(lambda x: spatial.outer(channels(x)))(frames).sum(0)
+
+    filters = spatial.wiener_filters(
+        jax.vmap(covariance)(frames), MICROPHONES, jax.numpy.asarray(ALL), 0 * rest
+    )
+    estimates, distances = spatial.separate(filters, channels(y))
+    return estimates, spatial.frame_energy(filters, distances, jax.numpy.asarray(5.0), talker, rest)
 
 
 def dense(frames):

@@ -1,4 +1,4 @@
-"""A talker ahead and the rest of a scene, as any number of microphones hear them."""
+"""A talker in front and the rest of a scene, as any number of microphones hear them."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -19,8 +19,9 @@ from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import SILENCE, db_to_amplitude
 from jaxhear.inference.hidden_markov import HiddenMarkovSource, frame_powers, require_frames
 from jaxhear.inference.sources import RandomWalkSource, SourcePrior
+from jaxhear.models.scene.localisation import Localiser
 from jaxhear.models.scene.noise import learn_noise
-from jaxhear.models.scene.spatial import at_fronts
+from jaxhear.models.scene.spatial import at_fronts, differences
 from jaxhear.models.scene.tracking import SpatialState, SpatialTracker
 
 MAX_MICROPHONES = 3
@@ -72,18 +73,22 @@ class NoiseChoice(NamedTuple):
 
 
 class SceneModel(Filter):
-    """Separates the talker ahead from everything else, in the spectra of one to six microphones.
+    """Separates the talker from everything else, in the spectra of one to six microphones.
 
         y = s + n        s ~ CN(0, exp(ξ) S)        n ~ CN(0, exp(ν) N)        in each bin
 
     The log-power spectra ξ and ν each have a prior, and the spatial covariances S and N are
     learned as the sound goes by. Given them, the posterior mean of s is a multichannel Wiener
     filter. The output is its mean over the posterior of ξ - ν. With one microphone S = N = 1, and
-    the priors alone tell the sources apart.
+    the priors alone tell the sources apart. With two ears the talker is the voice that is nearest
+    to ahead, if it is within about 30°.
 
     The free energy is -ln p of the spectra, given the powers that the priors predicted. Frames
     overlap, so each is scaled by the share of it that is new, and the sum is a composite
-    likelihood. A frame that holds a NaN is neither used nor scored.
+    likelihood.
+
+    A microphone whose spectrum holds a NaN is absent, and the next one at that ear takes its place.
+    An ear with none is silent. For the first 64 ms of such a change nothing is learned or scored.
 
     With one microphone, `fit_noise` learns the noise from a noisy recording, and `choose_noise`
     picks among noises that were learned before. A plain `fit` leaves the model alone, for the noise
@@ -126,7 +131,8 @@ class SceneModel(Filter):
         quick = RandomWalkSource(bank, drift=as_float(100), decay=as_float(5))
         self.talker = talker or (HiddenMarkovSource.speech(bank) if alone else quick)
         self.noise = noise or RandomWalkSource(bank, drift=as_float(0.1))
-        self.space = None if alone else SpatialTracker(bank, self.microphones)
+        localiser = Localiser.fitted() if len(self.microphones) == 2 else None
+        self.space = None if alone else SpatialTracker(bank, self.microphones, localiser=localiser)
 
     def __check_init__(self) -> None:
         if len(self.microphones) not in (1, 2):
@@ -143,10 +149,12 @@ class SceneModel(Filter):
         self, state: SceneState, spectra: Complex[Array, "microphones bins"]
     ) -> tuple[SceneState, Separation]:
         spectra, observed = split_missing(spectra)
-        heard, complete = at_fronts(spectra, self.microphones), observed.all()
+        working = observed.all(axis=1)
+        channels = differences(spectra, self.microphones, working)
+        heard = at_fronts(channels, self.microphones)
 
         expected = self.talker.expected_power(state.talker), self.noise.expected_power(state.noise)
-        level = jnp.where(complete, power(heard).mean(axis=0), jnp.nan)
+        level = jnp.where(working.any(), power(heard).mean(axis=0), jnp.nan)
         talker, speech = self.talker.observe(state.talker, level, expected[1])
         noise, rest = self.noise.observe(state.noise, level, speech.power)
 
@@ -156,7 +164,7 @@ class SceneModel(Filter):
             mean = apply_gain(heard, share[None])
         else:
             space, (mean, share, energy) = self.space.update(
-                state.space, spectra, complete, expected, (speech.power, rest.power)
+                state.space, channels, working, expected, (speech.power, rest.power)
             )
         mean += apply_gain(heard - mean, db_to_amplitude(-self.max_attenuation)[None, None])
         energy *= self.bank.block_size / self.bank.fft_size

@@ -7,11 +7,12 @@ their own covariance cannot be inverted in float32. The change of channels has a
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import SILENCE
@@ -55,14 +56,38 @@ def front_power(
     return jnp.stack([covariances[:, k, k].real for k in fronts(microphones)]).mean(axis=0)
 
 
+def ratio(level: Float[Array, "..."], reference: Float[Array, "..."]) -> Array:
+    """One power over another, as a number from about -2 to 2."""
+    level, reference = level + SILENCE, reference + SILENCE
+    return jnp.log((level + 1e-3 * reference) / (reference + 1e-3 * level)) / 3
+
+
+def in_use(
+    working: Bool[Array, " channels"], microphones: tuple[int, ...]
+) -> Bool[Array, " channels"]:
+    """The channels that these microphones fill: at each ear, as many as work."""
+    ears = jnp.split(working, fronts(microphones)[1:])
+    return jnp.concatenate([jnp.arange(len(ear)) < ear.sum() for ear in ears])
+
+
 def differences(
-    spectra: Complex[Array, "channels bins"], microphones: tuple[int, ...]
+    spectra: Complex[Array, "channels bins"],
+    microphones: tuple[int, ...],
+    working: Bool[Array, " channels"],
 ) -> Complex[Array, "channels bins"]:
-    """The microphones' spectra as the channels that the covariances are of."""
+    """The microphones' spectra as the channels that the covariances are of.
+
+    At each ear those that work close ranks, and the channels that are left over are zero.
+    """
     rows = []
     for front, count in zip(fronts(microphones), microphones, strict=True):
-        rows += [jnp.diff(spectra[front : front + k + 1], k, axis=0) for k in range(count)]
-    return jnp.concatenate(rows)
+        ear = [spectra[front + k] for k in range(count)]
+        for k in reversed(range(count - 1)):
+            ear[k:-1] = [jnp.where(working[front + k], *pair) for pair in pairwise(ear[k:])]
+        while ear:
+            rows.append(ear[0])
+            ear = [behind - ahead for ahead, behind in pairwise(ear)]
+    return jnp.where(in_use(working, microphones)[:, None], jnp.stack(rows), 0)
 
 
 def outer(channels: Complex[Array, "channels bins"]) -> Complex[Array, "channels channels bins"]:
@@ -73,16 +98,19 @@ def outer(channels: Complex[Array, "channels bins"]) -> Complex[Array, "channels
 def wiener_filters(
     covariances: Complex[Array, "2 channels channels bins"],
     microphones: tuple[int, ...],
+    used: Bool[Array, " channels"],
     shrinkage: Float[Array, " bins"],
 ) -> Filters:
     """The filters for the talker's and the rest's covariance, whatever the scale of each.
 
     `shrinkage` is the share by which their diagonals are raised, beyond the usual loading.
+    A channel that is not `used` has a variance of one, and adds nothing to a log-determinant.
     """
     size, rows = covariances.shape[1], fronts(microphones)
     diagonals = jnp.stack([covariances[:, k, k].real for k in range(size)], axis=1)
     scale = 1 / (front_power(covariances, microphones)[:, None] + SILENCE)
     loading = (_LOADING + shrinkage[None, None]) * diagonals * scale + _SELF_NOISE
+    loading = jnp.where(used[None, :, None], loading, 1)
     loading = loading[:, None] * jnp.eye(size)[None, ..., None]
     talker, rest = covariances * _complex(scale[:, None]) + _complex(loading)
     mixed = jnp.stack([share * talker + (1 - share) * rest for share in SHARES])
@@ -103,19 +131,20 @@ def separate(
 def frame_energy(
     filters: Filters,
     distances: Float[Array, "shares bins"],
+    size: Float[Array, ""],
     talker: Float[Array, " bins"],
     rest: Float[Array, " bins"],
 ) -> Float[Array, ""]:
-    """-ln p(frame), given its `distances` from `separate` and the predicted powers.
+    """-ln p(frame), given its `distances` in `size` channels, and the predicted powers.
 
     The share is one of `SHARES`, with the predicted mean if that lies between them. The power is
     the predicted sum over an exponential variable, which makes each bin a complex Student's t.
     """
-    size, scale = filters.whitening.shape[1], (talker + rest + SILENCE)[None]
+    scale = (talker + rest + SILENCE)[None]
     low, high = jnp.log(scale) - filters.log_determinants - (size + 1) * jnp.log(scale + distances)
     weight = jnp.clip((talker / scale[0] - SHARES[0]) / (SHARES[1] - SHARES[0]), 0.05, 0.95)
     mixture = jnp.logaddexp(low + jnp.log(1 - weight), high + jnp.log(weight))
-    return jnp.sum(size * math.log(math.pi) - math.lgamma(size + 1) - mixture)
+    return jnp.sum(size * math.log(math.pi) - jax.lax.lgamma(size + 1) - mixture)
 
 
 def _inverse_cholesky(

@@ -1,7 +1,7 @@
 """Inference of the spatial covariances and of the talker's share of each bin, frame by frame."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,15 +16,22 @@ from jaxhear.dsp.envelope import smoothing_rate
 from jaxhear.dsp.filterbank import FilterBank, apply_gain, power
 from jaxhear.dsp.levels import SILENCE
 from jaxhear.models.scene import spatial
+from jaxhear.models.scene.localisation import DELAYS, LocalisationState, Localiser, steering
 from jaxhear.models.scene.recognition import (
     Recognition,
     RecognitionState,
     SourceCues,
+    View,
     frame_cues,
     source_cues,
 )
 
 _INTERVAL = 0.016  # Seconds between the frames that are learned from. Closer ones add little.
+_PATIENCE = 4  # So many of those must have other microphones before it starts again with them.
+_FORGOTTEN = (
+    0.25,
+    0.06,
+)  # The most of each covariance that goes in such a frame as the talker moves.
 
 Powers = tuple[Float[Array, " bins"], Float[Array, " bins"]]
 
@@ -35,15 +42,21 @@ class Learned(NamedTuple):
     Attributes:
         covariances: Running means of y yᴴ / |y|, each weighted by whether its source held the bin.
         weights: The running means of those weights.
-        filters, cues: What the covariances give.
-        recognition: The state of the network.
+        working: The microphones that they are of.
+        waited: For how many frames in a row those have not been the ones that work.
+        recognition, localisation: The states of the networks.
+        view, filters, cues: What all that gives.
     """
 
     covariances: Complex[Array, "*batch 2 channels channels bins"]
     weights: Float[Array, "*batch 2 bins"]
+    working: Bool[Array, "*batch channels"]
+    waited: Int[Array, "*batch"]
+    recognition: RecognitionState
+    localisation: LocalisationState | None
+    view: View
     filters: spatial.Filters
     cues: SourceCues
-    recognition: RecognitionState
 
 
 class SpatialState(NamedTuple):
@@ -69,24 +82,31 @@ class SpatialTracker(Module):
         bank, microphones: As in a `SceneModel`.
         memory: The time constants of the talker's covariance and of the rest's, in seconds.
         recognition: By default the network that is shipped.
+        localiser: Finds the talker's direction, for two ears. Without one the talker is ahead.
     """
+
+    ADDED_FIELDS: ClassVar[dict[str, Any]] = {"localiser": None}
 
     bank: FilterBank
     microphones: tuple[int, ...] = eqx.field(static=True)
     memory: Float[Array, " 2"] = parameter(POSITIVE, default=(3.0, 2.0))
     recognition: Recognition = eqx.field(default_factory=Recognition.fitted)
+    localiser: Localiser | None = None
 
     def init(self) -> SpatialState:
         """Nothing is known."""
         size, bins = sum(self.microphones), len(self.bank.frequencies)
         nothing = jnp.zeros((2, size, size, bins), complex), jnp.zeros((2, bins)), jnp.zeros(bins)
-        return SpatialState(self._learned(*nothing, self.recognition.init()), jnp.zeros((), int))
+        place = None if self.localiser is None else self.localiser.init(bins)
+        zero, working = jnp.zeros((), int), jnp.ones(size, bool)
+        learned = self._learned(*nothing, working, zero, self.recognition.init(), place)
+        return SpatialState(learned, zero)
 
     def update(
         self,
         state: SpatialState,
-        spectra: Complex[Array, "microphones bins"],
-        complete: Bool[Array, ""],
+        channels: Complex[Array, "channels bins"],
+        working: Bool[Array, " channels"],
         predicted: Powers,
         inferred: Powers,
     ) -> tuple[SpatialState, tuple[Complex[Array, "ears bins"], Float[Array, " bins"], Array]]:
@@ -94,29 +114,33 @@ class SpatialTracker(Module):
 
         Args:
             state: After the frame before.
-            spectra: With zeros for whatever is missing.
-            complete: Whether nothing is. Otherwise no filter mixes the microphones.
+            channels: From `spatial.differences`.
+            working: Which microphones work. Until the covariances are of these, no filter mixes
+                them, and the frame is not scored.
             predicted: The powers of the talker and of the rest, by their priors, before the frame.
             inferred: The same after it.
 
         Returns:
             The next state; and the talker's posterior mean, its share, and the free energy.
         """
-        learned, heard = state.learned, spatial.at_fronts(spectra, self.microphones)
-        channels, level = spatial.differences(spectra, self.microphones), power(heard).mean(axis=0)
+        learned, heard = state.learned, spatial.at_fronts(channels, self.microphones)
+        complete, level = (working == learned.working).all(), power(heard).mean(axis=0)
+        size = learned.working.sum().astype(float)
         estimates, distances = spatial.separate(learned.filters, channels)
-        fits = len(channels) * jnp.log(distances + SILENCE) + learned.filters.log_determinants
+        fits = size * jnp.log(distances + SILENCE) + learned.filters.log_determinants
 
-        cues = frame_cues(channels, self.microphones, estimates, fits, inferred, learned.cues)
+        cues = frame_cues(
+            channels, self.microphones, learned.view, estimates, fits, inferred, learned.cues
+        )
         memory, odds = self.recognition(learned.recognition, cues, self.bank.frequencies)
         share, probabilities = jax.nn.sigmoid(odds[0]), jax.nn.softmax(odds[1:], axis=0)
         estimates = jnp.concatenate([jnp.where(complete, estimates, heard[None]), heard[None]])
         mean = apply_gain(estimates, probabilities[1:, None]).sum(axis=0)
 
         sounding = complete & (level.mean() > SILENCE)
-        learn = functools.partial(self._learn, channels, level, share, memory, sounding)
+        learn = functools.partial(self._learn, channels, working, level, share, memory, sounding)
         learned = when(state.clock == 0, learn, learned) if self._stride > 1 else learn(learned)
-        energy = spatial.frame_energy(state.learned.filters, distances, *predicted)
+        energy = spatial.frame_energy(state.learned.filters, distances, size, *predicted)
         state = SpatialState(learned, (state.clock + 1) % self._stride)
         return state, (mean, share, jnp.where(sounding, energy, 0))
 
@@ -127,6 +151,7 @@ class SpatialTracker(Module):
     def _learn(
         self,
         channels: Complex[Array, "channels bins"],
+        working: Bool[Array, " channels"],
         level: Float[Array, " bins"],
         share: Float[Array, " bins"],
         memory: RecognitionState,
@@ -134,19 +159,45 @@ class SpatialTracker(Module):
         old: Learned,
     ) -> Learned:
         """Dividing by |y| keeps one loud moment from ruling a covariance for long."""
+        waited = jnp.where((working != old.working).any() & working.any(), old.waited + 1, 0)
+        changes = waited >= _PATIENCE
+        working, waited = jnp.where(changes, working, old.working), jnp.where(changes, 0, waited)
+
+        place, held = old.localisation, jnp.where(changes, 0, jnp.ones(2))
+        if self.localiser is not None and place is not None:
+            found = self.localiser(place, channels, self.microphones, self.bank.frequencies)
+            is_binaural = spatial.at_fronts(old.view.used, self.microphones).all()
+            found = select(is_binaural, found, self.localiser.init(len(level)))
+            place = select(sounding, found, place)
+            held *= 1 - jnp.where(sounding, place.movement(), 0) * jnp.array(_FORGOTTEN)
+
         rates = smoothing_rate(self._stride * self.bank.hop, self.memory)[:, None]
         rates, weights = jnp.where(sounding, rates, 0), jnp.stack([share, 1 - share]) ** 3 + 1e-4
-        gains = rates * weights * jax.lax.rsqrt(level + SILENCE)[None]
-        covariances = apply_gain(old.covariances, (1 - rates)[:, None, None])
+        gains, held = (
+            rates * weights * jax.lax.rsqrt(level + SILENCE)[None],
+            held[:, None] * (1 - rates),
+        )
+        covariances = apply_gain(old.covariances, held[:, None, None])
         covariances += spatial.outer(channels)[None] * gains[:, None, None].astype(channels.dtype)
-        weights = old.weights + rates * (weights - old.weights)
-        return self._learned(covariances, weights, level, select(sounding, memory, old.recognition))
+        weights = held * old.weights + rates * weights
+        memory = select(sounding, memory, old.recognition)
+        return self._learned(covariances, weights, level, working, waited, memory, place)
 
     def _learned(
-        self, covariances: Array, weights: Array, level: Array, memory: RecognitionState
+        self,
+        covariances: Array,
+        weights: Array,
+        level: Array,
+        working: Array,
+        waited: Array,
+        memory: RecognitionState,
+        place: LocalisationState | None,
     ) -> Learned:
+        frequencies, used = self.bank.frequencies, spatial.in_use(working, self.microphones)
+        posterior = jnp.zeros(len(DELAYS)) if place is None else place.posterior
+        view = View(used, steering(posterior, frequencies))
         # The first few frames alone give covariances that are nearly singular.
         shrinkage = 0.01 * jnp.exp(-100 * weights.sum(axis=0))
-        filters = spatial.wiener_filters(covariances, self.microphones, shrinkage)
-        cues = source_cues(covariances, weights, level, self.microphones, self.bank.frequencies)
-        return Learned(covariances, weights, filters, cues, memory)
+        filters = spatial.wiener_filters(covariances, self.microphones, used, shrinkage)
+        cues = source_cues(covariances, weights, level, self.microphones, view, frequencies)
+        return Learned(covariances, weights, working, waited, memory, place, view, filters, cues)
