@@ -48,7 +48,7 @@ STORIES = {
     "music ahead": 3,
     "event ahead": 1,
     "ahead noise": 0.5,
-    "noise voice": 1.5,
+    "noise voice": 2.5,
     "noise alarm": 1.5,
     "ahead alarm": 0.5,
     "noise / voice": 0.5,
@@ -72,10 +72,10 @@ class Places(NamedTuple):
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Places":
-        head = heads.altered(rng) if rng.random() < 0.55 else heads.sphere(rng, 36)
+        head = heads.invented(rng)
         room = Room.draw(rng)
         room = room._replace(reverberation_time=rng.uniform(0.16, 0.7) * (rng.random() > 0.25))
-        azimuths = [rng.triangular(-30, 0, 30), rng.choice([-1, 1]) * rng.uniform(30, 60)]
+        azimuths = [rng.triangular(-30, 0, 30), rng.choice([-1, 1]) * rng.uniform(35, 60)]
         azimuths += [*rng.uniform(50, 310, 3)]
         ahead, *others = (room.responses(head, x, rng.uniform(0.8, 1.9))[0] for x in azimuths)
         return cls(ahead.astype("f"), [x.astype("f") for x in others])
@@ -102,7 +102,11 @@ class Days:
 
         files = sorted(data_file("corpus/talkers").iterdir())[talkers]
         self.talkers = read([f"talkers/{file.stem}" for file in files])
-        self.places, self.music, self.steady, self.events = places, music, *map(read, (STEADY, EVENTS))
+        self.places, self.music, self.steady, self.events = (
+            places,
+            music,
+            *map(read, (STEADY, EVENTS)),
+        )
 
     def draw(
         self, seed: int, channels: list[int], stories: dict[str, float]
@@ -111,10 +115,12 @@ class Days:
         self.rng = rng = np.random.default_rng(seed)
         story = rng.choice([*stories], p=np.divide([*stories.values()], sum(stories.values())))
         names, places = story.replace("/", "").split(), self.places[rng.integers(len(self.places))]
-        change = int(rng.uniform(1, 6) * RATE * (len(names) == 2) * ("/" in story or rng.random() < 0.6))
+        change = int(
+            rng.uniform(1, 6) * RATE * (len(names) == 2) * ("/" in story or rng.random() < 0.6)
+        )
         late, level = np.arange(SAMPLES) >= change, rng.uniform(52, 80)
         spans = [~late if "/" in story else late | True, late]
-        louder = {"noise voice": (3, 20), "noise alarm": (0, 25), "ahead alarm": (3, 20)}
+        louder = {"noise voice": (0, 15), "noise alarm": (0, 25), "ahead alarm": (3, 20)}
         louder |= {"noise ahead": (-6, 18), "voice ahead": (-5, 8)}
         levels = [level, level + rng.uniform(*louder.get(story, (-6, 6)))]
 
@@ -122,8 +128,14 @@ class Days:
         mixture = floor * np.stack([self._coloured(self._white(), 0.98) for _ in channels], 1)
         for name, span, level in zip(names, spans, levels, strict=False):
             order = [places.others[k] for k in rng.permutation(len(places.others))]
-            is_ahead = name == "ahead" or ("ahead" not in names and len(names) == 1 and rng.random() < 0.2)
-            responses = [places.ahead] if is_ahead else order[: 1 + 2 * (name == "noise" and rng.random() < 0.5)]
+            is_ahead = name == "ahead" or (
+                "ahead" not in names and len(names) == 1 and rng.random() < 0.2
+            )
+            responses = (
+                [places.ahead]
+                if is_ahead
+                else order[: 1 + 2 * (name == "noise" and rng.random() < 0.5)]
+            )
             source = self._source(name, alone=len(names) == 1)
             sound = sum(
                 heard(np.roll(source, span.argmax() + k * RATE) * span, response[:, channels])
@@ -176,11 +188,19 @@ class Days:
         rng, time = self.rng, np.arange(SAMPLES) / RATE
         cycle = time * np.exp(rng.uniform(np.log(0.15), np.log(5))) % 1
         octaves = rng.choice(5, p=[0.5, 0.15, 0.1, 0.1, 0.15])
-        octaves = [0 * cycle, np.sin(np.pi * cycle) ** 2, cycle, abs(2 * cycle - 1), cycle > 0.5][octaves]
+        octaves = [0 * cycle, np.sin(np.pi * cycle) ** 2, cycle, abs(2 * cycle - 1), cycle > 0.5][
+            octaves
+        ]
         highest = 1800 if octaves.any() and rng.random() < 0.8 else 4500
-        pitch = np.exp(rng.uniform(np.log(400), np.log(highest))) * 2 ** (-rng.uniform(0.2, 1.3) * octaves)
+        pitch = np.exp(rng.uniform(np.log(400), np.log(highest))) * 2 ** (
+            -rng.uniform(0.2, 1.3) * octaves
+        )
         pitch = pitch * (1.5 if pitch.min() < 300 else 1)
-        phase, slope, step = 2 * np.pi * np.cumsum(pitch) / RATE, rng.choice([1, 2, 3, 30]), rng.integers(1, 3)
+        phase, slope, step = (
+            2 * np.pi * np.cumsum(pitch) / RATE,
+            rng.choice([1, 2, 3, 30]),
+            rng.integers(1, 3),
+        )
         orders = np.arange(1.0, min(7800 / pitch.max(), 8), step)
         tone = sum(k**-slope * np.sin((k * phase % (2 * np.pi)).astype("f")) for k in orders)
         if rng.random() < (0.15 if octaves.any() else 0.6):
@@ -199,7 +219,10 @@ class Days:
         return self.rng.standard_normal(SAMPLES, "f")
 
     def _coloured(self, sound: Signal, most: float) -> Signal:
-        zero, pole = self.rng.uniform(-0.4, 0.5), most * self.rng.random() ** 0.5 * self.rng.choice([0, 1, 1])
+        zero, pole = (
+            self.rng.uniform(-0.4, 0.5),
+            most * self.rng.random() ** 0.5 * self.rng.choice([0, 1, 1]),
+        )
         sound = scipy.signal.lfilter([1, -zero], [1, -pole], sound)
         return (sound / (sound.std() + 1e-9)).astype("f")
 

@@ -114,7 +114,9 @@ def in_noise(channels: list[int], others: list[str], **settings: object) -> np.n
         sound = target + placed(excerpt(other, 3), cafeteria()[1 + index % 5], 65.0)[:, channels]
         scores = [
             [stoi(target[2 * RATE :, 0], x, RATE), si_sdr(target[2 * RATE :, 0], x)]
-            for x in (y[2 * RATE :, 0] for y in (sound, played(sound, compensation=False, **settings)))
+            for x in (
+                y[2 * RATE :, 0] for y in (sound, played(sound, compensation=False, **settings))
+            )
         ]
         gains.append(np.subtract(*scores[::-1]))
     return np.mean(gains, axis=0)

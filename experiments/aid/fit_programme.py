@@ -80,7 +80,9 @@ def filtered(model: KindModel, cues: Cues) -> Float[Array, "clips time kinds"]:
 
 def by_likelihood(cues: Cues, kinds: Kinds) -> KindModel:
     mixtures = [
-        GaussianMixture(PARTS, covariance_type="diag", reg_covar=0.1, max_iter=30, tol=0.02, random_state=0)
+        GaussianMixture(
+            PARTS, covariance_type="diag", reg_covar=0.1, max_iter=30, tol=0.02, random_state=0
+        )
         for _ in KINDS
     ]
     for index, mixture in enumerate(mixtures):

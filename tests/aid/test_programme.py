@@ -135,7 +135,9 @@ def test_the_command_names_every_kind():
 @pytest.mark.slow
 @pytest.mark.parametrize("channels", [[0], [0, 4], [0, 2, 4, 1, 3, 5]], ids=len)
 def test_everyday_sounds_from_behind_on_a_measured_head(data, channels):
-    responses = {x: read_response(data / f"hrir/az{x:03d}.wav", RATE)[:, channels] for x in (0, 135)}
+    responses = {
+        x: read_response(data / f"hrir/az{x:03d}.wav", RATE)[:, channels] for x in (0, 135)
+    }
     aid = HearingAid(None, RATE, microphones=min(len(channels), 2), **BARE)
     aid = BinauralAid(None, RATE, **BARE) if len(channels) == 6 else aid
 

@@ -56,7 +56,9 @@ def test_the_options_reach_the_device(capsys):
     assert eqx.tree_equal(loop.device, expected)
     assert with_rule(expected, "fig6").compensation.left.rule == "fig6"
     ears = [Compensator(N3, RATE, limit=110.0), jaxhear.HearingAid(S2, RATE, limit=100.0)]
-    assert build_binaural(ears, RATE, (1, 1), Settings(True, None, None, None))[0].limiter.level == 100
+    assert (
+        build_binaural(ears, RATE, (1, 1), Settings(True, None, None, None))[0].limiter.level == 100
+    )
     assert "both get the lower" in capsys.readouterr().err
 
 

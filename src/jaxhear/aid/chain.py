@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Complex, Float
 
+from jaxhear.aid.microphones import Checked, CheckState, all_working, check_microphones
 from jaxhear.aid.programme import Programme, ProgrammeState, Setting
 from jaxhear.core.driver import advance, scan
 from jaxhear.core.filter import Filter
@@ -45,7 +46,7 @@ class AidState(NamedTuple):
         analysis, synthesis: The filter bank's, for each signal that it takes and for each ear.
         loudspeakers: The last block of output, which is being played.
         offsets: What is known of each microphone's constant offset.
-        programme: Its state, if the aid has one.
+        programme, microphones: Its state and that of their check, in an aid with a programme.
         beside_beam: The front microphone's samples that wait for the beam, to be mixed with it.
     """
 
@@ -55,6 +56,7 @@ class AidState(NamedTuple):
     loudspeakers: Float[Array, "*batch ears block"]
     offsets: Offset
     programme: ProgrammeState | None = None
+    microphones: CheckState | None = None
     beside_beam: Float[Array, "*batch lag"] | None = None
 
     @property
@@ -114,6 +116,7 @@ class Aid(SpectralProcessor):
 
     An aid for one ear may have a beamformer, and one for two ears a scene model. The programme
     hears the sound before and after that stage, and sets how deeply it and the suppressor act.
+    With it comes a check of the microphones, so that an ear goes on with those that work.
     """
 
     if TYPE_CHECKING:  # Each subclass declares its fields, in the order in which they are saved.
@@ -185,6 +188,7 @@ class Aid(SpectralProcessor):
             jnp.zeros((self.output_channels, self.block_size)),
             Offset(*jnp.zeros((3, self.channels))),
             self.programme and self.programme.init(),
+            all_working(self._counts) if self.programme and self.channels > 1 else None,
             beam and jnp.zeros(beam.latency),
         )
 
@@ -212,25 +216,39 @@ class Aid(SpectralProcessor):
         if stages["canceller"]:
             heard = CancellerInput(signals[0], self._played(state.loudspeakers))
             signals = _missing_as(signals, run("canceller", heard, _at_each_microphone).audio)
-        if stages.get("beamformer"):
-            beam = run("beamformer", signals.transpose(0, 2, 1)).audio
-            beam = _missing_as(signals.sum(axis=1), beam)
-            if self.programme:
-                waiting, front = delay(state.beside_beam, split_missing(signals[:, 0])[0])
-                state, signals = state._replace(beside_beam=waiting), jnp.stack([beam, front], 1)
-            else:
-                signals = beam[:, None]
-        elif not self._is_binaural:
-            signals = signals[:, :1]
+        checked = None
+        if state.microphones is not None:
+            raw = blocks.transpose(0, 2, 1)
+            check, checked = check_microphones(
+                state.microphones, raw, self._counts, self.sample_rate
+            )
+            state = state._replace(microphones=check)
+        if not self._is_binaural:
+            front = signals[:, :1] if checked is None else checked.fronts(signals)
+            if stages.get("beamformer"):
+                beam = run("beamformer", signals.transpose(0, 2, 1)).audio
+                beam = _missing_as(signals.sum(axis=1), beam)[:, None]
+                if self.programme:
+                    waiting, late = delay(state.beside_beam, split_missing(front[:, 0])[0])
+                    state = state._replace(beside_beam=waiting)
+                    beam = jnp.hstack([beam, _missing_as(front, late[:, None])])
+                front = beam
+            signals = front
 
         samples, observed = split_missing(signals)
         analysis, spectra = _each(self.bank.analyse, state.analysis, samples)
         complete = observed.all(axis=2)
         ears = spectra[:, self._fronts]
         unaided = ears if self._is_binaural else spectra[:, -1:]
+        if checked and self._is_binaural:
+            complete &= checked.present
+            ears = unaided = apply_gain(spectra[:, None], checked.after[..., None]).sum(axis=2)
         if stages.get("scene"):
             ears = run("scene", jnp.where(complete[..., None], spectra, jnp.nan)).spectra
-        is_heard = complete[:, slice(None) if stages.get("scene") else self._fronts].any(axis=1)
+        if checked:
+            ears = self._where_possible(ears, unaided, checked)
+        is_heard = complete[:, slice(None) if checked or stages.get("scene") else self._fronts]
+        is_heard = is_heard.any(axis=1)
 
         def gain(name: str, powers: Array, loop: Any = scan) -> Array:
             output = run(name, jnp.where(is_heard[:, None], powers, jnp.nan), loop)
@@ -272,9 +290,14 @@ class Aid(SpectralProcessor):
         return self.output_channels == 2
 
     @property
+    def _counts(self) -> tuple[int, ...]:
+        """The microphones at each ear."""
+        return tuple(self.nearest_outputs.count(ear) for ear in range(self.output_channels))
+
+    @property
     def _fronts(self) -> slice:
         """Each ear's front microphone."""
-        left = self.nearest_outputs.count(0)
+        left = self._counts[0]
         return slice(0, left + 1, left)
 
     @property
@@ -283,6 +306,16 @@ class Aid(SpectralProcessor):
         pair = self.compensation
         stages = (pair.left, pair.right) if isinstance(pair, Ears) else ()
         return [ear for ear, stage in enumerate(stages) if stage is None]
+
+    def _where_possible(
+        self, focused: Complex[Array, "time ears bins"], unaided: Array, checked: Checked
+    ) -> Complex[Array, "time ears bins"]:
+        """A direction takes two microphones. An ear that has none gets the other ear's sound."""
+        if self._is_binaural and getattr(self, "scene", None):
+            sides = jnp.split(checked.present, [self._counts[0]], axis=1)
+            has_own = jnp.stack([side.any(axis=1) for side in sides], axis=1)
+            focused = jnp.where(has_own[..., None], focused, focused[:, ::-1])
+        return jnp.where((checked.present.sum(axis=1) > 1)[:, None, None], focused, unaided)
 
     def _played(
         self, loudspeakers: Float[Array, "ears block"]

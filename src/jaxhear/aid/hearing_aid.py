@@ -17,7 +17,7 @@ from jaxhear.dsp.limiter import DEFAULT_LIMIT, Limiter
 from jaxhear.models.feedback import CancellerTuning, FeedbackCanceller, SpectralShift
 from jaxhear.models.hlc import Audiogram, Ears, HearingLoss, prescribe
 from jaxhear.models.loco import Beamformer
-from jaxhear.models.logpower import NoiseSuppressor
+from jaxhear.models.logpower import NoiseSuppressor, RefinedSuppressor
 from jaxhear.models.scene import SceneModel
 from jaxhear.models.scene.model import MAX_MICROPHONES
 
@@ -116,7 +116,7 @@ class HearingAid(Aid):
         self.beamformer = _choose(
             beamformer, lambda: Beamformer(**blocks) if microphones == 2 else None
         )
-        self.suppressor = _choose(suppressor, lambda: NoiseSuppressor(bank))
+        self.suppressor = _choose(suppressor, lambda: RefinedSuppressor(bank))
         if compensation is not True and (named := ["rule"] * (rule != "restoration") + [*settings]):
             raise ValueError(
                 f"`{named[0]}` chooses the default compensation: leave out `compensation`."

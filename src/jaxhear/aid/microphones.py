@@ -36,14 +36,14 @@ class CheckState(NamedTuple):
     """What the check carries from block to block.
 
     Attributes:
-        suspicion: The running share of blocks in which each microphone seemed faulty.
+        suspicion: The running share of blocks in which each microphone seemed faulty, and dead.
         absent: 1 for each that is taken to be, and 0 for the rest.
         shares: Of each microphone in each ear's front signal.
         peak: The recent greatest power of any.
     """
 
-    suspicion: Float[Array, " microphones"]
-    absent: Float[Array, " microphones"]
+    suspicion: Float[Array, "2 microphones"]
+    absent: Float[Array, "2 microphones"]
     shares: Float[Array, "ears microphones"]
     peak: Float[Array, ""]
 
@@ -78,7 +78,7 @@ class Checked(NamedTuple):
 
 def all_working(counts: tuple[int, ...]) -> CheckState:
     """The first state, for this many microphones at each ear: `(2,)` or `(3, 3)`, say."""
-    zeros, fronts = jnp.zeros(sum(counts)), _preferences(counts).argmax(axis=1)
+    zeros, fronts = jnp.zeros((2, sum(counts))), _preferences(counts).argmax(axis=1)
     return CheckState(zeros, zeros, jnp.eye(sum(counts))[fronts], jnp.zeros(()))
 
 
@@ -91,8 +91,8 @@ def check_microphones(
     """Judge each block in turn, causally. For one, pass `block[None]`.
 
     A fault, or its end, is believed after about 35 ms. Each ear then fades within 20 ms to its
-    foremost working microphone, or to the other ear's if it has none. Digital silence or a gap in
-    all the microphones changes nothing.
+    foremost working microphone, or to the other ear's if it has none. A copy still serves its own
+    ear, for it holds the sound. Digital silence or a gap in all the microphones changes nothing.
 
     Args:
         state: From `all_working`, or an earlier call.
@@ -114,7 +114,8 @@ def check_microphones(
     complete = observed.all(axis=2)
     centred = jnp.where(complete[..., None], samples - samples[..., :1], 0)
     powers = centred.var(axis=2)
-    faulty = are_dead(powers, counts) | copies(centred).any(axis=2)
+    dead = are_dead(powers, counts)
+    faulty = jnp.stack([dead | copies(centred).any(axis=2), dead], axis=1)
 
     def update(past: CheckState, block: tuple[Array, Array]) -> tuple[CheckState, tuple]:
         faulty, loudest = block
@@ -124,13 +125,13 @@ def check_microphones(
         suspicion = past.suspicion + rate * (faulty.astype(float) - past.suspicion)
         absent = suspicion > jnp.where(past.absent > 0, _RESTORED, _ABSENT)
 
-        ranks = jnp.where(absent[None], preferences - 1.0, preferences)
+        ranks = jnp.where(absent[1:], preferences - 1.0, preferences)
         wanted = (ranks == ranks.max(axis=1, keepdims=True)).astype(float)
         distance = jnp.abs(wanted - past.shares).max(axis=1, keepdims=True)
         kept = 1 - seconds / _FADE / jnp.maximum(distance, seconds / _FADE)
         shares = wanted + jnp.where(kept > 1e-3, kept, 0) * (past.shares - wanted)
         now = CheckState(suspicion, absent.astype(float), shares, peak)
-        return now, (absent, past.shares, shares)
+        return now, (absent[0], past.shares, shares)
 
     state = jax.lax.stop_gradient(state)
     state, (absent, before, after) = plain_loop(update, state, (faulty, powers.max(axis=1)))

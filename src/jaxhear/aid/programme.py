@@ -181,7 +181,9 @@ class Programme(Filter):
                 f"There is no programme {self.kind!r}: choose from auto, {', '.join(KINDS)}."
             )
         if self.depths.shape != (len(KINDS), 2):
-            raise ValueError(f"`depths` needs the shape ({len(KINDS)}, 2), not {self.depths.shape}.")
+            raise ValueError(
+                f"`depths` needs the shape ({len(KINDS)}, 2), not {self.depths.shape}."
+            )
 
     def init(self) -> ProgrammeState:
         frequencies = self.bank.frequencies

@@ -24,17 +24,21 @@ class Job(NamedTuple):
         routes: Gives the routes from the file's channels to those of its output.
         subtype: The sample format, as for `write_audio`.
         describe: Gives the line to print for a finished output.
+        check: Warns of whatever seems wrong with a file that is about to be processed.
     """
 
     routes: Callable[[AudioFile], Sequence[Route]]
     subtype: str | None
     describe: Callable[[Path, MeanSquares], str]
+    check: Callable[[AudioFile], None] = lambda file: None
 
     def run(
         self, file: AudioFile, output: Path, advance: Callable[[float], None], comment: str = ""
     ) -> str:
         """Write `output`, reporting fractions done, and return the line to print."""
-        powers = render(file, output, self.routes(file), self.subtype, advance, comment)
+        routes = self.routes(file)
+        self.check(file)
+        powers = render(file, output, routes, self.subtype, advance, comment)
         return self.describe(output, powers)
 
 

@@ -83,6 +83,7 @@ def process(
 
     from jaxhear.cli import devices
     from jaxhear.cli.jobs import Job, for_each_file
+    from jaxhear.cli.wiring import microphone_warnings
     from jaxhear.io.audio import AudioFile, split_channel
     from jaxhear.io.files import check_figure_output, check_output
     from jaxhear.io.rendering import MeanSquares, Route
@@ -112,6 +113,11 @@ def process(
             return [devices.build_binaural(ears, rate, (left, right), settings)]
         return [devices.build_device(each, rate, 2 if pair else 1, settings) for each in ears]
 
+    def check(file: AudioFile) -> None:
+        if lists := [pair] if pair else [*sides.values()]:
+            for warning in microphone_warnings(file.chunks(), file.sample_rate, lists):
+                console.warn(f"{file.path}: {warning}")
+
     def routes_for(file: AudioFile) -> list[Route]:
         for option, channels in sides.items():
             devices.require_channels(file, option, channels)
@@ -131,7 +137,7 @@ def process(
         from jaxhear.cli import programmes
 
         programmes.with_programmes(routes := routes_for(file := AudioFile(source)))
-    for_each_file(source, target, Job(routes_for, subtype, describe), overwrite=overwrite)
+    for_each_file(source, target, Job(routes_for, subtype, describe, check), overwrite=overwrite)
     if plot:
         programmes.draw(plot, file, routes)
     if difference := output_level - input_level:
