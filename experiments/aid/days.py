@@ -111,7 +111,7 @@ class Days:
     def draw(
         self, seed: int, channels: list[int], stories: dict[str, float]
     ) -> tuple[Float[np.ndarray, "samples channels"], Int[np.ndarray, " samples"], str]:
-        """What the microphones hear, the index of the kind of scene at each sample, and the story."""
+        """What the microphones hear, the index of the kind at each sample, and the story."""
         self.rng = rng = np.random.default_rng(seed)
         story = rng.choice([*stories], p=np.divide([*stories.values()], sum(stories.values())))
         names, places = story.replace("/", "").split(), self.places[rng.integers(len(self.places))]

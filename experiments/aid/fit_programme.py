@@ -1,8 +1,8 @@
 """Fit the model of the kinds of scene: `python -m experiments.aid.fit_programme MUSIC OTHER_MUSIC`.
 
-Each is a folder of Ogg files, the first to fit to and the second to test on. docs/aid.md names those
-that were used. Each kind's mixture is fitted by expectation maximisation, and all are then refined
-together, through the filter, for the probability of the true kind and of the right depths.
+Each is a folder of Ogg files, the first to fit to and the second to test on. docs/aid.md names
+those that were used. Each kind's mixture is fitted by expectation maximisation, and all are then
+refined together, through the filter, for the probability of the true kind and the right depths.
 """
 
 import importlib.resources
@@ -95,7 +95,7 @@ def by_likelihood(cues: Cues, kinds: Kinds) -> KindModel:
 
 
 def urgency(kinds: Kinds) -> Float[Array, "clips time"]:
-    """The first second of an alarm, or of a talker in noise, counts three times, and music twice."""
+    """The first second of an alarm or of a talker in noise counts thrice, and music twice."""
     second = round(1 / INTERVAL)
     is_new = kinds != jnp.pad(kinds[:, :-second], [(0, 0), (second, 0)], constant_values=-1)
     is_urgent = (kinds == KINDS.index("alarm")) | (kinds == KINDS.index("speech-in-noise"))

@@ -27,6 +27,12 @@ def from_behind(sound):
     return free_field_scene(sound, {180: sound}, RATE).noise
 
 
+def aid_with(microphones):
+    if microphones == 6:
+        return BinauralAid(None, RATE, **BARE)
+    return HearingAid(None, RATE, microphones=microphones, **BARE)
+
+
 def through(sound, **settings):
     aid = HearingAid(None, RATE, microphones=2, **BARE, **settings)
     outputs = jaxhear.run(aid, aid.blocks(sound))[1]
@@ -138,8 +144,7 @@ def test_everyday_sounds_from_behind_on_a_measured_head(data, channels):
     responses = {
         x: read_response(data / f"hrir/az{x:03d}.wav", RATE)[:, channels] for x in (0, 135)
     }
-    aid = HearingAid(None, RATE, microphones=min(len(channels), 2), **BARE)
-    aid = BinauralAid(None, RATE, **BARE) if len(channels) == 6 else aid
+    aid = aid_with(len(channels))
 
     def change(name):
         sound = jaxhear.read_audio(data / f"{name}.wav", RATE).samples[: 6 * RATE, 0]
@@ -149,3 +154,30 @@ def test_everyday_sounds_from_behind_on_a_measured_head(data, channels):
     assert change("speech/vctk_p225_f") > -3
     assert change("speech/music_brahms_strings") > -3
     assert change("noise/car_60mph") < -6
+
+
+FAULTS = {
+    "a side dead": lambda x: x * (np.arange(x.shape[1]) >= x.shape[1] // 2),
+    "a front microphone dead": lambda x: x * (np.arange(x.shape[1]) > 0),
+    "a front microphone inverted": lambda x: x * np.where(np.arange(x.shape[1]) > 0, 1, -1),
+    "rear first": lambda x: x[:, [2, 1, 0, 5, 4, 3] if x.shape[1] == 6 else [1, 0]],
+    "a front microphone NaN": lambda x: x * np.where(np.arange(x.shape[1]) > 0, 1, np.nan),
+    "all alike": lambda x: x[:, [0] * x.shape[1]],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("channels", [[0, 4], [0, 2, 4, 1, 3, 5]], ids=len)
+def test_a_talker_ahead_is_heard_whatever_the_fault(data, channels):
+    speech = jaxhear.read_audio(data / "speech/vctk_p226_m.wav").samples[: 6 * RATE, 0]
+    response = read_response(data / "hrir/az000.wav", RATE)[:, channels]
+    heard = np.asarray(at_level(measured_scene(speech, {}, {0: response}).target, 65.0))
+    for name, fault in FAULTS.items():
+        levels = sound_level(process(aid_with(len(channels)), fault(heard)))
+        assert np.abs(levels - 65).max() < 3, name
+
+
+def test_a_channel_that_is_a_softer_copy_still_serves_its_own_ear():
+    aid = BinauralAid(None, RATE, microphones=1, scene=False, programme="music", **BARE)
+    panned = NOISE[:2048, None] * [1.0, 0.25]
+    np.testing.assert_allclose(process(aid, panned), panned, atol=1e-6)

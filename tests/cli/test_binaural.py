@@ -82,3 +82,9 @@ def test_a_mistake_gives_one_message_and_no_file(cli, tmp_path, options, cause):
     assert result.status == 1
     assert cause in result.err
     assert not (tmp_path / "out.wav").exists()
+
+
+def test_the_command_warns_of_a_dead_microphone(cli):
+    write_audio("in.wav", SOUND * (np.arange(SOUND.shape[1]) != 3), RATE)
+    result = cli(*COMMAND.split(), "--audiogram", "N3", "--no-denoise")
+    assert result.status == 0 and "in.wav: Channel 3 is dead" in result.err

@@ -170,7 +170,7 @@ def test_audiogram_prints_and_draws_both_ears(cli, tmp_path):
 
 
 def test_a_fixed_programme_is_heard_and_drawn_and_the_scale_is_stated(cli):
-    command = "process in.wav out.wav --audiogram N3 --programme MUSIC".split()
+    command = "process", "in.wav", "out.wav", "--audiogram", "N3", "--programme", "MUSIC"
     result = cli(*command, "--plot", "kinds.svg")
     plain = process(Compensator(Audiogram.standard("N3"), RATE), NOISE)
     np.testing.assert_allclose(read_audio("out.wav").samples[:, 0], plain / 10, atol=1e-5)

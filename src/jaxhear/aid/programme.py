@@ -146,7 +146,7 @@ class Programme(Filter):
     Args:
         bank: Whose frames it takes.
         kind: One of `KINDS`, which is then certain, or "auto" to infer it.
-        depths: For each kind, that of the directional stage and that of the suppressor.
+        depths: For each kind, the directional stage's and the suppressor's, from 0 to 1.
         glide: The seconds in which a depth goes nine tenths of the way to a new value.
 
     >>> import jaxhear, numpy as np
@@ -168,11 +168,12 @@ class Programme(Filter):
         bank: FilterBank,
         kind: str = "auto",
         *,
-        depths: FloatLike = tuple(DEPTHS.values()),
+        depths: FloatLike | None = None,
         glide: FloatLike = 0.2,
     ) -> None:
         self.bank, self.kind = bank, kind
-        self.depths, self.glide = as_float(depths), as_float(glide)
+        self.depths = as_float([*DEPTHS.values()] if depths is None else depths)
+        self.glide = as_float(glide)
         self.model = shipped(KindModel, "programme.npz")
 
     def __check_init__(self) -> None:

@@ -13,7 +13,7 @@ from jaxhear.plots.figures import new_figure
 def programme_figure(
     kinds: Sequence[str], settings: Mapping[str, tuple[Float[np.ndarray, " time"], Any]]
 ) -> Figure:
-    """A panel for each aid, by its title, from some times in seconds and its `programme` at each."""
+    """A panel for each aid, by its title, from times in seconds and its `programme` at each."""
     figure, axes = new_figure(len(settings), size=(9, 0.6 + 2.4 * len(settings)), squeeze=False)
     for ax, (title, (times, setting)) in zip(axes[:, 0], settings.items(), strict=True):
         ax.stackplot(times, setting.probabilities.T, labels=kinds, alpha=0.6)
