@@ -166,7 +166,7 @@ class SpatialTracker(Module):
         place, held = old.localisation, jnp.where(changes, 0, jnp.ones(2))
         if self.localiser is not None and place is not None:
             found = self.localiser(place, channels, self.microphones, self.bank.frequencies)
-            is_binaural = spatial.at_fronts(old.view.used, self.microphones).all()
+            is_binaural = old.view.used[0] & old.view.used[self.microphones[0]]
             found = select(is_binaural, found, self.localiser.init(len(level)))
             place = select(sounding, found, place)
             held *= 1 - jnp.where(sounding, place.movement(), 0) * jnp.array(_FORGOTTEN)
