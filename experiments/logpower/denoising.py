@@ -18,7 +18,7 @@ from pesq import pesq
 from pystoi import stoi
 
 import jaxhear
-from experiments.common import keep_figure, print_table, recording
+from experiments.common import data_file, keep_figure, print_table, recording
 from experiments.logpower import corpus
 from experiments.logpower.corpus import RATE, Signal, unit
 from jaxhear import Denoiser
@@ -67,6 +67,7 @@ METHODS: dict[str, Callable[[Clip], Signal]] = {
     "noisereduce": lambda clip: noisereduce.reduce_noise(clip.noisy, RATE),
     "noisereduce, sample": lambda c: noisereduce.reduce_noise(c.noisy, RATE, True, c.sample),
     "logmmse": lambda clip: np.pad(logmmse.logmmse(clip.noisy, RATE), (0, SIZE))[:SIZE],
+    "low latency, no network": lambda clip: denoised(clip.noisy, low_latency=True, network=False),
     "low latency": lambda clip: denoised(clip.noisy, low_latency=True),
     "no network": lambda clip: denoised(clip.noisy, network=False),
     "default": lambda clip: denoised(clip.noisy),
@@ -126,10 +127,29 @@ def conditions() -> None:
     print_table(["sample", "mean gain in SI-SDR (dB)", "worst clip"], rows, digits=1)
 
 
+def voicebank() -> None:
+    """Test pairs of VoiceBank-DEMAND, on which nothing was fitted or chosen."""
+    folders = (sorted(data_file(f"voicebank/{kind}").iterdir()) for kind in ("clean", "noisy"))
+    pairs = [
+        [jaxhear.read_audio(file, RATE).samples[:, 0] for file in files]
+        for files in zip(*folders, strict=True)
+    ]
+    longest, rows = max(len(clean) for clean, _ in pairs), []
+    for name in ("noisy", "low latency, no network", "low latency", "default"):
+        results = []
+        for clean, noisy in pairs:  # One length compiles once.
+            padded = np.pad(noisy, (0, longest - len(noisy)))
+            output = METHODS[name](Clip(name, padded, 0 * padded, padded))
+            results.append(scores(clean, output[: len(clean)]))
+        rows.append([name, *np.mean(results, axis=0)])
+    print_table([f"{len(pairs)} pairs", "PESQ", "STOI", "SI-SDR (dB)"], rows, digits=3)
+
+
 def speed() -> None:
     """In processor time, summed over the cores."""
     clip, rows = clips()[0], []
-    for name, settings in zip(OURS, ({"network": False}, {}, {"noise": clip.sample}), strict=True):
+    choices = {"network": False}, {}, {"noise": clip.sample}, {"low_latency": True}
+    for name, settings in zip((*OURS, "low latency"), choices, strict=True):
         model, seconds = Denoiser(RATE, **settings), []
         for _ in range(8):
             start = time.process_time()
@@ -157,6 +177,6 @@ def figure() -> None:
 
 if __name__ == "__main__":
     np.seterr(all="warn", under="ignore")  # Importing logmmse makes NumPy raise on underflow.
-    for part in (methods, conditions, speed, figure):
+    for part in (methods, conditions, voicebank, speed, figure):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -19,30 +19,40 @@ def gated(unit, hidden, x):
     return expit(-2 * gate) * hidden + expit(2 * gate) * np.tanh(candidate)
 
 
-def gains(network, powers, noises, snrs, floor):
+def around(values):
+    groups = np.pad(values.reshape(32, 4).mean(axis=1), 1, "edge")
+    return np.repeat(np.convolve(groups, [0.25, 0.5, 0.25], "valid"), 4)
+
+
+def gains(network, powers, noises, snrs, floor, hop):
     """From the powers, and the suppressor's log-power of the noise and ln(speech / noise)."""
     wide = np.zeros(len(network.spectrum.feedback))
     narrow = np.zeros((32, len(network.groups.feedback)))
-    recent = usual = overall = 0
+    recent = usual = overall = last = 0
     for count, (power, noise, snr) in enumerate(zip(powers, noises, snrs, strict=True), 1):
         level = np.log(in_bands(power) + 1e-9 * power.mean())
-        recent += max(0.016 / 0.05, 1 / count) * (level - recent)
-        usual += max(0.016 / 1.5, 1 / count) * (level - usual)
-        overall += max(0.016 / 3, 1 / count) * (np.exp(level[2:96]).sum() / 128 - overall)
+        recent += max(hop / 0.05, 1 / count) * (level - recent)
+        usual += max(hop / 1.5, 1 / count) * (level - usual)
+        overall += max(hop / 3, 1 / count) * (np.exp(level[2:96]).sum() / 128 - overall)
         cues = np.zeros((128, 8))
         cues[:, 0] = (level - np.log(overall)) / 3 + 1.3
         cues[:, 1] = (level - in_bands(noise)) / 2.5 - 0.4
         cues[:, 2] = in_bands(snr) / 3 + 0.3
         cues[:, 3], cues[:, 4] = (level - usual) / 2, level - recent
+        if hop < 0.016:
+            rise, last = (level - last) * (count > 1), level
+            cues[:, 5:] = np.c_[1.5 * rise, around(3 * rise), around(level - recent)]
         cues = (4 * np.tanh(cues / 4)).reshape(32, 32)
 
         features = np.maximum([dense(network.encoder, cues[g], g) for g in range(32)], 0)
         summary = np.maximum(dense(network.summary, features[:, :8].ravel()), 0)
-        wide = gated(network.spectrum, wide, summary)
+        is_due = (count - 1) % round(0.016 / hop) == 0
+        wide = gated(network.spectrum, wide, summary) if is_due else wide
         context, correction = dense(network.context, wide).reshape(32, 8), []
         for g in range(32):
             beside = [features[k, 8:12] if 0 <= k < 32 else np.zeros(4) for k in (g - 1, g + 1)]
-            narrow[g] = gated(network.groups, narrow[g], np.r_[features[g], context[g], *beside])
+            inputs = np.r_[features[g], context[g], *beside]
+            narrow[g] = gated(network.groups, narrow[g], inputs) if is_due else narrow[g]
             mixed = np.maximum(dense(network.mixer, narrow[g], g) + features[g], 0)
             correction.extend(dense(network.decoder, mixed, g))
 

@@ -15,7 +15,7 @@ import jaxhear
 from jaxhear import FilterBank
 from jaxhear.core.identifiability import NOTHING, identified
 from jaxhear.inference.hidden_markov import frame_powers
-from jaxhear.models.logpower import Denoiser, NoiseSuppressor
+from jaxhear.models.logpower import Denoiser, NoiseSuppressor, RefinedSuppressor
 from jaxhear.models.logpower.denoiser import Refined
 from tests.reference import refinement
 from tests.reference import suppressor as reference
@@ -104,15 +104,15 @@ def test_degenerate_signals_give_finite_output(low_latency):
         assert np.abs(denoise(audio, low_latency)).max() <= 1.5 * np.abs(audio).max()
 
 
-@pytest.mark.parametrize("rate", [8000, 176400])
+@pytest.mark.parametrize(("rate", "low_latency"), [(8000, False), (176400, False), (44100, True)])
 @pytest.mark.slow
-def test_other_rates_do_as_well(rate):
+def test_other_rates_do_as_well(rate, low_latency):
     """The same mixture, with its noise continued above 8 kHz, and judged below 4 kHz."""
     clean, noisy = vowels()[: 3 * RATE], vowels() + hiss()
-    usual = soxr.resample(denoise(noisy)[: len(clean)] - clean, RATE, 8000)
+    usual = soxr.resample(denoise(noisy, low_latency)[: len(clean)] - clean, RATE, 8000)
     extra = hiss(3 * rate) * np.sqrt(rate / RATE)
     extra -= soxr.resample(soxr.resample(extra, rate, RATE), RATE, rate)
-    output = denoise(soxr.resample(noisy[: len(clean)], RATE, rate) + extra, rate=rate)
+    output = denoise(soxr.resample(noisy[: len(clean)], RATE, rate) + extra, low_latency, rate)
     error = output - soxr.resample(clean, RATE, rate)
     assert decibels(soxr.resample(error, rate, 8000), usual) < 1
     if rate > RATE:
@@ -154,14 +154,29 @@ def test_a_plain_fit_has_nothing_to_move(low_latency):
         assert identified(Denoiser(RATE, low_latency)) is NOTHING
 
 
-def test_the_network_matches_the_reference(short):
-    model, sound = Denoiser(RATE), (vowels() + hiss())[: 40 * 256]
-    powers = frame_powers(np.r_[np.zeros(256), sound], model.bank)
-    stages = Refined(model.suppressor, model.network, None)
+@both
+def test_the_network_matches_the_reference(short, low_latency):
+    model = Denoiser(RATE, low_latency)
+    sound = (vowels() + hiss())[: 40 * model.block_size]
+    powers = frame_powers(np.r_[np.zeros(512 - model.block_size), sound], model.bank)
+    stages = RefinedSuppressor(model.bank)
     found, (_, speech, noise, _) = (jaxhear.run(m, powers)[1] for m in (stages, model.suppressor))
     network, frames = jax.tree.map(np.float64, (model.network, (powers, noise, speech - noise)))
-    expected = list(refinement.gains(network, *frames, floor=10 ** (-26 / 20)))
+    expected = list(refinement.gains(network, *frames, 10 ** (-26 / 20), model.bank.hop))
     np.testing.assert_allclose(found.gain, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_as_an_aids_stage_it_gives_the_low_latency_denoisers_sound(short):
+    noisy, stage = (
+        (vowels() + hiss())[:4096],
+        RefinedSuppressor(FilterBank(RATE), max_attenuation=12.0),
+    )
+    aid = jaxhear.HearingAid(
+        None, RATE, canceller=False, suppressor=stage, compensation=False, limit=120.0
+    )
+    expected = denoise(noisy, True, max_attenuation=12.0)
+    np.testing.assert_allclose(jaxhear.process(aid, noisy), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("bank", [FilterBank(8000), FilterBank(22050, hop=0.016, delay=0.032)])
@@ -195,6 +210,8 @@ def test_mistakes_are_named():
         Denoiser(RATE, max_attenuation=-20.0)
     with pytest.raises(ValueError, match="needs the network"):
         Denoiser(RATE, low_latency=True, noise=hiss())
+    with pytest.raises(ValueError, match="use a `NoiseSuppressor`"):
+        RefinedSuppressor(FilterBank(RATE, frame=0.016))
     with pytest.raises(ValueError, match="takes powers"):
         jaxhear.run(NoiseSuppressor(FilterBank(RATE)), np.ones((3, 257), complex))
 
@@ -217,8 +234,14 @@ def test_the_network_and_a_sample_each_remove_more_of_a_typewriter(data):
         2, -1
     )
     gain = clean.std() / noise.std() * 10 ** (-5 / 20)
-    alone, default, informed = (
+    alone, quick, default, informed = (
         decibels(clean, denoise(clean + gain * noise, **settings) - clean)
-        for settings in ({"low_latency": True}, {}, {"noise": gain * sample})
+        for settings in (
+            {"low_latency": True, "network": False},
+            {"low_latency": True},
+            {},
+            {"noise": gain * sample},
+        )
     )
     assert alone + 4 < default < informed
+    assert alone + 3 < quick

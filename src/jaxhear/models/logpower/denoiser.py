@@ -210,7 +210,7 @@ class RefinedSuppressor(Cascade, NoiseSuppressor):
                 "The network was fitted in the default `FilterBank`, and in one with hop=0.016 and "
                 "delay=0.032. In another, use a `NoiseSuppressor`."
             )
-        super().__init__(bank, max_attenuation=max_attenuation)
+        NoiseSuppressor.__init__(self, bank, max_attenuation=max_attenuation)
         self.network = BandNetwork.fitted(low_latency=stride(bank) > 1)
 
     def init(self) -> Any:

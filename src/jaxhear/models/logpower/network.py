@@ -229,14 +229,6 @@ class BandNetwork(Module):
             jnp.zeros((*batch, wide)), jnp.zeros((*batch, len(self.encoder.bias), narrow))
         )
 
-    def __call__(
-        self, hidden: Hidden, cues: Float[Array, "*batch bands cues"]
-    ) -> tuple[Hidden, Float[Array, "*batch bands"]]:
-        """The next state and the corrections, for one frame."""
-        features = self.encode(cues)
-        hidden = self.recur(hidden, features)
-        return hidden, self.decode(self.mixer(hidden.groups), features)
-
     def encode(self, cues: Float[Array, "*batch bands cues"]) -> Features:
         """What each group makes of its own cues."""
         groups = cues.shape[-2] // GROUP
