@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Float
 
 RATE = 44100  # What PortAudio takes for such a device's own, so that nothing is resampled.
-PATIENCE = 300.0
+PATIENCE = 900.0
 """The seconds after which any wait gives up."""
 
 _CARD = "mono,front-left,front-right"

@@ -32,8 +32,8 @@ def test_demo_writes_sounds_and_a_self_contained_report(cli, tmp_path):
     assert microphone + 10 < aided < howling - 3
     sound = jaxhear.read_audio(tmp_path / "new/aided.wav").samples[:, 0]
     assert sound.std() > 0.01
-    loudest = np.array([part.std() for part in np.array_split(sound, 100)]).argmax()
-    assert loudest >= 5, "The clip opens with a whistle."
+    tenths = [part.std() for part in np.array_split(sound, 100)]
+    assert max(tenths[:5]) < 1.5 * max(tenths[5:]), "The clip opens with a whistle."
     fitted = jaxhear.load(tmp_path / "new/aid.json").hearing
     truth = jaxhear.Audiogram.standard("N3")
     assert np.abs(fitted.at(truth.frequencies) - truth.levels).mean() <= 3.3

@@ -8,7 +8,7 @@ import typer
 from jaxhear.cli import console
 
 _SPEECH = Path(__file__).parent / "synthetic_speech"
-_PLAYBACK_PEAK, _HOWLING_PEAK = 0.5, 0.1
+_PLAYBACK_PEAK, _HOWLING_PEAK = 0.5, 0.04
 
 
 def demo(

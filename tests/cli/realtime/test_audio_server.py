@@ -70,7 +70,6 @@ def test_what_is_played_equals_process_on_what_was_captured(tmp_path, monkeypatc
     sounding = np.flatnonzero(played.any(axis=1))
     settled = [each for each in sounding[FADING_BLOCKS:] if each - 1 in sounding]
     error = np.std(played[settled] - expected[settled]) / np.std(expected[settled])
-    print("ERROR", error, len(settled), said())  # DEBUG
     assert error < 1e-3
     assert np.array_equal(left, right)
 

@@ -133,9 +133,6 @@ def test_the_canceller_stops_a_howl_behind_a_sound_cards_delay():
 
     (clean, nothing), (howling, _) = last_second(0, True), last_second(1, False)
     cancelled, found = last_second(1, True)
-    print(
-        "LEVELS", np.std(howling - clean) / clean.std(), np.std(cancelled - clean) / clean.std()
-    )  # DEBUG
     assert nothing is None and 0 <= found - delay < 0.002 * RATE
     assert np.std(howling - clean) > clean.std()
     assert np.std(cancelled - clean) < 0.2 * clean.std()
