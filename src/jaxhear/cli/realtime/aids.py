@@ -127,7 +127,7 @@ def _compiled(structure: Any) -> Callable[..., Any]:
             setting = getattr(output, "programme", None)
             return state, (output.audio, setting and setting.probabilities)
 
-        state = jax.tree.structure(aid.init()).unflatten(leaves)
+        state = jax.tree.unflatten(jax.tree.structure(aid.init()), leaves)
         blocks = tuple(
             x.astype(float).reshape(-1, aid.block_size, x.shape[1]) for x in (heard, played)
         )
