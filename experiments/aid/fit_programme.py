@@ -27,9 +27,9 @@ from jaxhear.dsp.filterbank import power
 BANK = jaxhear.FilterBank(RATE)
 SIZE = round(INTERVAL * RATE)
 MICROPHONES = {1: [[0]], 2: [[0, 2], [0, 1], [3, 5]], 6: [[*range(6)]]}
-CLIPS = {1: (900, 350), 2: (1250, 170), 6: (200, 0)}
+CLIPS = {1: (900, 350), 2: (1250, 170), 6: (170, 0)}
 """For each number of microphones, those of all the `STORIES`, and those that are `ALIKE`."""
-PARTS, STEPS, BATCH = 8, 1200, 32
+PARTS, STEPS, BATCH = 8, 1000, 32
 WANTED = np.float32([*DEPTHS.values()])
 
 Cues = Float[np.ndarray | Array, "clips time cues"]
