@@ -4,7 +4,7 @@ import pytest
 
 import jaxhear
 from jaxhear import Audiogram, BinauralAid, Compensator, Ears, process, read_audio, write_audio
-from jaxhear.cli.devices import build_binaural, with_rule
+from jaxhear.cli.devices import Settings, build_binaural, with_rule
 
 RATE = 16000
 N3, S2 = map(Audiogram.standard, ("N3", "S2"))
@@ -50,13 +50,15 @@ def test_a_saved_aid_keeps_its_own_rate(cli):
 
 def test_the_options_reach_the_device(capsys):
     write_audio("paths.wav", SOUND[:8, :3], RATE)
-    loop, _ = build_binaural([N3, None], RATE, (2, 1), True, "paths.wav", 90.0)
+    loop, _ = build_binaural([N3, None], RATE, (2, 1), Settings(True, None, "paths.wav", 90.0))
     np.testing.assert_array_equal(loop.path.responses[0], SOUND[:8, :3])
     expected = BinauralAid(Ears(N3, None), RATE, microphones=(2, 1), limit=90.0)
     assert eqx.tree_equal(loop.device, expected)
     assert with_rule(expected, "fig6").compensation.left.rule == "fig6"
     ears = [Compensator(N3, RATE, limit=110.0), jaxhear.HearingAid(S2, RATE, limit=100.0)]
-    assert build_binaural(ears, RATE, (1, 1), True, None, None)[0].limiter.level == 100
+    assert (
+        build_binaural(ears, RATE, (1, 1), Settings(True, None, None, None))[0].limiter.level == 100
+    )
     assert "both get the lower" in capsys.readouterr().err
 
 
@@ -80,3 +82,9 @@ def test_a_mistake_gives_one_message_and_no_file(cli, tmp_path, options, cause):
     assert result.status == 1
     assert cause in result.err
     assert not (tmp_path / "out.wav").exists()
+
+
+def test_the_command_warns_of_a_dead_microphone(cli):
+    write_audio("in.wav", SOUND * (np.arange(SOUND.shape[1]) != 3), RATE)
+    result = cli(*COMMAND.split(), "--audiogram", "N3", "--no-denoise")
+    assert result.status == 0 and "in.wav: Channel 3 is dead" in result.err
