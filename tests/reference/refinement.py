@@ -56,6 +56,7 @@ def gains(network, powers, noises, snrs, floor, hop):
             mixed = np.maximum(dense(network.mixer, narrow[g], g) + features[g], 0)
             correction.extend(dense(network.decoder, mixed, g))
 
+        correction = np.array(correction) * (min(count * hop / 0.25, 1) if hop < 0.016 else 1)
         above = np.minimum(snr[EDGES[-1] :], in_bands(snr)[-4:].mean()) + np.mean(correction[-4:])
         below = snr[: EDGES[-1]] + np.repeat(correction, np.diff(EDGES))
         yield floor + (1 - floor) * expit(np.r_[below, above])

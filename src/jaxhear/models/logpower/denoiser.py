@@ -43,6 +43,10 @@ from jaxhear.models.logpower.suppressor import (
     frame_energy,
 )
 
+_SETTLING = 0.25
+"""At the short delay the correction fades in over these first seconds of sound. With so little to
+go on, the network can take a voice that has already begun for noise."""
+
 
 class NetworkState(NamedTuple):
     """What the network carries from frame to frame.
@@ -280,6 +284,9 @@ class Refined(Cascade):
         cue_state, frames = observe(bank, self.noise, state[1][:2], powers, suppression)
         loop = outer_loop if len(powers) > 1 else plain_loop
         after, correction = loop(step, state[1].network, frames)
+        if stride(bank) > 1:
+            count = state[1].averages.frames + jnp.cumsum(frames.heard.astype(float))
+            correction *= jnp.minimum(count * (bank.hop / _SETTLING), 1)[:, None]
         better = _corrected(bank, snr, frames.snr, correction)
         gain = suppression.gain * (self.suppressor.gain(better) / self.suppressor.gain(snr))
 

@@ -85,7 +85,8 @@ class Averages(NamedTuple):
 
 def no_averages() -> Averages:
     """Before the first frame."""
-    return Averages(*jnp.zeros((2, FINE_BANDS)), *jnp.zeros(2), jnp.zeros(FINE_BANDS))
+    bands, scalar = jnp.zeros(FINE_BANDS), jnp.zeros(())
+    return Averages(bands, bands, scalar, scalar, bands)
 
 
 def frame_cues(
