@@ -88,7 +88,8 @@ class SceneModel(Filter):
     likelihood.
 
     A microphone whose spectrum holds a NaN is absent, and the next one at that ear takes its place.
-    An ear with none is silent. For the first 64 ms of such a change nothing is learned or scored.
+    An ear with none is silent, and the last microphone of all is passed as it is. For the first
+    64 ms of such a change nothing is learned or scored.
 
     With one microphone, `fit_noise` learns the noise from a noisy recording, and `choose_noise`
     picks among noises that were learned before. A plain `fit` leaves the model alone, for the noise

@@ -136,6 +136,7 @@ class SpatialTracker(Module):
         share, probabilities = jax.nn.sigmoid(odds[0]), jax.nn.softmax(odds[1:], axis=0)
         estimates = jnp.concatenate([jnp.where(complete, estimates, heard[None]), heard[None]])
         mean = apply_gain(estimates, probabilities[1:, None]).sum(axis=0)
+        mean = jnp.where(working.sum() > 1, mean, heard)  # One microphone shows no direction.
 
         sounding = complete & (level.mean() > SILENCE)
         learn = functools.partial(self._learn, channels, working, level, share, memory, sounding)
