@@ -3,7 +3,8 @@
 The model runs as it does in use, so the network learns from the covariances that its own judgements
 gave. No gradient passes through the covariances or the localiser. The loss is the error of the
 output, plain and compressed, and the cross-entropy of `share`. In the compressed error, too little
-sound counts double, so that in doubt the sound passes.
+sound counts double, so that in doubt the sound passes. Scenes whose microphones are wired wrongly
+are drawn twice as often, and their reference keeps half of the rest.
 
 The fit goes on from the weights in the package, or with --anew from random ones.
 """
@@ -27,7 +28,7 @@ from jaxhear.models.scene import SceneModel, SceneState
 from jaxhear.models.scene.recognition import BANDS, CUES, Recognition
 
 WIDTHS = np.gradient(BINS).astype("f")
-FRAMES, STREAMS, GROUPS, STEPS = 24, 8, 10, 6500
+FRAMES, STREAMS, GROUPS, STEPS = 24, 8, 10, 1750
 """Each group has its own streams of scenes, and the groups take turns."""
 
 
@@ -57,7 +58,13 @@ def segments(rng: np.random.Generator, pool: Scenes) -> Iterator[tuple]:
     count = len(pool.spectra[0]) // FRAMES
     stop = rng.integers(count) + 1  # The first is cut short, to put the streams out of step.
     while True:
-        heard, wanted = np.split(pool.pick(rng).spectra, [6], axis=1)
+        scene = pool.pick(rng)
+        is_miswired = np.isnan(scene.delays[0]) and np.isfinite(scene.spectra[0, [0, 3]]).all()
+        if not is_miswired and rng.random() < 0.5:
+            continue
+        heard, wanted = np.split(scene.spectra, [6], axis=1)
+        if is_miswired:
+            wanted = (wanted + fronts(heard)) / 2
         level = (np.abs(wanted) ** 2 + 0.05 * np.abs(fronts(heard)) ** 2).mean(axis=(0, 1))
         for k in range(stop):
             part = slice(k * FRAMES, (k + 1) * FRAMES)
@@ -128,7 +135,7 @@ def gradient(network: Recognition, model: SceneModel, states: SceneState, batch:
 def main() -> None:
     rng, pool = np.random.default_rng(2), scenes()
     network = untrained(rng) if "--anew" in sys.argv else with_every_cue(Recognition.fitted())
-    model, descent = with_network(SceneModel(BANK), network), Descent(network, 4e-3, STEPS)
+    model, descent = with_network(SceneModel(BANK), network), Descent(network, 2.5e-3, STEPS)
     states = [
         jax.tree.map(lambda x: np.stack([x] * STREAMS), jax.jit(SceneModel.init)(model))
     ] * GROUPS
