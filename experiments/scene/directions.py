@@ -126,9 +126,9 @@ def _turning(sound: np.ndarray, responses: list[Response]) -> np.ndarray:
     return sum(map(heard, sound * [1 - after, after] if responses[1:] else [sound], responses))
 
 
-def binaural_aid(mixture: np.ndarray) -> np.ndarray:
-    aid = BinauralAid(None, RATE, microphones=mixture.shape[1] // 2, **ONLY_NOISE_REDUCTION)
-    return np.asarray(process(aid, mixture))
+def binaural_aid(mixture: np.ndarray, programme: str = "auto") -> np.ndarray:
+    settings = ONLY_NOISE_REDUCTION | {"microphones": mixture.shape[1] // 2}
+    return np.asarray(process(BinauralAid(None, RATE, programme=programme, **settings), mixture))
 
 
 def score(recording: Recording, device: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -153,12 +153,12 @@ def summary(name: str, scores: Float[np.ndarray, "scenes 2 3"]) -> list[object]:
 
 
 def main() -> None:
-    rows = [
-        summary(name, np.array([score(x, binaural_aid) for x in recordings(scenes, talkers())]))
-        for name, scenes in conditions().items()
-    ]
+    sounds = {name: list(recordings(scenes, talkers())) for name, scenes in conditions().items()}
     header = ["STOI of the input", "gain", "least gain", "SI-SDR gain", "talker's level", "lowest"]
-    print_table(["", "scenes", *header], rows, 1)
+    for programme in ("speech-in-noise", "auto"):
+        aid = functools.partial(binaural_aid, programme=programme)
+        rows = [summary(name, np.array([score(x, aid) for x in sounds[name]])) for name in sounds]
+        print_table([programme, "scenes", *header], rows, 1)
 
 
 if __name__ == "__main__":
