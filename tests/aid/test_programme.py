@@ -42,7 +42,8 @@ def through(sound, **settings):
 def test_the_posterior_and_the_free_energy_are_the_sums_over_all_paths(float64):
     model = Programme(FilterBank(RATE)).model
     first, moves, weights = (
-        scipy.special.softmax(x, axis=-1) for x in (model.first, model.transitions, model.weights)
+        scipy.special.softmax(np.asarray(x), axis=-1)
+        for x in (model.first, model.transitions, model.weights)
     )
     points = np.asarray(model.means)[[0, 3, 4], 0]
     cues = points @ np.linalg.inv(model.axes) + np.asarray(model.centre)[None]
@@ -56,7 +57,8 @@ def test_the_posterior_and_the_free_energy_are_the_sums_over_all_paths(float64):
         steps = moves[path[:-1], path[1:]] * likelihoods[range(3), path[1:]]
         joint[path[-1]] += first[path[0]] * steps.prod()
 
-    belief, energies = jax.lax.scan(lambda *x: model.update(*x), first, model.evidence(cues))
+    evidence = model.evidence(jax.numpy.asarray(cues))
+    belief, energies = jax.lax.scan(lambda *x: model.update(*x), first, evidence)
     np.testing.assert_allclose(belief, joint / joint.sum(), rtol=1e-6)
     assert float(energies.sum()) == pytest.approx(-np.log(joint.sum()), rel=1e-6)
 
