@@ -100,11 +100,15 @@ class Aided(_Block):
         return result
 
 
+def _aided(audio: Any, stages: Any, free_energy: Any, programme: Any) -> Aided:
+    return Aided(audio, stages, free_energy)._replace(programme=programme)
+
+
 # JAX would take it for a plain named tuple, and rebuild it from the three that unpack.
 jax.tree_util.register_pytree_with_keys(
     Aided,
     lambda x: ([(GetAttrKey(name), getattr(x, name)) for name in (*x._fields, "programme")], None),
-    lambda _, values: Aided(*values[:-1])._replace(programme=values[-1]),
+    lambda _, values: _aided(*values),
 )
 
 
@@ -187,7 +191,7 @@ class Aid(SpectralProcessor):
             _copies(bank, self.output_channels),
             jnp.zeros((self.output_channels, self.block_size)),
             Offset(*jnp.zeros((3, self.channels))),
-            self.programme and self.programme.init(),
+            self.programme.init() if self.programme else None,
             all_working(self._counts) if self.programme and self.channels > 1 else None,
             beam and jnp.zeros(beam.latency),
         )
@@ -228,7 +232,7 @@ class Aid(SpectralProcessor):
             if stages.get("beamformer"):
                 beam = run("beamformer", signals.transpose(0, 2, 1)).audio
                 beam = _missing_as(signals.sum(axis=1), beam)[:, None]
-                if self.programme:
+                if state.beside_beam is not None:
                     waiting, late = delay(state.beside_beam, split_missing(front[:, 0])[0])
                     state = state._replace(beside_beam=waiting)
                     beam = jnp.hstack([beam, _missing_as(front, late[:, None])])
@@ -242,7 +246,8 @@ class Aid(SpectralProcessor):
         unaided = ears if self._is_binaural else spectra[:, -1:]
         if checked and self._is_binaural:
             complete &= checked.present
-            ears = unaided = apply_gain(spectra[:, None], checked.after[..., None]).sum(axis=2)
+            shares = checked.after[..., None].astype(spectra.dtype)
+            ears = unaided = (shares * spectra[:, None]).sum(axis=2)
         if stages.get("scene"):
             ears = run("scene", jnp.where(complete[..., None], spectra, jnp.nan)).spectra
         if checked:
@@ -282,8 +287,7 @@ class Aid(SpectralProcessor):
         state = state._replace(analysis=analysis, synthesis=synthesis, loudspeakers=audio[-1])
         state = state._replace(stages=state.stages._make(states.values()), offsets=offsets)
         audio = audio.transpose(0, 2, 1).reshape(len(audio), self.block_size, *self.output_shape)
-        aided = Aided(audio, state.stages._make(outputs.values()), _energy(outputs))
-        return state, aided._replace(programme=setting)
+        return state, _aided(audio, state.stages._make(outputs.values()), _energy(outputs), setting)
 
     @property
     def _is_binaural(self) -> bool:

@@ -211,7 +211,8 @@ class Programme(Filter):
         targets = jnp.stack([self._wanted(probabilities), state.depths[0]])
         depths = state.depths + rate * (targets - state.depths)
         state = ProgrammeState(belief, jnp.where(is_due, 0, total), frames % self._stride, depths)
-        return state, Setting(probabilities, *depths[1], jnp.where(is_due, belief.free_energy, 0))
+        energy = jnp.where(is_due, belief.free_energy, 0)
+        return state, Setting(probabilities, depths[1, 0], depths[1, 1], energy)
 
     def unidentified(self) -> Needs:
         return everything(self, OUTPUT_LOSS)
