@@ -20,6 +20,7 @@ assumptions, not measurements, and transfers are left out: take B as an order of
 import math
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -46,7 +47,10 @@ MOVES |= {"gather", "iota", "pad", "reshape", "return", "reverse", "slice", "tra
 
 def counts(function: Callable[..., Any], *arguments: Any) -> np.ndarray:
     """The sequential steps, launches and operations of `function(*arguments)`."""
-    module = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).compiler_ir()
+    jax.clear_caches()  # Each loop takes its form when it is traced.
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        traced = jax.jit(function).trace(*arguments)
+    module = traced.lower(lowering_platforms=("cuda",)).compiler_ir()
     functions = {op.name.value: op for op in module.body if op.operation.name == "func.func"}
     known: dict[str, np.ndarray] = {}
 

@@ -19,6 +19,7 @@ from jaxhear.core.inputs import series_length
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 CHECKPOINT_STEPS = 1024
+_FEW_TURNS = 8
 
 _EXPENSIVE = {"dot_general", "correlate", "concatenate", "stack", "reduce_sum"}
 _EXPENSIVE |= {"exp", "log", "log1p", "logistic", "pow"}
@@ -66,8 +67,13 @@ def outer_loop(
 
 
 def iterate(update: Callable[[Any, Any], Any], state: PyTree, count: int) -> Any:
-    """`update(turn, state)`, `count` times. A gradient saves only the states."""
-    return jax.lax.fori_loop(0, count, jax.checkpoint(update, prevent_cse=False), state)
+    """`update(turn, state)`, `count` times. A gradient saves only the states.
+
+    An accelerator waits between the turns of a loop, so there a few turns are written out.
+    """
+    unroll = count <= _FEW_TURNS and jax.default_backend() != "cpu"
+    body = jax.checkpoint(update, prevent_cse=False)
+    return jax.lax.fori_loop(0, count, body, state, unroll=unroll)
 
 
 def time_loop(loop: Loop, step: Step, state: PyTree, xs: PyTree) -> tuple[Any, Any]:

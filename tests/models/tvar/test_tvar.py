@@ -257,3 +257,18 @@ def test_a_random_walk_is_saved_and_loaded(tmp_path):
 def test_mistakes_are_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+def test_an_accelerator_has_no_loop_inside_a_step_and_gets_the_same_result(monkeypatch):
+    model, y = TVAR(2, drift=1e-3, iterations=3), np.float32(np.sin(np.arange(11)))
+
+    def loops_and_energy():
+        energy = jax.jit(lambda y: jax.lax.scan(lambda *x: model.step(*x), model.init(), y)[1])
+        text = energy.trace(y).lower(lowering_platforms=("cuda",)).as_text()
+        return text.count("stablehlo.while"), energy(y).free_energy
+
+    loops, expected = loops_and_energy()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    fewer, found = loops_and_energy()
+    assert (loops, fewer) == (2, 1)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
