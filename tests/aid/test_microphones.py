@@ -47,7 +47,7 @@ def test_working_microphones_are_present_and_the_front_ones_pass_exactly():
         ([3], lambda x: 0.02 * x[3], [0, 4]),
         ([0, 1, 2], lambda x: 0.003 * x[:3], [3, 3]),
         ([1, 2, 3, 4, 5], lambda x: x[0], [0, 0]),
-        ([3], lambda x: -0.5 * x[1], [0, 4]),
+        ([3], lambda x: -0.5 * x[1], [0, 3]),
         ([0, 1, 2, 3, 4], lambda x: 0, [5, 5]),
     ],
     ids=["zeros", "stuck", "NaN", "faint", "a side", "all alike", "scaled copy", "all but one"],

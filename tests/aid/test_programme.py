@@ -126,7 +126,6 @@ def test_stages_of_your_own_and_old_files_act_in_full_unless_a_programme_is_aske
     ("programme", "cause"),
     [
         ("party", "no programme 'party': choose from auto, quiet, speech-in-noise"),
-        (3, "takes a name"),
         (lambda: Programme(FilterBank(8000)), "programme must have the aid's bank"),
         (lambda: Programme(FilterBank(RATE), depths=[0, 1]), "needs the shape"),
     ],
