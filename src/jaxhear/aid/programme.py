@@ -157,11 +157,11 @@ class Programme(Filter):
 
     KINDS: ClassVar = KINDS
 
-    bank: FilterBank
+    bank: FilterBank = eqx.field(repr=False)
     kind: str = eqx.field(static=True)
-    depths: Float[Array, "kinds 2"] = parameter(Bounded(0.0, 1.0), learned=False)
+    depths: Float[Array, "kinds 2"] = parameter(Bounded(0.0, 1.0), learned=False, repr=False)
     glide: Float[Array, ""] = parameter(POSITIVE, learned=False)
-    model: KindModel
+    model: KindModel = eqx.field(repr=False)
 
     def __init__(
         self,

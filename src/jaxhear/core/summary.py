@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_WIDTH, _LINES, _LISTED = 96, 20, 16
+_WIDTH, _LINES, _LISTED = 100, 20, 16
 _GLUE = "\N{NO-BREAK SPACE}"
 """Stands for a space at which no line may break."""
 
