@@ -58,8 +58,8 @@ STORIES = {
     "voice / noise": 0.5,
     "alarm / noise": 0.3,
 }
-ALIKE = {"music": 3.0, "noise": 2.0}
-"""The two that are the hardest to tell apart, of which there are more."""
+ALIKE = {"music": 3.0, "noise": 3.0, "voice": 1.5, "noise ahead": 2.0}
+"""The hardest to tell apart. In these, half of the noises are babble, and many have little bass."""
 
 Signal = Float[np.ndarray, " samples"]
 
@@ -113,6 +113,7 @@ class Days:
     ) -> tuple[Float[np.ndarray, "samples channels"], Int[np.ndarray, " samples"], str]:
         """What the microphones hear, the index of the kind at each sample, and the story."""
         self.rng = rng = np.random.default_rng(seed)
+        self.is_hard = stories is ALIKE
         story = rng.choice([*stories], p=np.divide([*stories.values()], sum(stories.values())))
         names, places = story.replace("/", "").split(), self.places[rng.integers(len(self.places))]
         change = int(
@@ -124,13 +125,12 @@ class Days:
         louder |= {"noise ahead": (-6, 18), "voice ahead": (-5, 8)}
         levels = [level, level + rng.uniform(*louder.get(story, (-6, 6)))]
 
+        in_front = rng.random() < 0.35
         floor = power_at(rng.uniform(10, 43)) ** 0.5 * (rng.random() < 0.6)
         mixture = floor * np.stack([self._coloured(self._white(), 0.98) for _ in channels], 1)
         for name, span, level in zip(names, spans, levels, strict=False):
             order = [places.others[k] for k in rng.permutation(len(places.others))]
-            is_ahead = name == "ahead" or (
-                "ahead" not in names and len(names) == 1 and rng.random() < 0.2
-            )
+            is_ahead = name == "ahead" or ("ahead" not in names and len(names) == 1 and in_front)
             responses = (
                 [places.ahead]
                 if is_ahead
@@ -143,6 +143,9 @@ class Days:
             )
             mixture += sound * power_at(level) ** 0.5 / (sound[span, 0].std() + 1e-9)
         mixture *= 10 ** (rng.choice([0, 0.5]) * rng.normal(size=len(channels)) / 20)
+        if self.is_hard and rng.random() < 0.6:
+            cut = scipy.signal.butter(2, rng.uniform(120, 550), "highpass", fs=RATE)
+            mixture = scipy.signal.lfilter(*cut, mixture, axis=0)
         after = names[-1:] if "/" in story else names
         kinds = [kind_of(each, len(channels)) for each in (names[:1], after)]
         return mixture.astype("f"), np.where(late, kinds[1], kinds[0]), story
@@ -163,6 +166,9 @@ class Days:
         return sound
 
     def _noise(self) -> Signal:
+        if self.is_hard and self.rng.random() < 0.5:
+            gains = 10 ** (self.rng.normal(0, 3, self.rng.integers(4, 11)) / 20)
+            return sum(gain * self._excerpt(self.talkers) for gain in gains)
         kind = self.rng.random()
         if kind < 0.2:
             return sum(self._excerpt(self.talkers) for _ in range(self.rng.integers(4, 9)))

@@ -27,9 +27,9 @@ from jaxhear.dsp.filterbank import power
 BANK = jaxhear.FilterBank(RATE)
 SIZE = round(INTERVAL * RATE)
 MICROPHONES = {1: [[0]], 2: [[0, 2], [0, 1], [3, 5]], 6: [[*range(6)]]}
-CLIPS = {1: (900, 350), 2: (1250, 170), 6: (170, 0)}
+CLIPS = {1: (1200, 900), 2: (1500, 1000), 6: (1100, 440)}
 """For each number of microphones, those of all the `STORIES`, and those that are `ALIKE`."""
-PARTS, STEPS, BATCH = 8, 1000, 32
+PARTS, STEPS, BATCH = 24, 6000, 32
 WANTED = np.float32([*DEPTHS.values()])
 
 Cues = Float[np.ndarray | Array, "clips time cues"]
@@ -63,7 +63,8 @@ def labelled(
 ) -> tuple[Cues, Kinds]:
     """One microphone is not taught to find a talker in music, for it would find some in strings."""
     choices, first = MICROPHONES[microphones], 100_000 * microphones
-    stories = stories | ({"music ahead": 0} if microphones == 1 else {})
+    if microphones == 1 and stories is STORIES:
+        stories = stories | {"music ahead": 0}
     clips = (days.draw(first + x, choices[x % len(choices)], stories) for x in seeds)
     pairs = [(cues_of(powers_of(sound)), kinds[SIZE - 1 :: SIZE]) for sound, kinds, _ in clips]
     return tuple(map(np.stack, zip(*pairs, strict=True)))
@@ -156,7 +157,7 @@ def main(music: str, other_music: str) -> None:
     places = [Places.draw(rng) for _ in range(200)]
     days = Days(places[:170], music_in(Path(music)), slice(200))
     parts = [labelled(days, range(count), n) for n, (count, _) in CLIPS.items()]
-    parts += [labelled(days, range(-more, 0), n, ALIKE) for n, (_, more) in CLIPS.items() if more]
+    parts += [labelled(days, range(-more, 0), n, ALIKE) for n, (_, more) in CLIPS.items()]
     keep(model := fitted(*map(np.concatenate, zip(*parts, strict=True))))
 
     days = Days(places[170:], music_in(Path(other_music)), slice(200, 226))
