@@ -50,7 +50,9 @@ def signals(rate, tmp_path, monkeypatch, optimised):
 )
 def test_audio_out(cli, signals, command, rate, channels):
     result = cli(*command.split(), "in", "out")
-    assert (result.status, result.err) == (0, "")
+    warned = [line.split(": ")[1] for line in result.err.splitlines()]
+    faulty = ["in/one silent channel.wav", "in/tone.wav"] if "--mics" in command else []
+    assert (result.status, warned) == (0, faulty)
     for name, samples in signals.items():
         output, output_rate = read_audio(f"out/{name}.wav")
         assert (output.shape, output_rate) == ((len(samples), channels), rate)
