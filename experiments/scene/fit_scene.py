@@ -28,7 +28,7 @@ from jaxhear.models.scene import SceneModel, SceneState
 from jaxhear.models.scene.recognition import BANDS, CUES, Recognition
 
 WIDTHS = np.gradient(BINS).astype("f")
-FRAMES, STREAMS, GROUPS, STEPS = 24, 8, 10, 1750
+FRAMES, STREAMS, GROUPS, STEPS = 24, 8, 10, 16000
 """Each group has its own streams of scenes, and the groups take turns."""
 
 
