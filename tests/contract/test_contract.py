@@ -69,7 +69,7 @@ def assert_lowers_for_accelerators(function, *arguments):
     assert "callback" not in text
     for line in text.splitlines():
         if "stablehlo.dot_general" in line or "stablehlo.convolution" in line:
-            assert "HIGHEST" in line, line
+            assert "HIGHEST" in line or "lhs_precision_type = f32, rhs_precision_type = f32" in line
 
 
 def one_nat_more(step, state, x):

@@ -104,7 +104,7 @@ def _dot_general(axes: tuple, left: Array, right: Array) -> Array:
         matrix, summed = (left, axes[0][0]) if swap else (right, axes[0][1])
         is_by_rows = summed == (matrix.ndim - 1,)
         both = (matrix.reshape(-1, a.size), a.ravel()) if is_by_rows else (a.ravel(), b[0])
-        return jnp.matmul(*both, precision="highest").reshape(shape)
+        return jnp.matmul(*both).reshape(shape)
     return (_product(a, b).mT if swap else _product(a, b)).reshape(shape)
 
 

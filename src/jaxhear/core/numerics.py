@@ -9,11 +9,15 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 def matmul(left: Float[ArrayLike, "..."], right: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """left @ right in the default float type, at the full precision that a GPU would not use.
 
-    A NumPy table on the right is stored with its longer side last, where a CPU's vectors lie.
+    A NumPy table on the right is stored with its longer side last, where a CPU's vectors lie. A CPU
+    is told float32 by name, for JAX 0.12.2 takes 20 times as long over a vector at "highest".
     """
+    left = jnp.asarray(left, float)
+    by_name = left.dtype == jnp.float32 and jax.default_backend() == "cpu"
+    precision = "F32_F32_F32" if by_name else "highest"
     if isinstance(right, np.ndarray) and right.ndim == 2 and len(right) > right.shape[1]:
-        return jnp.inner(jnp.asarray(left, float), jnp.asarray(right.T, float), precision="highest")
-    return jnp.matmul(jnp.asarray(left, float), jnp.asarray(right, float), precision="highest")
+        return jnp.inner(left, jnp.asarray(right.T, float), precision=precision)
+    return jnp.matmul(left, jnp.asarray(right, float), precision=precision)
 
 
 def pad_last_axis(values: Float[Array, "..."], before: int, after: int) -> Float[Array, "..."]:
