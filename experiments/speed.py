@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios measured in one run. docs/speed.md is this script's output.
+"""Speed and memory, as ratios measured in one run. docs/speed.md gives the main ones.
 
 python experiments/speed.py [SECTION ...] [MODEL ...] picks parts, as in `peers kernel`.
 """

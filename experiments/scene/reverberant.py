@@ -1,6 +1,6 @@
 """The binaural aid's noise reduction in rooms, against the early sound at each ear.
 
-No talker or noise here guided the fit or the design. The one piece of music guided the design.
+No sound here was in a fit. The noises and the one piece of music guided the programme's design.
 """
 
 import itertools

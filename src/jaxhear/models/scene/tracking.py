@@ -28,10 +28,7 @@ from jaxhear.models.scene.recognition import (
 
 _INTERVAL = 0.016  # Seconds between the frames that are learned from. Closer ones add little.
 _PATIENCE = 4  # So many of those must have other microphones before it starts again with them.
-_FORGOTTEN = (
-    0.25,
-    0.06,
-)  # The most of each covariance that goes in such a frame as the talker moves.
+_FORGOTTEN = 0.25, 0.06  # The most of each covariance that such a frame loses as the talker moves.
 
 Powers = tuple[Float[Array, " bins"], Float[Array, " bins"]]
 
