@@ -58,7 +58,7 @@ def difference(found: np.ndarray, wanted: np.ndarray) -> float:
 def check_row(
     name: str, found: Values | None, wanted: Values | None, batches: dict[int, Timing]
 ) -> list[object]:
-    if found is None or wanted is None:
+    if found is None or wanted is None or not wanted.output.any():
         return [name, "", "", "", "FAILED"]
     alone = difference(found.output, wanted.output)
     gradient = np.max([*map(difference, found.gradients, wanted.gradients)])

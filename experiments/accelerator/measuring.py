@@ -116,7 +116,8 @@ def dense_energies(model: jaxhear.ARKalman, y: Float[Array, " time"]) -> Float[A
 
 
 def _samples(name: str) -> int:
-    return RATE if name in (KALMAN, DENSE) else RATE // 4
+    """The enhancer is silent for the 1.5 s that it looks ahead."""
+    return {KALMAN: RATE, DENSE: RATE, "TVAREnhancer": 2 * RATE}.get(name, RATE // 4)
 
 
 @functools.cache

@@ -52,7 +52,8 @@ def test_an_error_in_the_output_a_gradient_or_a_batch_fails():
     assert verdict() == "agrees"
     for wrong in (1.02, np.nan):
         assert verdict(alone=wrong) == verdict(gradient=wrong) == verdict(batched=wrong) == "FAILED"
-    assert command.check_row("", None, None, {})[-1] == "FAILED"
+    for nothing in (None, Values(np.zeros(3), [np.zeros(3)])):
+        assert command.check_row("", nothing, nothing, {})[-1] == "FAILED"
 
 
 def test_with_an_accelerator_both_devices_are_timed_and_a_failure_is_named(tmp_path, monkeypatch):
