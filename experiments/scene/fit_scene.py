@@ -4,7 +4,7 @@ The model runs as it does in use, so the network learns from the covariances tha
 gave. No gradient passes through the covariances or the localiser. The loss is the error of the
 output, plain and compressed, and the cross-entropy of `share`. In the compressed error, too little
 sound counts double, so that in doubt the sound passes. Scenes whose microphones are wired wrongly
-are drawn twice as often, and their reference keeps half of the rest.
+are drawn thrice as often, and their reference keeps half of the rest.
 
 The fit goes on from the weights in the package, or with --anew from random ones.
 """
@@ -28,7 +28,7 @@ from jaxhear.models.scene import SceneModel, SceneState
 from jaxhear.models.scene.recognition import BANDS, CUES, Recognition
 
 WIDTHS = np.gradient(BINS).astype("f")
-FRAMES, STREAMS, GROUPS, STEPS = 24, 8, 10, 16000
+FRAMES, STREAMS, GROUPS, STEPS = 24, 8, 10, 4000
 """Each group has its own streams of scenes, and the groups take turns."""
 
 
@@ -60,7 +60,7 @@ def segments(rng: np.random.Generator, pool: Scenes) -> Iterator[tuple]:
     while True:
         scene = pool.pick(rng)
         is_miswired = np.isnan(scene.delays[0]) and np.isfinite(scene.spectra[0, [0, 3]]).all()
-        if not is_miswired and rng.random() < 0.5:
+        if not is_miswired and rng.random() < 2 / 3:
             continue
         heard, wanted = np.split(scene.spectra, [6], axis=1)
         if is_miswired:
@@ -135,7 +135,7 @@ def gradient(network: Recognition, model: SceneModel, states: SceneState, batch:
 def main() -> None:
     rng, pool = np.random.default_rng(2), scenes()
     network = untrained(rng) if "--anew" in sys.argv else with_every_cue(Recognition.fitted())
-    model, descent = with_network(SceneModel(BANK), network), Descent(network, 2.5e-3, STEPS)
+    model, descent = with_network(SceneModel(BANK), network), Descent(network, 1.2e-3, STEPS)
     states = [
         jax.tree.map(lambda x: np.stack([x] * STREAMS), jax.jit(SceneModel.init)(model))
     ] * GROUPS

@@ -104,3 +104,12 @@ def test_absent_microphones_leave_the_model_that_has_only_the_others():
     )
     np.testing.assert_allclose(more.spectra, fewer.spectra, atol=1e-3)
     np.testing.assert_allclose(more.free_energy, fewer.free_energy, rtol=1e-4)
+
+
+@pytest.mark.parametrize("inverted", [0, 4])
+def test_one_inverted_microphone_of_three_changes_only_its_own_polarity(optimised, inverted):
+    noise = np.random.default_rng(0).normal(0, 0.02, (2, RATE // 2))
+    sound = sum(map(rooms.heard, noise, sphere_responses([0, 100], RATE).values())).astype("f")
+    signs = np.float32(np.where(np.arange(6) == inverted, -1, 1))
+    usual, found = (np.asarray(separate(SceneModel(BANK), x)) for x in (sound, sound * signs))
+    assert np.std(found * signs[::3] - usual) < 0.05 * np.std(usual)

@@ -21,7 +21,7 @@ from jaxhear.inference.hidden_markov import HiddenMarkovSource, frame_powers, re
 from jaxhear.inference.sources import RandomWalkSource, SourcePrior
 from jaxhear.models.scene.localisation import Localiser
 from jaxhear.models.scene.noise import learn_noise
-from jaxhear.models.scene.spatial import at_fronts, differences
+from jaxhear.models.scene.spatial import at_fronts, differences, polarities
 from jaxhear.models.scene.tracking import SpatialState, SpatialTracker
 
 MAX_MICROPHONES = 3
@@ -151,7 +151,8 @@ class SceneModel(Filter):
     ) -> tuple[SceneState, Separation]:
         spectra, observed = split_missing(spectra)
         working = observed.all(axis=1)
-        channels = differences(spectra, self.microphones, working)
+        signs = polarities(spectra, self.microphones, self.bank.frequencies)[:, None]
+        channels = differences(apply_gain(spectra, signs), self.microphones, working)
         heard = at_fronts(channels, self.microphones)
 
         expected = self.talker.expected_power(state.talker), self.noise.expected_power(state.noise)
@@ -168,6 +169,7 @@ class SceneModel(Filter):
                 state.space, channels, working, expected, (speech.power, rest.power)
             )
         mean += apply_gain(heard - mean, db_to_amplitude(-self.max_attenuation)[None, None])
+        mean = apply_gain(mean, at_fronts(signs, self.microphones))
         energy *= self.bank.block_size / self.bank.fft_size
         return SceneState(talker, noise, space), Separation(mean, share, energy)
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from jaxhear.dsp.filterbank import power
 from jaxhear.dsp.levels import SILENCE
@@ -43,8 +44,8 @@ def fronts(microphones: tuple[int, ...]) -> list[int]:
 
 
 def at_fronts(
-    spectra: Complex[Array, "channels bins"], microphones: tuple[int, ...]
-) -> Complex[Array, "ears bins"]:
+    spectra: Inexact[Array, "channels bins"], microphones: tuple[int, ...]
+) -> Inexact[Array, "ears bins"]:
     """The front microphones' rows."""
     return jnp.stack([spectra[k] for k in fronts(microphones)])
 
@@ -68,6 +69,23 @@ def in_use(
     """The channels that these microphones fill: at each ear, as many as work."""
     ears = jnp.split(working, fronts(microphones)[1:])
     return jnp.concatenate([jnp.arange(len(ear)) < ear.sum() for ear in ears])
+
+
+def polarities(
+    spectra: Complex[Array, "channels bins"],
+    microphones: tuple[int, ...],
+    frequencies: Float[np.ndarray, " bins"],
+) -> Float[Array, " channels"]:
+    """-1 for a microphone that is inverted, and 1 for the rest.
+
+    Below 3 kHz those at one ear are nearly in phase, so of three, one that opposes both others in
+    most bins is inverted. Each bin has one vote, so that wind cannot decide.
+    """
+    signs = []
+    for ear in jnp.split(spectra[:, : np.searchsorted(frequencies, 3000)], fronts(microphones)[1:]):
+        votes = jnp.sign((ear[:, None] * ear.conj()[None]).real).mean(axis=2)
+        signs.append(jnp.where((votes < -0.4).sum(axis=1) > 1, -1.0, 1.0))
+    return jnp.concatenate(signs)
 
 
 def differences(
