@@ -20,16 +20,21 @@ from jaxhear.core.processor import Processor
 _BLOCKS_PER_CALL = (256, 16, 1)
 """Only these lengths are ever compiled, whatever the sizes of the chunks."""
 
+_LARGEST_JOINED = 8192
+"""A larger parameter, such as a network's weights, takes longer to copy than to pass by itself."""
+
 
 class _Slot(NamedTuple):
     """Where an array was.
 
     Attributes:
         shape, dtype: The array's.
+        place: Its index among the packed arrays, if it was too large to be joined to others.
     """
 
     shape: tuple[int, ...]
     dtype: Any
+    place: int | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +45,7 @@ class _Packed:
     It is a pytree itself, which JAX flattens without calling Python.
 
     Attributes:
-        arrays: For each type, the tree's arrays end to end.
+        arrays: Any large arrays as they are, and then for each type the others end to end.
         structure: The tree's.
         leaves: The shape and type of each array, and any other leaf as it is.
     """
@@ -51,12 +56,14 @@ class _Packed:
 
     def unpack(self) -> PyTree:
         """The tree again."""
-        flat = {array.dtype: array for array in self.arrays}
+        flat = {array.dtype: array for array in self.arrays}  # The last of each type
         ends = dict.fromkeys(flat, 0)
 
         def take(leaf: Any) -> Any:
             if not isinstance(leaf, _Slot):
                 return leaf
+            if leaf.place is not None:
+                return self.arrays[leaf.place]
             start = ends[leaf.dtype]
             ends[leaf.dtype] += math.prod(leaf.shape)
             return flat[leaf.dtype][start : ends[leaf.dtype]].reshape(leaf.shape)
@@ -184,7 +191,7 @@ class Stream:
 
 @eqx.filter_jit
 def _start(processor: Processor) -> tuple[_Packed, _Packed]:
-    return _pack(processor), _pack(jax.tree.map(jnp.asarray, processor.init()))
+    return _pack(processor, _LARGEST_JOINED), _pack(jax.tree.map(jnp.asarray, processor.init()))
 
 
 @jax.jit
@@ -201,16 +208,25 @@ def _advance(packed: _Packed, state: _Packed, blocks: Array) -> tuple[_Packed, A
     return few_kernels(program) if loop_of(packed.unpack()).cheap else program()
 
 
-def _pack(tree: PyTree) -> _Packed:
-    """`tree` with its arrays joined. Call it under `jit`, or it compiles each operation."""
+def _pack(tree: PyTree, largest: float = math.inf) -> _Packed:
+    """`tree` with its arrays of up to the `largest` size joined.
+
+    Call it under `jit`, or it compiles each operation.
+    """
     leaves, structure = jax.tree.flatten(tree)
     groups: dict[Any, list[Any]] = {}
+    arrays: list[Any] = []
     for index, leaf in enumerate(leaves):
-        if eqx.is_array(leaf):
-            dtype = jax.typeof(leaf).dtype
-            groups.setdefault(dtype, []).append(leaf.ravel())
+        if not eqx.is_array(leaf):
+            continue
+        dtype = jax.typeof(leaf).dtype
+        if leaf.size > largest:
+            leaves[index] = _Slot(np.shape(leaf), dtype, len(arrays))
+            arrays.append(leaf)
+        else:
             leaves[index] = _Slot(np.shape(leaf), dtype)
-    arrays = [jax.lax.concatenate(group, 0).astype(dtype) for dtype, group in groups.items()]
+            groups.setdefault(dtype, []).append(leaf.ravel())
+    arrays += [jax.lax.concatenate(group, 0).astype(dtype) for dtype, group in groups.items()]
     return _Packed(arrays, _shared(structure), _shared(tuple(leaves)))
 
 

@@ -358,9 +358,9 @@ def observe(
     known, observed = split_missing(powers)
     mean = known.mean(axis=1, keepdims=True)
     heard = observed.all(axis=1) & (mean[:, 0] > DIGITAL_SILENCE)
-    level = jnp.log(jnp.where(heard[:, None], bands.of_bins(known) + 1e-9 * mean, 1))
     snr = suppression.speech - suppression.noise
-    steady, band_snr = bands.of_bins(suppression.noise), bands.of_bins(snr)
+    power, steady, band_snr = bands.of_bins(jnp.stack([known, suppression.noise, snr]))
+    level = jnp.log(jnp.where(heard[:, None], power + 1e-9 * mean, 1))
     averages, cues = frame_cues(bank, averages, level, steady, band_snr, heard)
     learned, forecast = jnp.zeros((*level.shape, CUES - cues.shape[2])), None
     if noise is not None:
